@@ -1,0 +1,1 @@
+"""Curves, their checks, readers and simulation."""

@@ -1,0 +1,57 @@
+"""Curves arranged subject by subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Consecutive runs of rows: group ``i`` is ``starts[i]:starts[i + 1]``. None is empty."""
+
+    starts: np.ndarray
+
+    @classmethod
+    def of_sizes(cls, sizes: np.ndarray) -> "Groups":
+        """Build the runs from their lengths."""
+        return cls(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64))
+
+    @classmethod
+    def sorting(cls, codes: np.ndarray) -> tuple["Groups", np.ndarray]:
+        """Return the groups of codes 0, 1, ... and the stable row order that forms them."""
+        return cls.of_sizes(np.bincount(codes)), np.argsort(codes, kind="stable")
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of rows in each group."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """The group of each row."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def sum(self, rows: np.ndarray) -> np.ndarray:
+        """Add up the first axis within each group."""
+        return np.add.reduceat(rows, self.starts[:-1], axis=0)
+
+    def select(self, chosen: np.ndarray) -> tuple["Groups", np.ndarray]:
+        """Return the groups numbered ``chosen`` (repeats allowed) and their rows."""
+        picked = Groups.of_sizes(self.sizes[chosen])
+        shift = self.starts[:-1][chosen] - picked.starts[:-1]
+        return picked, np.arange(picked.starts[-1]) + shift[picked.codes]
+
+    def split(self, rows_per_part: int) -> list[np.ndarray]:
+        """Cut the groups' numbers into consecutive parts of about that many rows."""
+        part = self.starts[:-1] // max(rows_per_part, 1)
+        return np.split(np.arange(len(self)), np.flatnonzero(np.diff(part)) + 1)
+
+
+def row_slices(n_rows: int, n_columns: int, cells: int = 1 << 20) -> list[slice]:
+    """Cut a matrix's rows into slices of about ``cells`` cells, to bound temporaries."""
+    step = max(1, cells // max(n_columns, 1))
+    return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]

@@ -1,0 +1,1 @@
+"""Fast univariate inference, the marginal model and Cox models."""

@@ -1,0 +1,246 @@
+"""The result of every decomposition."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.data.curves import Curves
+from gmfpca.errors import InputError
+from gmfpca.numerics.bands import band_multiplier
+from gmfpca.numerics.families import get_family
+from gmfpca.numerics.groups import row_slices
+from gmfpca.results.bands import Bands
+from gmfpca.results.level import Level
+from gmfpca.results.summary import Summary, summarise
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit:
+    """A fitted decomposition of curves.
+
+    Attributes
+    ----------
+    method : str
+        The function that estimated the eigenfunctions: "fit", "mfpca" or "sfpca".
+    family : str
+    curves : Curves
+        The data that the scores describe.
+    mean : Series
+        Over the grid, on the link scale; with a formula, where every term is zero.
+    levels : dict of str to Level
+        "subject" and "visit", or the terms of a structured design.
+    visit_effects, coefficients : DataFrame or None
+        Grid x visit (summing to zero) and grid x term.
+    noise_variance : float or None
+        Of Gaussian curves.
+    dispersion : float or None
+        The negative binomial's theta: a count's variance is ``mu + mu**2 / theta``.
+    bins : DataFrame or None
+        The local fits, a row a bin.
+    idata : ArviZ object or None
+        The draws, after `sample`.
+    settings : dict
+        The options used.
+    diagnostics : dict
+        Convergence of step 4, of refinement and of the sampler, and the model checks.
+    warnings : tuple of str
+        Every `FitWarning` raised on the way to this result.
+    """
+
+    method: str
+    family: str
+    curves: Curves
+    mean: pd.Series
+    levels: Mapping[str, Level]
+    visit_effects: pd.DataFrame | None = None
+    coefficients: pd.DataFrame | None = None
+    noise_variance: float | None = None
+    dispersion: float | None = None
+    bins: pd.DataFrame | None = None
+    idata: Any = None
+    settings: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
+    warnings: tuple[str, ...] = ()
+    # Curves x (1 + visits + terms): each curve's weights on the rows of `_fixed_functions`.
+    _design: np.ndarray | None = None
+    # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels.
+    _score_covariance: np.ndarray | None = None
+    # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
+    _fixed_roots: np.ndarray | None = None
+    # The covariates that taught the formula its categories and scalings.
+    _formula_table: pd.DataFrame | None = None
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(lv.eigenvalues)} {name}" for name, lv in self.levels.items())
+        sampled = "" if self.idata is None else "; sampled"
+        return (
+            f"Fit({self.family}; {len(self.curves):,} curves x {len(self.mean):,} points; "
+            f"components: {counts}{sampled}; {len(self.warnings)} warnings)"
+        )
+
+    @property
+    def variance_shares(self) -> pd.Series:
+        """Each level's share of the variance that all components hold."""
+        variances = pd.Series({name: lv.eigenvalues.sum() for name, lv in self.levels.items()})
+        return (variances / variances.sum()).rename("share").rename_axis("level")
+
+    @property
+    def reliability(self) -> float | None:
+        """For Gaussian curves, the components' variance over itself plus the noise's."""
+        if self.noise_variance is None:
+            return None
+        signal = sum(level.eigenvalues.sum() for level in self.levels.values())
+        return float(signal / (signal + self.noise_variance))
+
+    def summary(self) -> Summary:
+        """Describe the components, convergence and warnings as text."""
+        return summarise(self)
+
+    def linear_predictor(self, rows: Any = None) -> np.ndarray:
+        """Return posterior means on the link scale, missing cells included.
+
+        Parameters
+        ----------
+        rows : slice, positions or boolean mask, optional
+            The curves wanted; by default all, in the input's order.
+
+        Returns
+        -------
+        ndarray
+            Curves x points.
+        """
+        rows = self._rows(rows)
+        design = np.ones((len(rows), 1)) if self._design is None else self._design[rows]
+        scores = [lv.scores.to_numpy()[lv._unit_of_curve[rows]] for lv in self.levels.values()]
+        return np.hstack([design, *scores]) @ np.vstack([self._fixed_functions(), self._loadings()])
+
+    def fitted(self, rows: Any = None) -> np.ndarray:
+        """Return posterior means on the response scale, missing cells included.
+
+        With trials or exposure these are expected counts, comparable with the values; a missing
+        cell whose trials or exposure are missing or zero is given one.
+
+        Parameters
+        ----------
+        rows : slice, positions or boolean mask, optional
+            The curves wanted; by default all, in the input's order.
+
+        Returns
+        -------
+        ndarray
+            Curves x points.
+        """
+        if self.family == "gaussian":
+            return self.linear_predictor(rows)
+        rows = self._rows(rows)
+        fitted = np.empty((len(rows), len(self.mean)))
+        for part, mean, variance in self._link_moments(rows):
+            fitted[part] = get_family(self.family).expected_rate(mean, variance)
+            fitted[part] *= self._size(rows[part])
+        return fitted
+
+    def intervals(self, level: float = 0.95, rows: Any = None, *, link: bool = False) -> Bands:
+        """Return pointwise credible intervals for each curve's expected value.
+
+        They hold the mean and the eigenfunctions fixed, and cover unobserved cells too.
+
+        Parameters
+        ----------
+        level : float
+        rows : slice, positions or boolean mask, optional
+        link : bool
+            On the scale of `linear_predictor` rather than that of `fitted`.
+
+        Returns
+        -------
+        Bands
+            Two arrays, curves x points.
+        """
+        rows = self._rows(rows)
+        multiplier = band_multiplier(np.ones((1, 1)), level, joint=False)
+        edges = np.empty((2, len(rows), len(self.mean)))
+        for part, mean, variance in self._link_moments(rows):
+            edges[:, part] = mean + multiplier * np.sqrt(variance) * np.array([[[-1]], [[1]]])
+            if not link:
+                edges[:, part] = get_family(self.family).inverse_link(edges[:, part])
+                edges[:, part] *= self._size(rows[part])
+        return Bands(*edges)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """Standard errors of the mean ("Intercept") and of each coefficient, grid x term."""
+        if self._fixed_roots is None:
+            raise InputError("This fit has no standard errors; use gmfpca.bootstrap for bands.")
+        terms = [] if self.coefficients is None else list(self.coefficients.columns)
+        se = np.linalg.norm(self._fixed_roots, axis=2).T
+        return pd.DataFrame(se, self.mean.index, pd.Index(["Intercept", *terms], name="term"))
+
+    def bands(self, level: float = 0.95, joint: bool = True) -> Bands:
+        """Return confidence bands for the mean ("Intercept") and each coefficient.
+
+        Parameters
+        ----------
+        level : float
+        joint : bool
+            Cover the whole function at once, rather than each point.
+
+        Returns
+        -------
+        Bands
+            Two DataFrames, grid x term.
+        """
+        se = self.se
+        assert self._fixed_roots is not None
+        estimate = pd.concat([self.mean, self.coefficients], axis=1).set_axis(se.columns, axis=1)
+        freedom = self.diagnostics.get("degrees_of_freedom", np.inf)
+        reach = se * [band_multiplier(root, level, joint, freedom) for root in self._fixed_roots]
+        return Bands(estimate - reach, estimate + reach)
+
+    def features(self) -> pd.DataFrame:
+        """Return a row for each subject: its scores, and the SD of its visit scores.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``subject_1``, ... and ``visit_1_sd``, ...; the SDs are missing for a subject
+            with one visit.
+        """
+        if self.method == "sfpca":
+            raise InputError("features() needs subjects and visits; use levels[term].scores.")
+        features = self.levels["subject"].scores.rename(columns="subject_{}".format)
+        if "visit" in self.levels:
+            by_subject = self.levels["visit"].scores.groupby(self.levels["subject"]._unit_of_curve)
+            spread = by_subject.std().rename(columns="visit_{}_sd".format)
+            features = pd.concat([features, spread.set_axis(features.index)], axis=1)
+        return features.rename_axis(columns=None)
+
+    def _rows(self, rows: Any) -> np.ndarray:
+        return np.atleast_1d(np.arange(len(self.curves))[slice(None) if rows is None else rows])
+
+    def _fixed_functions(self) -> np.ndarray:
+        parts = (self.mean.to_frame(), self.visit_effects, self.coefficients)
+        return np.vstack([part.to_numpy().T for part in parts if part is not None])
+
+    def _loadings(self) -> np.ndarray:
+        return np.vstack([level.eigenfunctions.to_numpy().T for level in self.levels.values()])
+
+    def _size(self, rows: np.ndarray) -> Any:
+        name = get_family(self.family).size_name
+        size = getattr(self.curves, name) if name else None
+        if size is None:
+            return 1.0
+        unknown = np.isnan(self.curves.values[rows]) & ~(size[rows] > 0)
+        return np.where(unknown, 1.0, size[rows])
+
+    def _link_moments(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        if self._score_covariance is None:
+            raise InputError(f"A fit from {self.method}() holds no intervals for its curves.")
+        loadings = self._loadings()
+        first, second = np.triu_indices(len(loadings))
+        products = loadings[first] * loadings[second] * np.where(first == second, 1, 2)[:, None]
+        for part in row_slices(len(rows), len(self.mean), 1 << 18):
+            variance = np.maximum(self._score_covariance[rows[part]] @ products, 0)
+            yield part, self.linear_predictor(rows[part]), variance

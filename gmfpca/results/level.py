@@ -1,0 +1,82 @@
+"""The components of one level of variation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.numerics.components import Components, sssod
+
+
+def grid_index(grid: np.ndarray) -> pd.Index:
+    """Return the index of results that run over the grid."""
+    return pd.Index(np.array(grid), name="grid")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Level:
+    """Eigenfunctions and scores of one level; components are numbered from 1.
+
+    Attributes
+    ----------
+    eigenfunctions : DataFrame
+        Grid x component, orthonormal on the domain rescaled to [0, 1].
+    eigenvalues : Series
+        Variances of the scores on the link scale, from the global model.
+    scores, score_sd : DataFrame
+        Posterior means and SDs, unit x component.
+    initial_eigenvalues : Series
+        The eigenvalues of the smoothed covariance (step 3), which set the order.
+    retained : float
+        The share of the level's smoothed variance that these components hold.
+    """
+
+    eigenfunctions: pd.DataFrame
+    eigenvalues: pd.Series
+    scores: pd.DataFrame
+    score_sd: pd.DataFrame
+    initial_eigenvalues: pd.Series
+    retained: float
+    _unit_of_curve: np.ndarray  # the row of `scores` that each curve uses
+
+    @property
+    def explained(self) -> pd.Series:
+        """Each component's share of the variance that the level's components hold."""
+        return (self.eigenvalues / self.eigenvalues.sum()).rename("explained")
+
+    @property
+    def sssod(self) -> pd.Series:
+        """Each eigenfunction's roughness: its scaled sum of squared second-order differences."""
+        functions = self.eigenfunctions
+        values = sssod(functions.to_numpy().T, functions.index.to_numpy())
+        return pd.Series(values, index=functions.columns, name="sssod")
+
+    def __repr__(self) -> str:
+        units, components = self.scores.shape
+        return (
+            f"Level({components} components, {units:,} rows of scores, "
+            f"variance {self.eigenvalues.sum():.4g})"
+        )
+
+
+def label_level(
+    components: Components,
+    grid: np.ndarray,
+    units: pd.Index,
+    unit_of_curve: np.ndarray,
+    scores: np.ndarray,
+    score_sd: np.ndarray,
+    eigenvalues: np.ndarray | None = None,
+) -> Level:
+    """Label a level's arrays; ``eigenvalues`` default to those of ``components``."""
+    numbers = pd.Index(np.arange(1, len(components) + 1), name="component")
+    eigenvalues = components.eigenvalues if eigenvalues is None else eigenvalues
+    return Level(
+        pd.DataFrame(components.functions.T, index=grid_index(grid), columns=numbers),
+        pd.Series(eigenvalues, index=numbers, name="eigenvalue"),
+        pd.DataFrame(scores, index=units, columns=numbers),
+        pd.DataFrame(score_sd, index=units, columns=numbers),
+        pd.Series(components.eigenvalues, index=numbers, name="initial_eigenvalue"),
+        float(components.eigenvalues.sum() / components.total) if components.total else 1.0,
+        np.asarray(unit_of_curve, dtype=np.int64),
+    )

@@ -1,0 +1,1 @@
+"""Step 4: the approximate posterior, its refinement and the three samplers."""
