@@ -9,6 +9,11 @@ from gmfpca.errors import InputError
 from gmfpca.numerics.groups import row_slices
 
 
+def folded(name: Any) -> str:
+    """Return a column name without letter case and stray spaces, for matching."""
+    return " ".join(str(name).split()).casefold()
+
+
 def read_only(array: np.ndarray) -> np.ndarray:
     """Return a view that cannot be written through."""
     view = array.view()

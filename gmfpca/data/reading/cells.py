@@ -1,0 +1,180 @@
+"""What the text in a cell means: missing, a truth value, a number or a label."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.errors import InputError, warn
+
+MISSING = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_INITIALS = {"t": 1.0, "f": 0.0}
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:e[-+]?\d+)?|[-+]?inf(?:inity)?",
+        re.IGNORECASE,
+    )
+    for mark, group in (".,", ",.")
+}
+_GROUPING = re.compile(r"[ '\u2019]")
+
+
+def place(table: pd.DataFrame | pd.Series, row: Any) -> str:
+    """Say where a row is: its line in a text file, or its position in any other table."""
+    if table.index.name in ("file line", "sheet row"):
+        return f"{str(table.index.name).split()[1]} {table.index[row]}"
+    return f"row {row} (counting from 0)"
+
+
+def number(text: str, decimal: str) -> float | None:
+    """Read a number with that decimal mark and any marks between thousands; None if it is not."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    if not _NUMBERS[decimal].fullmatch(text):
+        return None
+    plain = text.replace(",", "") if decimal == "." else text.replace(".", "").replace(",", ".")
+    return float(_GROUPING.sub("", plain))
+
+
+def is_number(text: str) -> bool:
+    """Tell whether the text is a number with either decimal mark."""
+    return number(text, ".") is not None or number(text, ",") is not None
+
+
+def proven_decimal(cells: Iterable[Any]) -> str | None:
+    """Return the decimal mark of the first number that can be read in only one way."""
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = [mark for mark in ".," if number(cell.strip(), mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def settle_decimal(table: pd.DataFrame, separator: str) -> str:
+    """Find the decimal mark of a table's text, refusing to guess what 1,234 or 1.234 means."""
+    texts = {name: pd.unique(table[name]) for name in text_columns(table)}
+    proofs = [proven_decimal(cells) for cells in texts.values()]
+    if any(proofs):
+        return max(".,", key=proofs.count)
+    for name, cells in texts.items():
+        marked = [c for c in cells if isinstance(c, str) and re.search(r"\d[.,]\d{3}\s*$", c)]
+        for cell in (cell for cell in marked if is_number(cell.strip())):
+            # Thousands marks give a mixture such as 980 and 1.234; fixed decimals do not.
+            mixed = any(str(other).strip().isdigit() for other in cells)
+            if "," in cell or separator == ";" or (separator != "," and mixed):
+                raise InputError(
+                    f"Column {name!r} has {cell!r} in {place(table, _row_of(table[name], cell))}, "
+                    "where the mark may stand for decimals or thousands; give the decimal mark "
+                    "with decimal='.' or decimal=','."
+                )
+    return "."
+
+
+def text_columns(table: pd.DataFrame) -> list[Hashable]:
+    """Name the columns that may hold text."""
+    return [name for name, dtype in table.dtypes.items() if dtype.kind in "OSU"]
+
+
+def _row_of(column: pd.Series, cell: Any) -> int:
+    return int(column.isin([cell]).to_numpy().argmax())
+
+
+def _cell_value(cell: Any, decimal: str, words: dict[str, float]) -> float | None:
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
+    text = cell.strip()
+    if text in MISSING:
+        return np.nan
+    value = number(text, decimal)
+    return words.get(text.casefold()) if value is None else value
+
+
+def to_numbers(
+    column: pd.Series, decimal: str = ".", words: dict[str, float] | None = None
+) -> np.ndarray:
+    """Return a column of measurements as floats, or name the first cell that is no number."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    codes, cells = pd.factorize(column)
+    words = _TRUTHS | _INITIALS | (words or {})
+    values = [_cell_value(cell, decimal, words) for cell in cells]
+    if None in values:
+        cell = cells[values.index(None)]
+        remedy = "correct it, leave it empty if it is missing, or remove the row if it is no data"
+        if is_number(str(cell).strip()):
+            remedy = f"the decimal mark is taken to be {decimal!r}; correct it or set decimal="
+        raise InputError(
+            f"Column {column.name!r} has {str(cell)[:60]!r} in "
+            f"{place(column, _row_of(column, cell))}, which is not a number; {remedy}."
+        )
+    return np.array([*values, np.nan])[codes]
+
+
+def whole(column: pd.Series) -> pd.Series:
+    """Return whole numbers as integers, since several formats store every number as a float."""
+    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+        return column if column.hasnans else column.astype(np.int64)
+    return column
+
+
+def _is_code(texts: list[str], values: list[Any], label: bool) -> bool:
+    """Tell whether reading the texts as numbers would lose something, as with 007."""
+    if any(re.match(r"0\d+$|\d{19,}$", text) for text in texts):
+        return True
+    spelt_as_code = any(re.search(r"\d[eE]\d|\d \d", text) for text in texts)
+    merged = len(set(values)) < len({re.sub(r"\.0$", "", text) for text in texts})
+    return label and (spelt_as_code or merged)
+
+
+def trimmed(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Return a column's codes and distinct cells, without stray spaces; -1 codes missing."""
+    codes, cells = pd.factorize(column)
+    plain = [cell.strip() if isinstance(cell, str) else cell for cell in cells.tolist()]
+    kept = np.array([None if cell in MISSING else cell for cell in plain] + [None], dtype=object)
+    merged, distinct = pd.factorize(kept)
+    return merged[codes], distinct.tolist()
+
+
+def typed(column: pd.Series, decimal: str, label: bool) -> pd.Series:
+    """Give a column of text the type that all its cells fit: truth values, numbers or text."""
+    codes, cells = trimmed(column)
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    values: list[Any] = []
+    for cell in cells:
+        values.append(_cell_value(cell, decimal, _TRUTHS))
+        if len(values) == 1000 and values.count(None) > 900:
+            break  # plainly text, such as timestamps
+    complete = codes.min(initial=0) >= 0
+    distinct: Any = np.array([*cells, np.nan], dtype=object)
+    if None not in values and not _is_code(texts, values, label):
+        distinct = np.array([*values, np.nan])
+        if complete and all(str(cell).casefold() in _TRUTHS for cell in cells):
+            distinct = distinct == 1
+        elif any(re.fullmatch(r"-?\d{16,18}", text) for text in texts):  # too long for a float
+            exact = complete and all(re.fullmatch(r"-?\d+", str(cell)) for cell in cells)
+            distinct = np.array([*map(int, cells), 0] if exact else [*cells, np.nan], dtype=object)
+    result = pd.Series(distinct[codes], index=column.index, name=column.name)
+    return whole(result.infer_objects())
+
+
+def warn_of_stray_text(table: pd.DataFrame, decimal: str) -> None:
+    """Warn of columns that a few cells keep from being numbers: a model would see categories."""
+    for name in text_columns(table):
+        column = table[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            continue
+        counts = column.dropna().astype(str).value_counts(sort=False)
+        stray = [text for text in counts.index if number(text, decimal) is None]
+        if stray and counts[stray].sum() <= counts.sum() / 2:
+            warn(
+                f"Column {name!r} is read as text, though most of it is numbers, because of "
+                f"{stray[0][:60]!r}; correct that cell, or empty it if it is missing."
+            )
