@@ -1,0 +1,1 @@
+"""Cox models on arrays: the partial likelihood, its penalised fit, and measures of prediction."""
