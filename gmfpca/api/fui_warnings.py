@@ -1,0 +1,94 @@
+"""The reasons to doubt a result of `fui`, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_INFLATED_VARIANCE = 25.0  # on the link scale
+_FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10
+_TOLERATED_SHARE = 0.05
+_TOLERATED_RATIO = 1.2
+
+
+def of_points(points: pd.DataFrame, family: str, random_variance: np.ndarray) -> list[str]:
+    """Describe the pointwise models that are not ordinary maximum likelihood fits."""
+    generalized = family != "gaussian"
+    reasons = [
+        (
+            ~points["estimable"],
+            "the observed curves do not determine every term. `raw` is NaN there, and the "
+            "coefficients and their bands are interpolated from the neighbouring points.",
+        ),
+        (
+            points["constant"] & generalized,
+            "the outcome is constant, so no finite estimate exists. `raw` holds the rate of half "
+            "an event there, and the coefficients and their bands are interpolated from the "
+            "neighbouring points.",
+        ),
+        (
+            points["separated"],
+            "the covariates (almost) separate the outcomes, so a weak prior keeps the estimates "
+            "finite; coarsen() the curves or remove terms.",
+        ),
+        (
+            points["estimable"] & ~points["converged"],
+            "the mixed model did not converge; simplify the random effects, and check that the "
+            "curves of a group differ there.",
+        ),
+        (
+            (random_variance > _INFLATED_VARIANCE) & generalized,
+            f"the random effects' variance is above {_INFLATED_VARIANCE:g} on the link scale. The "
+            "Laplace approximation inflates it, and the intercept with it, where most groups "
+            "have no event; read the coefficients there with care, or coarsen() the curves.",
+        ),
+    ]
+    return [
+        f"At {flags.sum()} of {len(points)} grid points (first: {points.index[flags.argmax()]:g}) "
+        f"{reason}"
+        for flags, reason in reasons
+        if flags.any()
+    ]
+
+
+def of_inference(diagnostics: Mapping[str, Any], n_boot: int, n_subjects: int) -> list[str]:
+    """Describe why the standard errors may be wrong."""
+    if diagnostics["inference"] == "analytic":
+        # The second part allows for the sandwich estimate's own error.
+        limit = _TOLERATED_RATIO + 2 / np.sqrt(2 * (n_subjects - 1))
+        return [
+            f"The analytic bands of {term!r} look too narrow: they take each curve's noise as "
+            "independent along the grid and of equal variance, and without that its standard "
+            f"errors are about {ratio:.1f} times as large. Give n_boot=200 for bands that do not "
+            "assume it."
+            for term, ratio in diagnostics["sandwich_ratio"].items()
+            if ratio > limit
+        ]
+    if diagnostics["inference"] == "none":
+        return []
+    reasons = [
+        (n_boot < _FEW_RESAMPLES, f"n_boot={n_boot} gives rough standard errors; use 100 or more."),
+        (
+            n_subjects < _FEW_SUBJECTS,
+            f"A bootstrap of {n_subjects} subjects gives rough standard errors; take the bands as "
+            "a guide only.",
+        ),
+        (
+            diagnostics["redrawn"] > _TOLERATED_SHARE * n_boot,
+            f"{diagnostics['redrawn']} resamples could not determine every term and were drawn "
+            "again. Terms that rest on few subjects have bands that are too narrow; merge rare "
+            "categories.",
+        ),
+        (
+            diagnostics["interpolated"] > _TOLERATED_SHARE,
+            f"{diagnostics['interpolated']:.0%} of the bootstrap's models had no estimate and were "
+            "interpolated, which can narrow the bands; coarsen() the curves.",
+        ),
+        (
+            diagnostics["unconverged"] > _TOLERATED_SHARE / 5,
+            f"{diagnostics['unconverged']:.0%} of the bootstrap's models did not converge; "
+            "simplify the random effects.",
+        ),
+    ]
+    return [message for applies, message in reasons if applies]
