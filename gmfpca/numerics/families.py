@@ -52,7 +52,7 @@ def _logistic_normal_mean(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _lognormal_mean(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return np.exp(mean + variance / 2)
+    return np.exp(np.minimum(mean + variance / 2, 300, dtype=float))
 
 
 def _binomial_log_density(y: Any, rate: Any, size: Any, _: float) -> np.ndarray:

@@ -68,6 +68,8 @@ class Fit:
     _design: np.ndarray | None = None
     # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels.
     _score_covariance: np.ndarray | None = None
+    # Curves: each one's row of `_score_covariance`, where curves share rows.
+    _covariance_row: np.ndarray | None = None
     # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
     _fixed_roots: np.ndarray | None = None
     # The covariates that taught the formula its categories and scalings.
@@ -242,5 +244,6 @@ class Fit:
         first, second = np.triu_indices(len(loadings))
         products = loadings[first] * loadings[second] * np.where(first == second, 1, 2)[:, None]
         for part in row_slices(len(rows), len(self.mean), 1 << 18):
-            variance = np.maximum(self._score_covariance[rows[part]] @ products, 0)
+            at = rows[part] if self._covariance_row is None else self._covariance_row[rows[part]]
+            variance = np.maximum(self._score_covariance[at] @ products, 0)
             yield part, self.linear_predictor(rows[part]), variance

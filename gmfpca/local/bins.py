@@ -1,0 +1,106 @@
+"""Step 1: a sliding bin at each centre, and each curve's totals in it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmfpca.numerics.compiled import kernel
+from gmfpca.numerics.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Family
+from gmfpca.numerics.observations import Observations
+
+_BINS_A_CHUNK = 48
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Each bin is its centre and ``reach`` points to either side, wrapped or cut at the ends."""
+
+    n_points: int
+    reach: int
+    periodic: bool
+    centres: np.ndarray
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each bin starts and stops; periodic ones may pass the grid's ends."""
+        low, high = self.centres - self.reach, self.centres + self.reach + 1
+        if self.periodic:
+            return low, np.minimum(high, low + self.n_points)
+        return np.maximum(low, 0), np.minimum(high, self.n_points)
+
+    def window(self) -> np.ndarray:
+        """Return the run of grid points that holds every bin."""
+        low, high = self.edges()
+        return np.arange(low.min(), high.max()) % self.n_points
+
+    def chunks(self, size: int | None = None) -> list["Bins"]:
+        """Cut into runs of neighbouring bins, each fitted in order by one worker."""
+        # Longer runs for wide bins keep the windows' overlap a fixed share of the work.
+        size = size or min(max(_BINS_A_CHUNK, self.reach), max(len(self.centres) // 4, 1))
+        jumps = np.flatnonzero(~np.isin(np.diff(self.centres), np.arange(1, 2 * self.reach + 2)))
+        return [
+            replace(self, centres=centres)
+            for run in np.split(self.centres, jumps + 1)
+            for centres in np.array_split(run, -(-len(run) // size))
+        ]
+
+
+@dataclass(frozen=True)
+class BinTotals:
+    """What a GLMM with constant effects needs of each curve, bins x curves.
+
+    A total is binomial in ``size`` trials with log odds ``predictor + offset`` or, where
+    ``logistic`` is false, Poisson with mean ``size * exp(predictor)``. A negative binomial total
+    has the first form. A curve that is unobserved in a bin has size zero.
+    """
+
+    total: np.ndarray
+    size: np.ndarray
+    offset: np.ndarray | None
+    logistic: bool
+    cell_size: float  # the largest size of one cell
+
+
+@dataclass(frozen=True)
+class BinFits:
+    """The GLMMs of some bins."""
+
+    random: np.ndarray  # bins x curves: subject effect plus curve effect
+    fixed: np.ndarray  # bins x terms
+    variances: np.ndarray  # bins x 2: subject, curve
+    converged: np.ndarray  # bins
+    iterations: np.ndarray  # bins
+
+
+@kernel
+def _sliding_sums(cells: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> None:
+    running = np.zeros(cells.shape[1] + 1)
+    for curve in range(len(cells)):
+        for k in range(cells.shape[1]):
+            cell = cells[curve, k]
+            running[k + 1] = running[k] + (cell if cell == cell else 0.0)
+        for b in range(len(low)):
+            out[b, curve] = running[high[b]] - running[low[b]]
+
+
+def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: float) -> BinTotals:
+    """Add up each curve within each bin; ``window`` holds the points of ``bins.window()``."""
+    low, high = bins.edges()
+    low, high = low - low.min(), high - low.min()
+    counted = family.code == NEGATIVE_BINOMIAL
+    sums = np.empty((3 if counted else 2, len(low), len(window)), np.float32)
+    start, cell_size = 0, 0.0
+    for block in window.blocks():
+        values, size = block.load()
+        seen = (values == values).astype(np.float32)
+        sized = seen * size
+        part = np.empty((len(low), len(block)), np.float32)
+        for cells, out in zip((values, sized, seen), sums, strict=False):
+            _sliding_sums(cells, low, high, part)
+            out[:, start : start + len(block)] = part
+        start, cell_size = start + len(block), max(cell_size, float(sized.max()))
+    if family.code in (BINOMIAL, POISSON):
+        return BinTotals(sums[0], sums[1], None, family.code == BINOMIAL, cell_size)
+    # A sum of n negative binomial counts with one mean has dispersion n * theta.
+    shape = sums[2] * np.float32(dispersion)
+    offset = np.log(np.divide(sums[1], shape, out=np.ones_like(shape), where=shape > 0))
+    return BinTotals(sums[0], sums[0] + shape, offset, True, cell_size)

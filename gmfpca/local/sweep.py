@@ -1,0 +1,83 @@
+"""Steps 1 and 2 over the whole grid, runs of bins in parallel."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfpca.local.bins import BinFits, Bins, bin_totals
+from gmfpca.local.native import fit_native
+from gmfpca.local.statsmodels_engine import NOT_CONVERGED, fit_statsmodels
+from gmfpca.numerics.families import Family
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import Workers
+
+ENGINES = {"native": fit_native, "statsmodels": fit_statsmodels}
+_SINGULAR_VARIANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """What every bin's GLMM shares."""
+
+    family: Family
+    engine: str
+    level: float  # the link of the overall rate
+    dispersion: float  # the negative binomial's pilot estimate
+
+
+@dataclass(frozen=True)
+class BinEstimates:
+    """Each bin's parameters and diagnostics."""
+
+    fixed: np.ndarray  # bins x terms
+    variances: np.ndarray  # bins x 2: subject, curve
+    converged: np.ndarray
+    singular: np.ndarray
+    n_curves: np.ndarray  # curves with an observation in the bin
+
+
+# Reduces a run's random effects (bins x curves), given its centres and the subjects.
+Digest = Callable[[np.ndarray, np.ndarray, Groups], Any]
+
+
+def _fit_run(
+    run: tuple[Bins, Observations], model: LocalModel, digest: Digest
+) -> tuple[BinEstimates, Any]:
+    bins, window = run
+    totals = bin_totals(window, bins, model.family, model.dispersion)
+    fits: BinFits = ENGINES[model.engine](totals, window.design, window.groups, model.level)
+    n_levels = 2 if len(window.groups) < len(window) else 1
+    singular = (fits.variances[:, :n_levels] < _SINGULAR_VARIANCE).any(axis=1)
+    # A bin of one outcome has no variance to find, whatever an engine's prior makes of it.
+    singular |= ~totals.total.any(axis=1) | totals.logistic & (totals.total == totals.size).all(1)
+    n_curves = np.count_nonzero(totals.size, axis=1)
+    estimates = BinEstimates(fits.fixed, fits.variances, fits.converged, singular, n_curves)
+    return estimates, digest(fits.random, bins.centres, window.groups)
+
+
+def fit_bins(
+    data: Observations,
+    model: LocalModel,
+    bins: Bins,
+    workers: Workers,
+    digest: Digest,
+    collect: Callable[[Any], None],
+) -> BinEstimates:
+    """Fit every bin.
+
+    The local predictors are as large as the data, so none is kept: each run of bins is reduced by
+    ``digest`` where it was fitted, and ``collect`` receives the digests in order.
+    """
+    chunks = bins.chunks(None if model.engine == "native" else 1)
+    runs = [(chunk, data.points(chunk.window())) for chunk in chunks]
+    parts = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", NOT_CONVERGED)  # reported bin by bin instead
+        for estimates, digested in workers.map(_fit_run, runs, model, digest, label="Local fits"):
+            parts.append(vars(estimates).values())
+            collect(digested)
+    return BinEstimates(*map(np.concatenate, zip(*parts, strict=True)))

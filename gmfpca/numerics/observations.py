@@ -1,0 +1,98 @@
+"""The observed cells, arranged by subject and read a block at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gmfpca.numerics.groups import Groups
+
+# Blocks depend on the data alone, never on the number of workers, so neither do the results.
+_CELLS_A_BLOCK = 1 << 20
+_MOST_CURVES_A_BLOCK = 1000
+_FEWEST_CURVES_A_BLOCK = 256
+
+
+def _compact(cells: np.ndarray) -> np.ndarray:
+    """Return the cells in a byte each where that loses nothing."""
+    with np.errstate(invalid="ignore"):
+        small = cells.astype(np.uint8)
+    return small if np.array_equal(small, cells) else cells
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A view of some rows and columns of the user's matrix, which is never copied whole."""
+
+    values: np.ndarray  # the source, in the user's row order and dtype
+    size: np.ndarray | None  # trials or exposure, shaped like values or one row for all
+    rows: np.ndarray  # curves: the source's rows, subject by subject
+    groups: Groups  # the subjects, over those rows
+    design: np.ndarray  # curves x fixed terms
+    columns: np.ndarray | None = None  # the source's columns; None for all
+    hidden: np.ndarray | None = None  # curves x segments: stretches to treat as missing
+    segment: np.ndarray | None = None  # points: the segment of each
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_points(self) -> int:
+        """The number of grid points in view."""
+        return self.values.shape[1] if self.columns is None else len(self.columns)
+
+    def _take(self, source: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if self.columns is None:
+            return source[rows]
+        if (np.diff(self.columns) == 1).all():
+            return source[rows, self.columns[0] : self.columns[-1] + 1]
+        return source[np.ix_(rows, self.columns)]
+
+    def _size(self) -> np.ndarray | None:
+        if self.size is None:
+            return None
+        shared = len(self.size) == 1 or self.size.strides[0] == 0
+        return self._take(self.size, self.rows[:1] * 0 if shared else self.rows)
+
+    def load(self, real: Any = np.float32) -> tuple[np.ndarray, np.ndarray]:
+        """Return fresh arrays of the values (NaN if missing) and sizes (one row if shared)."""
+        values = np.ascontiguousarray(self._take(self.values, self.rows), dtype=real)
+        if self.hidden is not None:
+            values[self.hidden[:, self.segment]] = np.nan
+        size = self._size()
+        if size is None:
+            return values, np.ones((1, self.n_points), real)
+        empty = ~(size > 0)
+        np.copyto(values, np.nan, where=empty)
+        return values, np.ascontiguousarray(np.where(empty, 1, size), dtype=real)
+
+    def subjects(self, chosen: np.ndarray) -> "Observations":
+        """Select subjects by number; one chosen twice counts as two."""
+        groups, rows = self.groups.select(chosen)
+        hidden = None if self.hidden is None else self.hidden[rows]
+        return replace(
+            self, rows=self.rows[rows], groups=groups, design=self.design[rows], hidden=hidden
+        )
+
+    def points(self, chosen: np.ndarray) -> "Observations":
+        """Select grid points by number."""
+        columns = chosen if self.columns is None else self.columns[chosen]
+        segment = None if self.segment is None else self.segment[chosen]
+        return replace(self, columns=columns, segment=segment)
+
+    def blocks(self) -> list["Observations"]:
+        """Cut the subjects into blocks that fit in cache-friendly pieces of memory."""
+        wanted = int(np.clip(len(self) // 8, _FEWEST_CURVES_A_BLOCK, _MOST_CURVES_A_BLOCK))
+        size = min(wanted, max(_CELLS_A_BLOCK // self.n_points, 1))
+        even = -(-len(self) // -(-len(self) // size))
+        return [self.subjects(part) for part in self.groups.split(even)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What travels to another process is the cells in view, not the source behind them.
+        cells = _compact(np.asarray(self._take(self.values, self.rows)))
+        own = (cells, self._size(), np.arange(len(self)), self.groups, self.design)
+        return Observations, (*own, None, self.hidden, self.segment)
+
+    def to_input_order(self, rows: np.ndarray) -> np.ndarray:
+        """Rearrange an array with a row for each curve as the user's curves stand."""
+        return rows[np.argsort(self.rows)]

@@ -1,0 +1,205 @@
+"""Step 4, approximate: scores, eigenvalues and fixed effects from the unbinned likelihood.
+
+Each round improves every subject's posterior and then updates what they share: the fixed effects
+by a Newton step with the scores integrated out, the eigenvalues by MacKay's fixed point. Both
+move as far as the rescaling and recentring of parameter expansion would.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.arrow import packed
+from gmfpca.numerics.families import GAUSSIAN, NEGATIVE_BINOMIAL
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.penalised import PenalisedStep, penalised_step
+from gmfpca.numerics.splines import Splines
+from gmfpca.numerics.workers import Workers, add_up
+from gmfpca.scores import fixed_effects
+from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
+from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
+from gmfpca.scores.posterior import BlockSolver, Evaluated, Posterior, factor, limited, settle
+
+_MAX_ROUNDS = 150
+_TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
+_LONGEST_STEP = 2.0
+# Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
+# beyond any population's. The bound is twice the starting value where that is larger.
+_LARGEST_EIGENVALUE = 25.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data on the workers, and how its fixed effects are smoothed."""
+
+    blocks: list[Any]
+    workers: Workers
+    splines: Splines
+    smoothing_group: np.ndarray  # terms: those with one number share a penalty
+    level: float  # the link of the overall rate, toward which the mean is weakly drawn
+    n_subjects: int
+    n_curves: int
+
+    def ridge(self, n_functions: int) -> tuple[np.ndarray, float]:
+        """Return the centre and precision of the coefficients' weak prior."""
+        centre = np.zeros((n_functions, self.splines.size))
+        centre[0] = self.level
+        return centre, fixed_effects.RIDGE
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The global model where the rounds ended, and the blocks' posteriors under it."""
+
+    model: GlobalModel
+    states: list[Any]
+    last_step: PenalisedStep
+    rounds: int
+    converged: bool
+    bounded: bool  # an eigenvalue stands at its upper bound
+
+
+class Scores(NamedTuple):
+    """The scores' posterior, a row a curve, subject by subject."""
+
+    mean: np.ndarray
+    covariance: np.ndarray  # upper triangles
+    unsettled: int  # subjects whose posterior had not converged
+
+
+class _Sums(NamedTuple):
+    squares: np.ndarray  # of the scores' means
+    variances: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray | None
+    dispersion: np.ndarray | None
+
+
+def _round(
+    block: Observations,
+    state: Posterior | None,
+    model: GlobalModel,
+    before: GlobalModel,
+    refresh: bool,
+) -> tuple[Posterior, _Sums]:
+    solver = BlockSolver(block, model)
+    posterior = state or solver.start()
+    arrow = factor(posterior.site, block.groups, model)
+    # The scores answer the last change in the fixed effects before any cell is read.
+    shift = (block.design @ (model.fixed - before.fixed))[:, :, None]
+    pull = model.banded.multiply(posterior.site, shift)[:, :, 0] @ model.loadings.T
+    mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
+    now = solver.improve(replace(posterior, mean=mean), arrow, 0.3, 40)[0]
+    counted = model.family.code == NEGATIVE_BINOMIAL
+    return now.posterior, _Sums(
+        np.sum(now.once * now.posterior.mean**2, axis=0),
+        np.sum(now.once * now.variance(), axis=0),
+        block.design.T @ fixed_effects.adjusted_residuals(now),
+        fixed_effects.information(now, block.design) if refresh else None,
+        dispersion_derivatives(solver.y, now) if counted else None,
+    )
+
+
+def _next_variances(
+    model: GlobalModel, sums: _Sums, counts: np.ndarray, ceiling: np.ndarray
+) -> np.ndarray:
+    learnt = np.maximum(counts - sums.variances / model.variances, 1e-9)
+    ratio = np.clip(sums.squares / learnt / model.variances, 0.05, 10)
+    proposal = np.minimum(model.variances * ratio, 1.5 * model.variances + 1)
+    return np.clip(proposal, LEAST_EIGENVALUE, ceiling)
+
+
+def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = None) -> Estimate:
+    """Fit the fixed effects, eigenvalues and dispersion, given the eigenfunctions."""
+    workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
+    ceiling = np.maximum(_LARGEST_EIGENVALUE, 2 * model.variances)
+    before, smoothing, drift = model, None, np.inf
+    for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Global model"):
+        # The information costs as much as the rest of a round, and changes little near the end.
+        refresh = drift > 0.3
+        states, sums = workers.advance(_round, problem.blocks, states, model, before, refresh)
+        if refresh:
+            information, drift = sums.information, 0.0
+        updates = (20 if model.fixed.size < 400 else 3) if refresh or rounds < 8 else 0
+        step = penalised_step(
+            model.fixed,
+            sums.gradient,
+            information,
+            problem.splines,
+            problem.smoothing_group,
+            smoothing,
+            problem.ridge(len(model.fixed)),
+            updates,
+        )
+        move, smoothing = step.coefficients - model.fixed, step.smoothing
+        length = np.abs(move).max()
+        variances = _next_variances(model, sums, counts, ceiling)
+        theta, gain = model.dispersion, 0.0
+        if sums.dispersion is not None:
+            theta, gain = next_dispersion(theta, sums.dispersion)
+        growth = np.abs(variances - model.variances) / (
+            variances + 0.01 * variances.max(initial=0) + 1e-4
+        )
+        converged = bool(
+            np.all(np.abs(move).ravel() < _TOLERANCE + 0.02 * np.sqrt(np.diag(step.covariance)))
+            and np.all(growth < _TOLERANCE)
+            and (gain < 0.01 or abs(theta / model.dispersion - 1) < _TOLERANCE)
+        )
+        if converged:
+            break
+        drift += length + growth.max(initial=0)
+        fixed = model.fixed + move / np.maximum(np.abs(move).max(axis=0) / _LONGEST_STEP, 1).max()
+        before, model = model, replace(model, fixed=fixed, variances=variances, dispersion=theta)
+    assert states is not None
+    return Estimate(model, states, step, rounds, converged, bool(np.any(variances >= ceiling)))
+
+
+def _scores(now: Evaluated, unsettled: int) -> Scores:
+    real = float if now.model.family.code == GAUSSIAN else np.float32
+    return Scores(now.posterior.mean, packed(now.covariance).astype(real), unsettled)
+
+
+def _block_scores(block: Observations, model: GlobalModel) -> Scores:
+    return _scores(*settle(block, None, model))
+
+
+def _final_pass(block: Observations, state: Posterior, model: GlobalModel) -> tuple[Scores, tuple]:
+    now, unsettled = settle(block, state, model)
+    sums = (
+        fixed_effects.information(now, block.design),
+        fixed_effects.outer_gradients(now, block.design),
+    )
+    return _scores(now, unsettled), sums
+
+
+def _joined(parts: list[Scores]) -> Scores:
+    mean, covariance, unsettled = zip(*parts, strict=True)
+    return Scores(np.vstack(mean), np.vstack(covariance), sum(unsettled))
+
+
+def solve_scores(blocks: list[Any], model: GlobalModel, workers: Workers) -> Scores:
+    """Return the scores' posterior under a model that stays fixed."""
+    return _joined(list(workers.map(_block_scores, blocks, model, label="Scores")))
+
+
+def conclude(problem: Problem, result: Estimate) -> tuple[Scores, np.ndarray, np.ndarray]:
+    """Return the scores, and the fixed effects' model-based and sandwich covariances.
+
+    Both count the penalty as a prior, so that bands allow for the bias of smoothing.
+    """
+    parts: list[Scores] = []
+
+    def sums() -> Any:
+        workers = problem.workers
+        for scores, part in workers.map(
+            _final_pass, problem.blocks, result.model, states=result.states
+        ):
+            parts.append(scores)
+            yield part
+
+    information, outer = add_up(sums())
+    penalty = result.last_step.penalty
+    covariance = np.linalg.inv(information + penalty)
+    outer = outer * problem.n_subjects / (problem.n_subjects - 1)
+    return _joined(parts), covariance, covariance @ (outer + penalty) @ covariance

@@ -1,0 +1,167 @@
+"""Each subject's Gaussian variational posterior, given the global model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gmfpca.numerics.arrow import Arrow, counted_once
+from gmfpca.numerics.families import GAUSSIAN
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
+from gmfpca.scores.cells import Expected, expect, load_cells
+from gmfpca.scores.model import GlobalModel
+
+_LONGEST_STEP = 3.0  # on the link scale; a full Newton step overshoots for large counts
+_SLOWEST_PACE = 2.0**-8
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a block keeps between rounds. The covariances follow from the sites and the model."""
+
+    mean: np.ndarray  # curves x components
+    site: np.ndarray  # curves x pairs: the likelihood's band of precision
+    pace: np.ndarray  # subjects: the share of a full step that last worked
+
+
+def factor(site: np.ndarray, groups: Groups, model: GlobalModel) -> Arrow:
+    """Factor the posterior precision that the sites imply."""
+    return Arrow.factor(site @ model.sandwich, model.variances, model.n_top, groups)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A block's posterior with everything that one pass over its cells tells about it."""
+
+    model: GlobalModel
+    posterior: Posterior
+    arrow: Arrow
+    covariance: np.ndarray  # curves x components x components
+    cells: Expected
+    bound: np.ndarray  # subjects: the evidence lower bound, up to a constant
+
+    @cached_property
+    def once(self) -> np.ndarray:
+        """Weights that count a subject's scores once in a sum over curves."""
+        return counted_once(self.arrow.groups, self.model.n_top, len(self.model.variances))
+
+    def score_gradient(self) -> np.ndarray:
+        """Return each curve's part of the bound's gradient in the scores' means."""
+        prior = self.posterior.mean * self.once / self.model.variances
+        return self.cells.gradient @ self.model.loadings.T - prior
+
+    def variance(self) -> np.ndarray:
+        """Return the scores' variances, curves x components."""
+        return np.diagonal(self.covariance, axis1=1, axis2=2)
+
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return (
+            self.posterior.mean,
+            self.posterior.site,
+            self.arrow.root,
+            self.covariance,
+            *self.cells,
+        )
+
+
+class BlockSolver:
+    """Natural-gradient ascent of the bound, subject by subject, halving steps that lower it."""
+
+    def __init__(self, block: Observations, model: GlobalModel) -> None:
+        self.block, self.model = block, model
+        self.y, self.scale = load_cells(
+            block, model.family.code, model.dispersion, model.banded.real
+        )
+
+    def _expect(self, rows: np.ndarray | slice, mean: np.ndarray, bands: np.ndarray) -> Expected:
+        model = self.model
+        coefficients = self.block.design[rows] @ model.fixed + mean @ model.loadings
+        scale = self.scale[rows] if len(self.scale) > 1 else self.scale
+        return expect(
+            model.family.code,
+            model.dispersion,
+            model.banded,
+            self.y[rows],
+            scale,
+            coefficients,
+            bands,
+        )
+
+    def start(self) -> Posterior:
+        """Return scores of zero, with the likelihood's curvature there."""
+        mean = np.zeros((len(self.block), len(self.model.variances)))
+        certain = np.zeros((len(self.block), len(self.model.banded.first)))
+        site = self._expect(slice(None), mean, certain).band
+        return Posterior(mean, site, np.ones(len(self.block.groups)))
+
+    def evaluate(
+        self, posterior: Posterior, arrow: Arrow, rows: np.ndarray | slice = slice(None)
+    ) -> Evaluated:
+        """Pass over the cells of the subjects in ``arrow``, whose curves are ``rows``."""
+        model, covariance = self.model, arrow.covariance()
+        bands = covariance.reshape(len(covariance), -1) @ model.sandwich.T
+        cells = self._expect(rows, posterior.mean, bands)
+        once = counted_once(arrow.groups, model.n_top, len(model.variances))
+        squares = (posterior.mean**2 + np.diagonal(covariance, axis1=1, axis2=2)) / model.variances
+        divergence = (squares - 1 + np.log(model.variances)) / 2 - arrow.log_scale()
+        bound = arrow.groups.sum(cells.log_likelihood - np.sum(once * divergence, axis=1))
+        return Evaluated(model, posterior, arrow, covariance, cells, bound)
+
+    def improve(
+        self, posterior: Posterior, arrow: Arrow, enough: float, max_steps: int
+    ) -> tuple[Evaluated, int]:
+        """Step each subject until its bound gains less than ``enough``; count those still moving."""
+        # Steps are written into these copies; the caller's state stays as it was.
+        own = Posterior(posterior.mean.copy(), posterior.site.copy(), posterior.pace.copy())
+        now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))
+        for _ in range(max_steps):
+            trial, rows = self._step(now, active)
+            gain = trial.bound - now.bound[active]
+            size = trial.arrow.groups.sum(np.abs(trial.cells.log_likelihood))
+            rounding = 1e-5 + 4 * np.finfo(self.y.dtype).eps * size
+            better = gain > -rounding
+            kept = better[trial.arrow.groups.codes]
+            for target, source in zip(now._arrays(), trial._arrays(), strict=True):
+                target[rows[kept]] = source[kept]
+            now.bound[active[better]] = trial.bound[better]
+            pace = own.pace[active]
+            own.pace[active] = np.clip(pace * np.where(better, 1.5, 0.4), _SLOWEST_PACE, 1)
+            moving = ~(np.abs(gain) < np.maximum(enough * pace, rounding))
+            active = active[moving & (better | (pace > _SLOWEST_PACE))]
+            if not len(active):
+                break
+        return now, len(active)
+
+    def _step(self, now: Evaluated, active: np.ndarray) -> tuple[Evaluated, np.ndarray]:
+        groups, rows = self.block.groups.select(active)
+        view = slice(None) if len(rows) == len(self.block) else rows
+        pace = now.posterior.pace[active][groups.codes, None]
+        site = now.posterior.site[view]
+        target, diagonal = now.cells.band[view], self.model.banded.first == self.model.banded.second
+        # A posterior too wide for the exponential asks for a huge precision; it needs only some.
+        surge = np.max(target[:, diagonal] / (10 * site[:, diagonal] + 10), axis=1, keepdims=True)
+        site = site + np.minimum(pace, 1 / np.maximum(surge, 1)).astype(site.dtype) * (
+            target - site
+        )
+        arrow = factor(site, groups, self.model)
+        step = limited(pace * arrow.solve(now.score_gradient()[view]), groups, self.model)
+        moved = replace(now.posterior, mean=now.posterior.mean[view] + step, site=site)
+        return self.evaluate(moved, arrow, view), rows
+
+
+def limited(step: np.ndarray, groups: Groups, model: GlobalModel) -> np.ndarray:
+    """Shorten each subject's step so that no linear predictor moves too far."""
+    if model.family.code == GAUSSIAN:
+        return step
+    longest = np.maximum.reduceat(np.abs(step @ model.loadings).max(axis=1), groups.starts[:-1])
+    return step / np.maximum(longest / _LONGEST_STEP, 1)[groups.codes, None]
+
+
+def settle(
+    block: Observations, posterior: Posterior | None, model: GlobalModel
+) -> tuple[Evaluated, int]:
+    """Solve a block's posteriors to convergence under a fixed model."""
+    solver = BlockSolver(block, model)
+    posterior = posterior or solver.start()
+    return solver.improve(posterior, factor(posterior.site, block.groups, model), 1e-4, 300)

@@ -1,0 +1,193 @@
+"""Refinement of the mean, fixed effects and eigenfunctions on the unbinned likelihood.
+
+A round is one of variational EM: improve the scores' posteriors, take a penalised Newton step in
+all spline coefficients, then expand the parameters and rotate to eigenfunctions. On real data the
+likelihood can rise for ever by inflating stretches where an outcome never occurs, so a tenth of
+the data is held out, in contiguous stretches, and decides when to stop.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.families import NEGATIVE_BINOMIAL
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.penalised import penalised_step
+from gmfpca.numerics.splines import Smoother
+from gmfpca.scores.approximate import Estimate, Problem, estimate
+from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
+from gmfpca.scores.expansion import expand
+from gmfpca.scores.holdout import held_out_loss, hide_stretches
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import BlockSolver, Posterior, factor
+
+_HELD_OUT = 0.1
+_MAX_ROUNDS = 100
+_PATIENCE = 4  # rounds that may predict clearly worse than the best
+_TOLERANCE = 2e-3  # root mean square change of a curve's linear predictor, given its scores
+_LONGEST_STEP = 1.5
+
+
+class _Sums(NamedTuple):
+    """Sums of w w', where w is a curve's design row followed by its scores."""
+
+    gradient: np.ndarray  # functions x splines
+    hessian: np.ndarray  # functions**2 x pairs
+    by_curve: np.ndarray
+    by_subject: np.ndarray  # the same with each subject counted once
+    varies: np.ndarray  # terms: positive for those that vary within a subject
+    dispersion: np.ndarray | None
+
+
+def _round(
+    block: Observations,
+    state: Posterior,
+    model: GlobalModel,
+    to_scores: np.ndarray | None,
+    design: np.ndarray | None,
+) -> tuple[Posterior, tuple[_Sums, list[np.ndarray]]]:
+    """Run one E step; given the splines' ``design``, on the cells that are not held out."""
+    training = block if design is None else hide_stretches(block, _HELD_OUT)
+    solver, groups = BlockSolver(training, model), block.groups
+    if to_scores is not None:
+        state = replace(state, mean=np.hstack([block.design, state.mean]) @ to_scores.T)
+    enough = 1e-3 if to_scores is None else 0.3
+    now = solver.improve(state, factor(state.site, groups, model), enough, 40)[0]
+
+    n_terms, n_scores = block.design.shape[1], len(model.variances)
+    rows = np.hstack([block.design, now.posterior.mean])
+    second = rows[:, :, None] * rows[:, None, :]
+    second[:, n_terms:, n_terms:] += now.covariance
+    second, band = second.reshape(len(rows), -1), now.cells.band.astype(float)
+    uncertain = model.banded.dense(now.covariance.reshape(len(rows), -1).T @ band)
+    uncertain = uncertain.reshape(n_scores, n_scores, *uncertain.shape[1:])
+    gradient = rows.T @ now.cells.gradient
+    gradient[n_terms:] -= np.einsum("pqab,qb->pa", uncertain, model.loadings)
+    counted = model.family.code == NEGATIVE_BINOMIAL
+    sums = _Sums(
+        gradient,
+        second.T @ band,
+        second.sum(axis=0),
+        (1 / groups.sizes[groups.codes]) @ second,
+        np.abs(block.design - block.design[groups.starts[groups.codes]]).sum(axis=0),
+        dispersion_derivatives(solver.y, now) if counted else None,
+    )
+    return now.posterior, (
+        sums,
+        [] if design is None else [held_out_loss(block, training, now, design)],
+    )
+
+
+class _Refiner:
+    """The rounds' changing state."""
+
+    def __init__(
+        self, problem: Problem, model: GlobalModel, states: list[Any], smoother: Smoother
+    ) -> None:
+        self.problem, self.model, self.states, self.smoother = problem, model, states, smoother
+        self.to_scores: np.ndarray | None = None
+        self.smoothing: np.ndarray | None = None
+        self.change = np.inf
+
+    def e_step(self, guarded: bool) -> tuple[_Sums, np.ndarray]:
+        """Improve the posteriors; return their sums, and each subject's held-out loss and cells."""
+        design = self.smoother.design if guarded else None
+        self.states, (sums, losses) = self.problem.workers.advance(
+            _round, self.problem.blocks, self.states, self.model, self.to_scores, design
+        )
+        return sums, np.hstack(losses) if losses else np.empty((2, 0))
+
+    def m_step(self, sums: _Sums) -> None:
+        """Update every function, and rotate to eigenfunctions."""
+        problem, model = self.problem, self.model
+        current = np.vstack([model.fixed, model.loadings])
+        (count, size), n_terms = current.shape, len(model.fixed)
+        hessian = model.banded.dense(sums.hessian).reshape(count, count, size, size)
+        hessian = hessian.transpose(0, 2, 1, 3).reshape(count * size, -1)
+        group = np.append(
+            problem.smoothing_group, problem.smoothing_group.max() + 1 + np.arange(count - n_terms)
+        )
+        step = penalised_step(
+            current,
+            sums.gradient,
+            hessian,
+            problem.splines,
+            group,
+            self.smoothing,
+            problem.ridge(count),
+            2,
+        )
+        by_curve = sums.by_curve.reshape(count, count) / problem.n_curves
+        move = step.coefficients - current
+        variance = np.sum(move * (by_curve @ move), axis=0)
+        updated = current + move / max(np.sqrt(variance.max()) / _LONGEST_STEP, 1)
+        by_subject = sums.by_subject.reshape(count, count) / problem.n_subjects
+        model = replace(model, fixed=updated[:n_terms], loadings=updated[n_terms:])
+        if sums.dispersion is not None:
+            model = replace(model, dispersion=next_dispersion(model.dispersion, sums.dispersion)[0])
+        self.model, self.to_scores = expand(
+            model, by_curve, by_subject, sums.varies == 0, self.smoother
+        )
+        self.smoothing, self.change = step.smoothing, float(np.sqrt(variance.mean()))
+
+
+def _clearly_worse(loss: np.ndarray, best: np.ndarray) -> bool:
+    """Compare subjects' held-out losses in pairs, at two standard errors."""
+    difference = loss - best
+    return not difference.sum() <= 2 * np.sqrt(len(difference)) * difference.std()
+
+
+def refine_functions(
+    problem: Problem, start: Estimate, smoother: Smoother
+) -> tuple[Estimate, dict[str, Any]]:
+    """Refine for as long as held-out stretches allow; also say how far it went, and why."""
+    # A component that binning lost needs some variance to be found again.
+    variances = np.maximum(start.model.variances, 0.01 * start.model.variances.max())
+    refiner = _Refiner(problem, replace(start.model, variances=variances), start.states, smoother)
+    track, history, worse = problem.workers.progress.track, [], 0
+    reason = f"it reached the limit of {_MAX_ROUNDS} rounds"
+    for rounds in track(range(_MAX_ROUNDS + 1), "Refinement"):
+        sums, (loss, cells) = refiner.e_step(guarded=True)
+        history.append(float(loss.sum() / max(cells.sum(), 1)))
+        if history[-1] <= min(history):
+            best = rounds, loss, refiner.model, refiner.states
+        worse = worse + 1 if _clearly_worse(loss, best[1]) else 0
+        if worse == _PATIENCE:
+            reason = "further rounds predicted held-out stretches worse"
+            break
+        if refiner.change < _TOLERANCE:
+            reason = "it converged"
+            break
+        refiner.m_step(sums)
+
+    if refiner.change < _TOLERANCE and not worse:
+        # Nothing runs away, so the held-out cells can have their say too.
+        for _ in track(range(10), "Refinement on all cells"):
+            refiner.m_step(refiner.e_step(guarded=False)[0])
+        refiner.e_step(guarded=False)
+        model, states = refiner.model, refiner.states
+    else:
+        rounds, _, model, states = best
+    record = {
+        "rounds": rounds,
+        "reason": reason,
+        "loss_before": history[0],
+        "loss_after": history[rounds],
+    }
+    if rounds == 0:
+        return start, record
+    return _sorted(estimate(problem, model, states), problem), record
+
+
+def _reordered(_: Observations, state: Posterior, order: np.ndarray) -> tuple[Posterior, None]:
+    return replace(state, mean=state.mean[:, order]), None
+
+
+def _sorted(result: Estimate, problem: Problem) -> Estimate:
+    """Put each level's components in the order of their final eigenvalues."""
+    model = result.model
+    order = np.lexsort([-model.variances, np.arange(len(model.variances)) >= model.n_top])
+    states = problem.workers.advance(_reordered, problem.blocks, result.states, order)[0]
+    model = replace(model, loadings=model.loadings[order], variances=model.variances[order])
+    return replace(result, model=model, states=states)
