@@ -1,5 +1,6 @@
 """Checks of the arrays and labels that make up `Curves`."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from gmfpca.numerics.groups import row_slices
 
 def folded(name: Any) -> str:
     """Return a column name without letter case and stray spaces, for matching."""
-    return " ".join(str(name).split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -72,6 +73,8 @@ def as_labels(given: Any, name: str, n_curves: int) -> pd.DataFrame:
             raise InputError(f"{name} must be a sequence with one label for each curve.")
         column = pd.Series(given).reset_index(drop=True)
         labels = column.to_frame(name if column.name is None else column.name)
+    if not labels.shape[1]:
+        raise InputError(f"{name} is a table without columns; give one label for each curve.")
     if len(labels) != n_curves:
         raise InputError(
             f"{name} has {len(labels)} labels but values has {n_curves} rows; give one label "
@@ -102,6 +105,28 @@ def label_index(labels: pd.DataFrame, name: str) -> pd.Index:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
     return pd.Index(column.array, name=name, tupleize_cols=False)
+
+
+def as_selection(rows: Any, n_curves: int) -> slice | np.ndarray:
+    """Return a slice, positions or a mask that selects at least one curve."""
+    if isinstance(rows, tuple):
+        raise InputError("curves[rows] selects curves only; use mask() to hide points.")
+    if not isinstance(rows, slice):
+        rows = np.atleast_1d(rows)
+        if rows.dtype == object:
+            rows = np.array(rows.tolist())
+        if rows.size and (rows.dtype.kind not in "biu" or rows.ndim != 1):
+            raise InputError(
+                "curves[rows] takes positions, or True or False for each curve; to select by "
+                "label, write curves[curves.subject.isin([...])]."
+            )
+        if rows.dtype == bool and len(rows) != n_curves:
+            raise InputError(
+                f"The mask has {len(rows)} entries for {n_curves} curves; give one for each."
+            )
+    if (isinstance(rows, np.ndarray) and not rows.size) or not np.arange(n_curves)[rows].size:
+        raise InputError("The selection holds no curve; loosen the condition.")
+    return rows
 
 
 def check_no_repeats(subject: pd.Index, visit: pd.Index) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -132,12 +133,14 @@ class Curves:
             The table. Columns without another role become covariates.
         subject : column name
         visit : column name or list of them, optional
-        columns : list of column names, optional
-            Wide form: the curve's columns; by default the run named like a grid.
+        columns : list of column names, or str, optional
+            Wide form: the curve's columns, as a list, ``"FIRST:LAST"`` or their common prefix; by
+            default the run named like a grid.
         time, value : column names, optional
             Long form: each row's grid position or timestamp, and its measurement.
         **options
-            The options of `read_curves` that concern a table's content.
+            ``trials``, ``exposure``, ``wear``, ``dayfirst``, ``timezone`` and ``decimal``, as in
+            `read_curves`.
 
         Returns
         -------
@@ -162,14 +165,7 @@ class Curves:
 
     def __getitem__(self, rows: Any) -> "Curves":
         """Select curves by position, slice or boolean mask."""
-        if not isinstance(rows, slice):
-            if isinstance(rows, tuple):
-                raise InputError("curves[rows] selects curves only; use mask() to hide points.")
-            rows = np.atleast_1d(rows)
-            if rows.dtype == bool and rows.shape != (len(self),):
-                raise InputError(f"The mask has {len(rows)} entries for {len(self)} curves.")
-            if rows.size == 0 or (rows.dtype == bool and not rows.any()):
-                raise InputError("The selection holds no curve; loosen the condition.")
+        rows = checks.as_selection(rows, len(self))
         return self._replace(
             values=self.values[rows],
             subject=self._subject_columns.iloc[rows],
@@ -243,13 +239,15 @@ class Curves:
 
         On a grid that is not time of day, ``minutes`` counts observed points.
         """
+        if not isinstance(minutes, Real):
+            raise InputError(f"minutes={minutes!r} must be a number, such as 600.")
         step = np.median(np.diff(self.grid)) if self.time_of_day and len(self.grid) > 1 else 1
         worn = preparation.observed_points(self.values) * step
-        if not worn.max() >= minutes:
+        if not worn.max() + 1e-6 >= minutes:
             raise InputError(
                 f"minutes={minutes!r} keeps no curve: the most worn has {worn.max():g}; lower it."
             )
-        return self[worn >= minutes - 1e-9]
+        return self[worn + 1e-6 >= minutes]
 
     def join(self, table: pd.DataFrame, on: Hashable | None = None) -> "Curves":
         """Add covariates from a table with a row for each subject.
@@ -260,7 +258,7 @@ class Curves:
             Subjects absent from it get missing covariates, with a warning.
         on : column name, optional
             Its column of subject labels; by default the one named like the curves' own, or else
-            its index.
+            its index. The text "101" matches the number 101.
 
         Returns
         -------

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gmfpca.data.checks import as_numbers, first_cell
+from gmfpca.data.checks import as_numbers, first_cell, folded
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
 
@@ -111,31 +111,58 @@ def coarsen(
     return {"trials": counted, "exposure": None} | merged
 
 
+def _by_subject(curves: "Curves", table: pd.DataFrame, on: Hashable | None) -> pd.DataFrame:
+    """Return the table indexed by its subject labels."""
+    own = list(curves._subject_columns.columns)
+    spelling = {folded(name): name for name in table.columns}
+
+    def column(name: Hashable) -> Hashable | None:
+        return name if name in table.columns else spelling.get(folded(name))
+
+    if on is not None and column(on) is None and on != table.index.name:
+        raise InputError(f"on={on!r} is not a column of table; it has {list(table.columns)}.")
+    for names in [own, ["subject"]] if on is None else [[on]]:
+        if all(column(name) is not None for name in names):
+            return table.set_index([column(name) for name in names])
+    if table.index.name is None and table.index.dtype.kind in "iu":
+        if isinstance(table.index, pd.RangeIndex):
+            raise InputError(f"table has no column {own[0]!r}; name its subject column with on=.")
+        warn(
+            f"table has no column {own[0]!r}, so its unnamed index is taken for subject labels; "
+            "if those are row numbers, name the subject column with on=."
+        )
+    return table
+
+
+def _comparable(labels: pd.Index, others: pd.Index) -> pd.Index:
+    """Return digits as numbers if the other side has numbers, as with files named by subject."""
+    if others.dtype.kind not in "iuf" or labels.inferred_type != "string":
+        return labels
+    numbers = labels.map(lambda text: int(text) if str(text).strip().isdecimal() else text)
+    return numbers if numbers.nunique() == labels.nunique() else labels
+
+
 def joined_covariates(curves: "Curves", table: pd.DataFrame, on: Hashable | None) -> pd.DataFrame:
     """Return the curves' covariates beside their subjects' rows of the table."""
     if not isinstance(table, pd.DataFrame):
         raise InputError("table must be a DataFrame; read a file with gmfpca.read_table first.")
-    names = [*curves._subject_columns.columns, "subject"]
-    on = next((name for name in names if name in table.columns), None) if on is None else on
-    if on is None and isinstance(table.index, pd.RangeIndex) and table.index.name is None:
-        raise InputError(f"table has no column {names[0]!r}; name its subject column with on=.")
-    if on is not None:
-        if on not in table.columns:
-            raise InputError(f"on={on!r} is not a column of table; it has {list(table.columns)}.")
-        table = table.set_index(on)
+    table = _by_subject(curves, table, on)
     if table.index.has_duplicates:
         repeated = table.index[table.index.duplicated()][0]
         raise InputError(f"table has several rows for subject {repeated}; keep one a subject.")
-    shared = [name for name in table.columns if name in curves.table.columns]
+    taken = set(curves.table.columns)
+    shared = [name for name in table.columns if name in taken]
     if shared:
         raise InputError(f"The curves already have {shared}; drop or rename them in table.")
-    absent = curves.subject[table.index.get_indexer(curves.subject) < 0].unique()
-    if len(absent) == curves.subject.nunique():
+    keys = pd.Index(table.index.tolist(), tupleize_cols=False)
+    rows = _comparable(keys, curves.subject).get_indexer(_comparable(curves.subject, keys))
+    absent = curves.subject[rows < 0].unique()
+    if (rows < 0).all():
         raise InputError(
             f"No subject is in table: the curves have labels like {absent[:1].tolist()} and the "
-            f"table like {table.index[:1].tolist()}; give both the same type."
+            f"table like {keys[:1].tolist()}; spell them alike, or choose the column with on=."
         )
     if len(absent):
         warn(f"{len(absent)} subjects, such as {absent[0]}, are not in the table of covariates.")
-    added = table.reindex(curves.subject).reset_index(drop=True)
+    added = table.reset_index(drop=True).reindex(rows).reset_index(drop=True)
     return pd.concat([curves.covariates, added], axis=1)

@@ -1,9 +1,6 @@
-"""Excel, Parquet, SAS and Stata files, through pandas."""
+"""Parquet, SAS and Stata files, through pandas."""
 
-import csv
-import datetime as dt
 import io
-import warnings
 from importlib import import_module
 from typing import IO, Any
 
@@ -45,40 +42,19 @@ def choose(tables: dict[str, Any], sheet: str | int | None, what: str) -> Any:
     return tables[found[0]]
 
 
-def _cell_text(cell: Any, decimal: str) -> str:
-    if isinstance(cell, float):
-        return repr(cell).replace(".", decimal)
-    if isinstance(cell, dt.timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(cell, dt.datetime):
-        return str(cell).removesuffix(" 00:00:00")
-    return str(cell).replace("\r", " ").replace("\n", " ")
-
-
-def excel_as_text(stream: IO[bytes], options: Options) -> IO[str]:
-    """Return a sheet as CSV, since it has the titles, blank rows and stray text of one."""
-    content = stream.read()
-    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    require(engine, "Excel")
-    with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:  # type: ignore[arg-type]
-        names = book.sheet_names
-        if options.sheet is None:
-            names = [name for name in names if book.parse(name, header=None, nrows=200).size]
-        name = choose({str(name): name for name in names}, options.sheet, "sheet")
-        # With a converter, pandas hands over each cell as it is instead of unifying a column's.
-        spell = dict.fromkeys(range(16384), lambda cell: _cell_text(cell, options.decimal or "."))
-        cells = book.parse(name, header=None, na_filter=False, converters=spell)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(cells.to_numpy().tolist())
-    text.seek(0)
-    return text
-
-
 def read_parquet(stream: IO[bytes], options: Options) -> pd.DataFrame:
     """Read a Parquet file."""
     require("pyarrow", "Parquet")
     return pd.read_parquet(stream)
+
+
+def _count_records(content: bytes, start: int, length: int) -> int:
+    """Count rows; pandas takes blank text in the last ones for padding, and drops them."""
+    filled = max(len(content) - 80 + len(content[-80:].rstrip(b" ")), len(content) - 79) - start
+    count = -(-filled // length)
+    if count < 1 or start + count * length > len(content):
+        raise InputError("The file is cut off or has no rows; download or export it again.")
+    return count
 
 
 def read_xpt(stream: IO[bytes], options: Options) -> pd.DataFrame:
@@ -88,9 +64,10 @@ def read_xpt(stream: IO[bytes], options: Options) -> pd.DataFrame:
         raise InputError("The file is cut off, or is not SAS XPT; download or export it again.")
     if content.count(b"HEADER RECORD*******MEMBER") > 1:
         raise InputError("The file holds several SAS data sets; export each to its own file.")
-    with pd.read_sas(io.BytesIO(content), format="xport", encoding=None, iterator=True) as reader:
-        fields = reader.fields  # type: ignore[attr-defined]
-        table = reader.read()
+    reader: Any = pd.read_sas(io.BytesIO(content), format="xport", encoding=None, iterator=True)
+    with reader:
+        reader.nobs = _count_records(content, reader.record_start, reader.record_length)
+        fields, table = reader.fields, reader.read()
     columns = {}
     for field, (name, column) in zip(fields, table.items(), strict=True):
         form = field["nform"].decode().upper()
@@ -125,9 +102,7 @@ def read_stata(stream: IO[bytes], options: Options) -> pd.DataFrame:
     numeric = set(measured(list(table.columns), options))
     others = [name for name in table.columns if name not in numeric]
     if others:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            labelled = pd.read_stata(io.BytesIO(content), columns=others, order_categoricals=False)
+        labelled = pd.read_stata(io.BytesIO(content), columns=others, order_categoricals=False)
         table = pd.concat([labelled, table.drop(columns=others)], axis=1)[table.columns]
     return table
 

@@ -48,7 +48,7 @@ def is_number(text: str) -> bool:
     return number(text, ".") is not None or number(text, ",") is not None
 
 
-def proven_decimal(cells: Iterable[Any]) -> str | None:
+def _proven_decimal(cells: Iterable[Any]) -> str | None:
     """Return the decimal mark of the first number that can be read in only one way."""
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -58,12 +58,23 @@ def proven_decimal(cells: Iterable[Any]) -> str | None:
     return None
 
 
+def likely_decimal(columns: list[Any], separator: str) -> str | None:
+    """Return the decimal mark that most columns prove, or None if none proves one."""
+    proofs = [_proven_decimal(cells) for cells in columns]
+    if separator == "," and "," in proofs:
+        # A quoted "1,2" may be a list of answers, which must not turn 1.234 into 1234.
+        pointed = (str(cell) for cells in columns for cell in cells if "." in str(cell))
+        if any(number(cell, ".") is not None for cell in pointed):
+            return "."
+    return max(".,", key=proofs.count) if any(proofs) else None
+
+
 def settle_decimal(table: pd.DataFrame, separator: str) -> str:
     """Find the decimal mark of a table's text, refusing to guess what 1,234 or 1.234 means."""
     texts = {name: pd.unique(table[name]) for name in text_columns(table)}
-    proofs = [proven_decimal(cells) for cells in texts.values()]
-    if any(proofs):
-        return max(".,", key=proofs.count)
+    likely = likely_decimal(list(texts.values()), separator)
+    if likely:
+        return likely
     for name, cells in texts.items():
         marked = [c for c in cells if isinstance(c, str) and re.search(r"\d[.,]\d{3}\s*$", c)]
         for cell in (cell for cell in marked if is_number(cell.strip())):
@@ -122,7 +133,7 @@ def whole(column: pd.Series) -> pd.Series:
     """Return whole numbers as integers, since several formats store every number as a float."""
     if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
         return column if column.hasnans else column.astype(np.int64)
-    return column
+    return column.astype(float) if column.dtype == np.float32 else column
 
 
 def _is_code(texts: list[str], values: list[Any], label: bool) -> bool:
@@ -130,14 +141,21 @@ def _is_code(texts: list[str], values: list[Any], label: bool) -> bool:
     if any(re.match(r"0\d+$|\d{19,}$", text) for text in texts):
         return True
     spelt_as_code = any(re.search(r"\d[eE]\d|\d \d", text) for text in texts)
-    merged = len(set(values)) < len({re.sub(r"\.0$", "", text) for text in texts})
+    merged = not all(map(str.isdecimal, texts)) and len(set(values)) < len(
+        {re.sub(r"\.0$", "", text) for text in texts}
+    )
     return label and (spelt_as_code or merged)
+
+
+def tidy(text: str) -> str:
+    """Strip spaces, and spell accented letters in one way, so that equal labels compare equal."""
+    return unicodedata.normalize("NFC", text.strip())
 
 
 def trimmed(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Return a column's codes and distinct cells, without stray spaces; -1 codes missing."""
     codes, cells = pd.factorize(column)
-    plain = [cell.strip() if isinstance(cell, str) else cell for cell in cells.tolist()]
+    plain = [tidy(cell) if isinstance(cell, str) else cell for cell in cells.tolist()]
     kept = np.array([None if cell in MISSING else cell for cell in plain] + [None], dtype=object)
     merged, distinct = pd.factorize(kept)
     return merged[codes], distinct.tolist()

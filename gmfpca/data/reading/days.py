@@ -121,7 +121,9 @@ def _second_pass(rows: Rows, days: Days, subject: np.ndarray, zone: str | None) 
         stamps = pd.DatetimeIndex(time.astype("datetime64[us]"))
         hours = pd.Series(time // HOUR).groupby([subject[at], days.day[at]])
         whole = (hours.transform("size") * days.step == HOUR) & (hours.transform("nunique") == 1)
-        changes = whole.to_numpy() & stamps.month.isin(_CHANGEOVER_MONTHS) & (stamps.dayofweek > 4)
+        changes = (
+            whole.to_numpy() & stamps.month.isin(_CHANGEOVER_MONTHS) & (stamps.day_of_week > 4)
+        )
         changes &= stamps.hour.isin((23, 0, 1, 2, 3))
     known = ~np.isnan(offset[at])
     changes = np.where(known, groups.transform("nunique")[later] == 2, changes)
@@ -141,7 +143,7 @@ def _skipping_rows(rows: Rows, subject: np.ndarray, step: int, zone: str | None)
         skipped = _zone_offsets(after, zone, False) > _zone_offsets(before, zone, True)
     else:
         stamps = pd.DatetimeIndex(after.astype("datetime64[us]"))
-        skipped = (gaps[at] == HOUR + step) & (after % HOUR < step) & (stamps.dayofweek == 6)
+        skipped = (gaps[at] == HOUR + step) & (after % HOUR < step) & (stamps.day_of_week == 6)
         skipped &= stamps.month.isin(_CHANGEOVER_MONTHS) & stamps.hour.isin((1, 2, 3, 4))
         if rows.offset is not None:
             jump = rows.offset[order[at + 1]] - rows.offset[order[at]]

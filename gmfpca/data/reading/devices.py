@@ -120,7 +120,7 @@ def recognise(table: Table, options: Options) -> Source:
     if actilife.is_export(table.preamble):
         return _actilife(table, options)
     times = [folded(name) for name in listed(options.time)]
-    stamp = _first(frame, "ActivityMinute", "ActivityHour")
+    stamp = _first(frame, "ActivityMinute", "ActivityHour", "Activity Minute", "Activity Hour")
     if stamp is not None and times in ([], [folded(stamp)]) and is_date(first_text(frame[stamp])):
         return _fitabase(table, stamp, options)
     if all(_first(frame, name) for name in ("PAXN", "PAXDAY")) and times in ([], ["paxn"]):

@@ -5,15 +5,18 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from gmfpca.data.checks import folded
 from gmfpca.data.reading import actilife
-from gmfpca.data.reading.cells import MISSING, is_number, proven_decimal
+from gmfpca.data.reading.cells import MISSING, is_number, likely_decimal, number
 from gmfpca.data.reading.dates import clock, is_date
 from gmfpca.data.reading.options import Options, listed
 from gmfpca.errors import InputError
 
 ROW_NAMES = "rownames"
 UNNAMED = "unnamed column "
+_KNOWN_NAMES = {"activityminute", "activityhour", "paxinten"}
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,14 @@ def _separator(lines: list[str]) -> str:
         return declared[1]
     plain = [re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()]
     body = plain[min(len(plain) // 2, max(len(plain) - 3, 0)) :]
-    # Commas come late because they are also decimal marks; spaces are in titles and timestamps.
-    for separator in "\t;|,":
-        counts = [line.count(separator) for line in body]
-        if sum(count > 0 for count in counts) > len(body) / 2 and (
-            sum(separator in line for line in plain) > 1 or len(plain) == 1
-        ):
-            return separator
+    # The separator splits most lines alike. Commas lose ties, being decimal marks too.
+    support = {
+        mark: max(Counter(line.count(mark) for line in plain if mark in line).values())
+        for mark in "\t;|,"
+        if sum(mark in line for line in body) > len(body) / 2
+    }
+    if support:
+        return max(support, key=support.__getitem__)
     if any("," in line for line in body):
         return ","
     return " " if all(len(line.split()) > 1 for line in body) else ","
@@ -71,6 +75,7 @@ def _header_row(rows: list[list[str]], options: Options) -> int:
         and not (row[0].startswith("# ") and len(row) < width)
     ]
     named = [at for at in candidates if wanted and wanted <= set(map(folded, cells[at]))]
+    named = named or [at for at in candidates if _KNOWN_NAMES & set(map(folded, cells[at]))]
     if named:
         return next((at for at in named if len(cells[at]) > width / 2), named[0])
     best = None
@@ -88,7 +93,9 @@ def _check_header(names: list[str], line: int) -> None:
     numbers = [name for name in names if is_number(name)]
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     timed = any(is_date(name) and clock(name.split(" ", 1)[-1]) is not None for name in names)
-    if timed or (repeated and repeated[0] in numbers):
+    steps = np.diff([number(name, ".") or number(name, ",") or 0 for name in numbers])
+    disordered = all(map(_is_datum, names)) and not ((steps > 0).all() or (steps < 0).all())
+    if timed or disordered or (repeated and repeated[0] in numbers):
         raise InputError(
             f"Line {line} should name the columns but holds data ({', '.join(names[:4])}); add "
             "a header such as id,day,t1,t2."
@@ -109,7 +116,8 @@ def find_layout(lines: list[str], options: Options) -> Layout:
     header = block + _header_row(rows[block:], options)
     preamble = "".join(lines[:header])
     if block:
-        header = next(at for at in range(block, len(rows)) if any(rows[at]))
+        filled = [at for at in range(block, len(rows)) if any(rows[at])]
+        header = next((at for at in filled if "axis1" in map(folded, rows[at])), filled[0])
     if block and any(map(_is_datum, filter(None, rows[header]))):
         names, first_row = actilife.column_names(preamble, rows[header]), header
     else:
@@ -127,6 +135,7 @@ def find_layout(lines: list[str], options: Options) -> Layout:
     if names[0] in ("", "Unnamed: 0", "...1") and ROW_NAMES not in names:
         names[0] = ROW_NAMES
     names = [name or f"{UNNAMED}{at + 1}" for at, name in enumerate(names)]
-    proofs = [proven_decimal(column) for column in zip(*body[:50], strict=False)]
-    proven = max(".,", key=proofs.count) if any(proofs) else None
+    labels = set(map(folded, options.labels))  # a session 1.1 proves nothing about numbers
+    columns = zip(names, zip(*body[:50], strict=False), strict=False)
+    proven = likely_decimal([cells for n, cells in columns if folded(n) not in labels], separator)
     return Layout(separator, names, first_row, preamble, options.decimal or proven)

@@ -110,7 +110,7 @@ def _curve_covariates(covariates: pd.DataFrame, curve: np.ndarray) -> pd.DataFra
     if not constant.all():
         varying = list(covariates.columns[~constant.to_numpy()])
         warn(
-            f"Columns that vary within a curve are no covariates and are left out: {preview(varying)}."
+            f"Columns that vary within a curve are left out of the covariates: {preview(varying)}."
         )
     return by_curve.first().loc[:, constant.to_numpy()].reset_index(drop=True)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gmfpca.data.curves import Curves
@@ -26,6 +27,11 @@ def _rows_of(table: Table, options: Options, origin: str) -> Rows:
 
 
 def _curves_of(rows: Rows, options: Options) -> Curves:
+    if np.isnan(np.fmax.reduce(rows.numbers["values"], axis=None)):
+        raise InputError(
+            "Every value is missing; check the table, and the columns named by value=, columns= "
+            "and wear=."
+        )
     return wide_curves(rows) if rows.kind == "wide" else long_curves(rows, options.timezone)
 
 
@@ -40,7 +46,7 @@ def _file_rows(path: Path, options: Options, stems: dict[str, Path]) -> tuple[Ro
     rows = _rows_of(table, options, str(path))
     subject = rows.subject
     if not subject.shape[1]:
-        name = stem(path)
+        name = cells.tidy(stem(path))
         if stems.setdefault(name, path) != path:
             raise InputError(
                 f"This file and {stems[name]} would both be subject {name!r}; rename one, or name "

@@ -73,7 +73,7 @@ def matrix(
         store(slice(None), [at], cells.to_numbers(block.iloc[:, at], decimal, words)[:, None])
     columns = slice(None) if numeric.all() else numeric
     block = block if numeric.all() else block.loc[:, numeric]
-    for rows in row_slices(*block.shape, cells=1 << 22):
+    for rows in row_slices(len(block), block.shape[1], cells=1 << 22):
         store(rows, columns, block.iloc[rows].to_numpy(float, na_value=np.nan))
     for rows in row_slices(*values.shape):
         for row, at in np.argwhere(np.isinf(values[rows]))[:1]:
@@ -195,7 +195,7 @@ def combine(parts: list[Rows]) -> Rows:
 
 
 def group_codes(*labels: pd.DataFrame) -> np.ndarray:
-    """Number the distinct rows of labels in order of first appearance."""
+    """Return a code for each distinct row of labels, in order of first appearance."""
     codes = np.zeros(len(labels[0]), np.int64)
     for _, column in (item for table in labels for item in table.items()):
         own, distinct = pd.factorize(column)

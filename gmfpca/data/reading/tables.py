@@ -15,6 +15,7 @@ import pandas as pd
 from gmfpca.data.checks import folded
 from gmfpca.data.reading import binary, cells
 from gmfpca.data.reading.dates import iso_dates
+from gmfpca.data.reading.excel import excel_as_text
 from gmfpca.data.reading.layout import ROW_NAMES, UNNAMED, Layout
 from gmfpca.data.reading.options import Options, listed
 from gmfpca.data.reading.paths import kind_of, open_bytes
@@ -113,8 +114,9 @@ def _refuse_summary_row(frame: pd.DataFrame) -> None:
 
 def _from_text(frame: pd.DataFrame, layout: Layout, options: Options) -> Table:
     frame = _without_blanks(frame)
-    decimal = layout.decimal or cells.settle_decimal(frame, layout.separator)
     labels = {folded(name) for name in options.labels}
+    unlabelled = [name for name in cells.text_columns(frame) if folded(name) not in labels]
+    decimal = layout.decimal or cells.settle_decimal(frame[unlabelled], layout.separator)
     subjects = {folded(name) for name in listed(options.subject)}
     times = {folded(name) for name in listed(options.time)}
     changed = {}
@@ -132,8 +134,8 @@ def _from_typed(frame: pd.DataFrame, options: Options) -> Table:
     frame = plain_frame(frame.rename(columns=lambda name: str(name).strip()))
     changed = {}
     for name in cells.text_columns(frame):
-        if pd.api.types.infer_dtype(frame[name]) == "string":
-            text = frame[name].str.strip()
+        if pd.api.types.infer_dtype(frame[name]) == "string" and frame[name].notna().any():
+            text = frame[name].map(cells.tidy, na_action="ignore")
             changed[name] = text.mask(text == "")
     return Table(_with_columns(frame, changed), options.decimal or ".")
 
@@ -146,7 +148,7 @@ def load_table(path: Path, options: Options) -> Table:
     with open_bytes(path) as stream:
         try:
             if kind == "Excel":
-                sheet = binary.excel_as_text(stream, options)
+                sheet = excel_as_text(stream, options)
             else:
                 frame = _TYPED_READERS[kind](stream, options)
         except (InputError, MemoryError):

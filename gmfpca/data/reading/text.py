@@ -3,10 +3,11 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain, islice, repeat
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,10 @@ from gmfpca.errors import InputError, warn
 
 BLOCK_CHARACTERS = 1 << 23
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 1 << 17
+# Before version 3.1, pandas' default parser can be off in the last digit.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_NOT_WESTERN = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80|[\x80-\xff]{4}")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,6 +43,15 @@ def _evident_encoding(start: bytes, given: str | None) -> str | None:
             if half.count(0) > 0.8 * len(half) and start.count(0) <= len(start) / 2:
                 return encoding
     return given
+
+
+def _may_be_western(path: Path) -> bool:
+    """Rule out Windows-1252 for text with UTF-8 in it, or with whole words beyond ASCII."""
+    with open_bytes(path) as stream:
+        while block := stream.read(BLOCK_CHARACTERS):
+            if not block.isascii() and _NOT_WESTERN.search(block):
+                return False
+    return True
 
 
 def _require_text(text: str) -> None:
@@ -107,8 +121,8 @@ def _parse(lines: list[str], layout: Layout, numeric: set[str]) -> pd.DataFrame:
         skipinitialspace=True,
         skip_blank_lines=False,
         decimal=decimal,
-        float_precision="round_trip",
         low_memory=False,
+        **_EXACT_FLOATS,
     )
     block.columns = pd.Index(names, dtype=object)
     parsed = np.array([dtype.kind in "biuf" for dtype in block.dtypes])
@@ -158,6 +172,8 @@ def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
         evident = _evident_encoding(stream.read(512), options.encoding)
     failure = None
     for encoding in [evident] if evident else ["utf-8", "cp1252"]:
+        if failure is not None and not _may_be_western(path):
+            break
         try:
             with io.TextIOWrapper(open_bytes(path), encoding) as text:
                 cells, layout, short = parse_text(text, options)
@@ -168,7 +184,7 @@ def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
             near = failure.object[max(failure.start - 10, 0) : failure.start + 10]
             warn(
                 f"{path.name} is not UTF-8 and is read as Windows-1252, which gives "
-                f"{near.decode(encoding)!r}; give encoding= to confirm or change that."
+                f"{near.decode(encoding).strip()!r}; give encoding= to confirm or change that."
             )
         if short:
             warn(
@@ -178,5 +194,5 @@ def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
         return cells, layout
     raise InputError(
         f"The text cannot be decoded as {evident or 'UTF-8 or Windows-1252'}; give its encoding, "
-        "such as encoding='cp1250' or encoding='shift_jis'."
+        "such as encoding='cp1250' or encoding='shift_jis', or save it as UTF-8."
     ) from failure
