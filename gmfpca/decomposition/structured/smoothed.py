@@ -1,0 +1,120 @@
+"""Every level's smooth covariance, in spline space; by EM where cells are missing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from gmfpca.decomposition.face import face
+from gmfpca.decomposition.structured.imputation import Completion, Imputer
+from gmfpca.decomposition.structured.missing import Filled, Gaps, column_means
+from gmfpca.decomposition.structured.moments import Moments
+from gmfpca.numerics.components import Components, principal_components
+from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.workers import Workers, add_up
+
+_MAX_ROUNDS = 100
+_TOLERANCE = 5e-4  # relative change of the covariances between rounds of imputation
+_IMPUTED_SHARE = 0.999  # of each level's variance, used to predict missing cells
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The smooth model."""
+
+    mean: np.ndarray
+    levels: list[Components]  # every component with a positive eigenvalue
+    total: np.ndarray  # the raw covariance of a curve, in the coordinates of basis
+    outside: float  # the rest of its trace
+    basis: np.ndarray  # points x size, orthonormal
+    completion: Completion
+    rounds: int
+    converged: bool
+
+    def noise(self, kept: Sequence[Components]) -> float:
+        """Return the raw variance in each direction that the kept components do not span.
+
+        Subtracting their eigenvalues instead would count what smoothing took from them as noise.
+        """
+        coordinates = np.vstack([level.functions for level in kept]) @ self.basis
+        left = (
+            linalg.null_space(coordinates, rcond=1e-6)
+            if len(coordinates)
+            else np.eye(len(self.total))
+        )
+        n_directions = len(self.basis) - len(self.total) + left.shape[1]
+        return max(np.trace(left.T @ self.total @ left) + self.outside, 0.0) / max(n_directions, 1)
+
+
+def _project_points(
+    points: slice, curves: Filled, moments: Moments, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    block = curves.block(points=points)
+    return block @ basis[points], moments.traces(block)
+
+
+def _smooth_levels(
+    raw: np.ndarray, outside: np.ndarray, moments: Moments, smoother: Smoother
+) -> np.ndarray:
+    """Smooth each level together with those nested in it, and then take differences.
+
+    Such a sum is the covariance of some curves' differences, noise included, which is what GCV
+    needs. Two nested levels give the total and within covariances of multilevel FPCA.
+    """
+    nested = moments.inner_levels
+    sums = zip(np.tensordot(nested, raw, axes=1), nested @ outside, strict=True)
+    return np.tensordot(np.linalg.inv(nested), [face(*each, smoother) for each in sums], axes=1)
+
+
+def smooth_covariances(
+    values: np.ndarray,
+    used: np.ndarray,
+    gaps: Gaps,
+    moments: Moments,
+    smoother: Smoother,
+    workers: Workers,
+) -> Smoothed:
+    """Estimate the mean and all levels' components from the ``used`` rows."""
+    basis, (n_points, size) = smoother.orthonormal, smoother.orthonormal.shape
+    means, counts = column_means(values)
+    pilot = basis @ smoother.smooth(means)
+    rounding = 1e-16 * np.mean(pilot**2)
+    imputer = Imputer.of(gaps, used, moments, smoother) if counts.min() < len(used) else None
+    curves = Filled(values, used, pilot, np.zeros((len(used), 0)), np.zeros((0, n_points)))
+    n_levels = len(moments.weights)
+    completion = Completion(curves, np.zeros((n_levels, size, size)), np.zeros(n_levels))
+    previous = None
+    for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Covariances"):
+        curves = completion.curves
+        parts = workers.map(_project_points, curves.column_slices(), curves, moments, basis)
+        coordinates, traces = add_up(parts)
+        raw = moments.covariances(coordinates)
+        outside = traces - np.einsum("lii->l", raw) + completion.outside
+        raw += completion.inside
+
+        centre = curves.centre @ basis + coordinates.mean(axis=0)
+        mean = basis @ (centre * smoother.shrinkage(centre**2, outside.sum() / len(used)))
+        total = raw.sum(axis=0)
+        scale = max(np.trace(total) / n_points, rounding)
+        levels = [
+            principal_components(covariance, basis, smoother.weights, scale)
+            for covariance in _smooth_levels(raw, outside, moments, smoother)
+        ]
+        change = np.inf if previous is None else np.linalg.norm(raw - previous)
+        model = Smoothed(
+            mean,
+            levels,
+            total,
+            float(outside.sum()),
+            basis,
+            completion,
+            rounds,
+            converged=imputer is None or bool(change <= _TOLERANCE * np.linalg.norm(raw)),
+        )
+        if imputer is None or model.converged:
+            break
+        leading = [level.leading(None, _IMPUTED_SHARE) for level in levels]
+        completion = imputer.complete(curves, mean, leading, model.noise(leading), workers)
+        previous = raw
+    return model

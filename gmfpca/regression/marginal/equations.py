@@ -1,0 +1,148 @@
+"""The estimating equations of a block of subjects, through the structure of their covariance.
+
+A subject's covariance is V = J (x) between + I (x) within + noise. Both functional parts lie in
+the splines' span, so the Woodbury identity, once for visits and once for subjects, applies the
+inverse of V with matrices no larger than the basis.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.groups import Groups
+from gmfpca.regression.marginal.sums import CurveSums
+
+_CURVES_A_BLOCK = 256
+_LEVERAGE_TERMS, _LEVERAGE_TOLERANCE = 50, 1e-3
+
+
+class WorkingCovariance(NamedTuple):
+    """Roots of the two covariances in the smoother's coordinates, and the noise variance."""
+
+    between: np.ndarray  # size x rank
+    within: np.ndarray  # size x rank
+    noise: float
+
+    @classmethod
+    def independence(cls, size: int) -> "WorkingCovariance":
+        """Return the identity."""
+        return cls(np.zeros((size, 0)), np.zeros((size, 0)), 1.0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some subjects with a similar index, so that few of the regressors concern them."""
+
+    subjects: Groups
+    rows: np.ndarray
+    regressors: np.ndarray  # rows x the regressors that are not all zero here
+    places: np.ndarray  # their coefficients' places in the flattened regressors x size matrix
+
+
+def make_blocks(
+    subject: np.ndarray, index: np.ndarray, regressors: np.ndarray, size: int
+) -> list[Block]:
+    """Arrange the subjects, given as codes, in blocks by their mean index."""
+    subjects, order = Groups.sorting(subject)
+    by_index = np.argsort(subjects.sum(index[order]) / subjects.sizes, kind="stable")
+    blocks = []
+    for part in Groups.of_sizes(subjects.sizes[by_index]).split(_CURVES_A_BLOCK):
+        groups, positions = subjects.select(by_index[part])
+        rows = order[positions]
+        used = np.flatnonzero(regressors[rows].any(axis=0))
+        places = (used[:, None] * size + np.arange(size)).ravel()
+        blocks.append(Block(groups, rows, regressors[np.ix_(rows, used)], places))
+    return blocks
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _woodbury_root(precision: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return R with R R' = root (I + root' precision root)^-1 root', for a stack of precisions."""
+    inner = root.T @ precision @ root + np.eye(root.shape[1])
+    return root @ np.linalg.inv(np.linalg.cholesky(inner)).swapaxes(1, 2)
+
+
+class _Weighted:
+    """A block's curves under the inverse of the working covariance."""
+
+    def __init__(self, block: Block, sums: CurveSums, working: WorkingCovariance) -> None:
+        self.block, self.subjects = block, block.subjects
+        grams, kind = sums.grams(block.rows)
+        grams, data = grams / working.noise, sums.coordinates[block.rows] / working.noise
+        visit_root = _woodbury_root(grams, working.within)
+        absorbed = grams @ visit_root
+        by_visit = _times(visit_root.swapaxes(1, 2)[kind], data)
+        # Each curve's precision and data, with its visit function integrated out.
+        self.precision = (grams - absorbed @ absorbed.swapaxes(1, 2))[kind]
+        self.data = data - _times(absorbed[kind], by_visit)
+        self.subject_root = _woodbury_root(self.subjects.sum(self.precision), working.between)
+        self.absorbed = self.precision @ self.subject_root[self.subjects.codes]
+        self.squares = sums.squares[block.rows].sum() / working.noise - np.sum(by_visit**2)
+        self.squares -= np.sum(self._by_subject(self.data) ** 2)
+
+    def _by_subject(self, weighted: np.ndarray) -> np.ndarray:
+        return _times(self.subject_root.swapaxes(1, 2), self.subjects.sum(weighted))
+
+    def scores(self, weighted: np.ndarray) -> np.ndarray:
+        """Return each subject's X' V^-1 y, from curves that are weighted like `data`."""
+        left = weighted - _times(self.absorbed, self._by_subject(weighted)[self.subjects.codes])
+        products = self.block.regressors[:, :, None] * left[:, None, :]
+        return self.subjects.sum(products).reshape(len(self.subjects), -1)
+
+    def information_times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return each subject's X' V^-1 X times its own row of coefficients."""
+        own = coefficients.reshape(len(coefficients), -1, self.data.shape[1])[self.subjects.codes]
+        means = _times(own.swapaxes(1, 2), self.block.regressors)
+        return self.scores(_times(self.precision, means))
+
+    def information(self) -> np.ndarray:
+        """Return X' V^-1 X, summed over the subjects."""
+        regressors, total = self.block.regressors, len(self.block.places)
+        pairs = regressors[:, :, None] * regressors[:, None, :]
+        direct = np.tensordot(pairs, self.precision, axes=(0, 0)).transpose(0, 2, 1, 3)
+        starts, rank = self.subjects.starts, self.absorbed.shape[2]
+        shared = np.empty((len(self.subjects), total, rank))
+        for subject, rows in enumerate(map(slice, starts[:-1], starts[1:])):
+            summed = np.tensordot(regressors[rows], self.absorbed[rows], axes=(0, 0))
+            shared[subject] = summed.reshape(total, rank)
+        flat = shared.swapaxes(0, 1).reshape(total, len(shared) * rank)
+        return direct.reshape(total, total) - flat @ flat.T
+
+
+def normal_equations(
+    block: Block, sums: CurveSums, working: WorkingCovariance
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the block's X' V^-1 X and X' V^-1 y, at its places, and y' V^-1 y."""
+    weighted = _Weighted(block, sums, working)
+    return weighted.information(), weighted.scores(weighted.data).sum(axis=0), weighted.squares
+
+
+def score_products(
+    block: Block,
+    sums: CurveSums,
+    working: WorkingCovariance,
+    coefficients: np.ndarray,
+    inverse: np.ndarray,
+) -> np.ndarray:
+    """Return the block's part of the sandwich's middle: the outer products of subjects' scores.
+
+    A subject pulls the fit towards itself, which makes its residuals too small. So its score is
+    multiplied by (I - X' V^-1 X inverse)^(-1/2), as a binomial series, where ``inverse`` is that
+    of the penalised information of all subjects.
+    """
+    weighted = _Weighted(block, sums, working)
+    inverse = inverse[np.ix_(block.places, block.places)]
+    fitted = np.tile(coefficients[block.places], (len(block.subjects), 1))
+    scores = term = weighted.scores(weighted.data) - weighted.information_times(fitted)
+    shift = term @ inverse
+    negligible = _LEVERAGE_TOLERANCE**2 * np.sum(shift * term, axis=1)
+    for power in range(1, _LEVERAGE_TERMS):
+        term = weighted.information_times(shift) * (1 - 0.5 / power)
+        scores, shift = scores + term, term @ inverse
+        if np.all(np.sum(shift * term, axis=1) <= negligible):
+            break
+    return scores.T @ scores

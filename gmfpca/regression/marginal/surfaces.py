@@ -1,0 +1,165 @@
+"""One stage of the marginal model: coefficients and their sandwich covariance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.errors import InputError
+from gmfpca.numerics.bands import covariance_root
+from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.splines import Smoother, Splines
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.marginal.equations import (
+    Block,
+    WorkingCovariance,
+    make_blocks,
+    normal_equations,
+    score_products,
+)
+from gmfpca.regression.marginal.smoothing import LeastSquares, Solution
+from gmfpca.regression.marginal.sums import CurveSums, sum_curves
+
+
+class Stage(NamedTuple):
+    """The fit under one working covariance."""
+
+    coefficients: np.ndarray  # terms x the index's B-splines x the smoother's coordinates
+    working: WorkingCovariance
+    solution: Solution  # for standardised covariates, on the axes where penalties are diagonal
+    rotation: np.ndarray  # from those axes to the regressors
+    scale: float  # the weighted residual variance
+    converged: bool
+
+
+def _standardising(covariates: np.ndarray, intercept: bool) -> np.ndarray:
+    """Return the matrix that centres (beside an intercept) and scales the covariates.
+
+    The first surface is then that of the average curve, and smoothing does not depend on where
+    a covariate has its zero.
+    """
+    change = np.eye(covariates.shape[1])
+    if intercept:
+        change[0, 1:] = -covariates[:, 1:].mean(axis=0)
+    return change / np.sqrt(np.mean((covariates @ change) ** 2, axis=0))
+
+
+def _typical_value(values: np.ndarray) -> float:
+    """Return the mean of the first rows that have data."""
+    parts = (values[rows] for rows in row_slices(*values.shape))
+    return next(float(np.nanmean(p, dtype=float)) for p in parts if not np.isnan(p).all())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the two stages share."""
+
+    sums: CurveSums
+    blocks: list[Block]
+    smoother: Smoother
+    index_splines: Splines
+    standardising: np.ndarray  # terms x terms
+    offset: float  # taken off the values, so that sums of squares keep their precision
+
+    @classmethod
+    def prepare(
+        cls,
+        values: np.ndarray,
+        subject: np.ndarray,
+        index: np.ndarray,
+        covariates: np.ndarray,
+        smoother: Smoother,
+        index_splines: Splines,
+        workers: Workers,
+    ) -> "Problem":
+        """Project the curves; ``subject`` holds codes, and an intercept is the first covariate."""
+        intercept = bool(np.all(covariates[:, 0] == 1))
+        standardising = _standardising(covariates, intercept)
+        offset = _typical_value(values) if intercept else 0.0
+        regressors = (covariates @ standardising)[:, :, None] * index_splines.design(index)[:, None]
+        blocks = make_blocks(
+            subject, index, regressors.reshape(len(index), -1), smoother.splines.size
+        )
+        blocks = [block for block in blocks if len(block.places)]
+        sums = sum_curves(values, offset, smoother, workers)
+        return cls(sums, blocks, smoother, index_splines, standardising, offset)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The coefficients' terms, index size and size."""
+        return len(self.standardising), self.index_splines.size, self.smoother.splines.size
+
+    def solve(self, working: WorkingCovariance, workers: Workers, label: str = "GEE") -> Stage:
+        """Solve the penalised estimating equations under a working covariance."""
+        roughness, axes = np.linalg.eigh(self.index_splines.penalty())
+        roughness[: len(axes) - self.index_splines.penalty_rank] = 0
+        rotation = np.kron(np.eye(self.shape[0]), axes)
+        information, linear, squares = self._normal_equations(working, workers, label)
+        equations = LeastSquares(
+            _transform(rotation.T, information),
+            (rotation.T @ linear.reshape(len(rotation), -1)).ravel(),
+            squares,
+            int(sum(self.sums.n_observed[block.rows].sum() for block in self.blocks)),
+            self._penalties(roughness),
+        )
+        _check_determined(equations)
+        solution, converged = equations.choose()
+        standard = rotation @ solution.coefficients.reshape(len(rotation), -1)
+        coefficients = np.tensordot(self.standardising, standard.reshape(self.shape), axes=1)
+        coefficients[0] += self.offset * self.smoother.orthonormal.sum(axis=0)
+        scale = solution.residual / max(equations.n_observations - solution.freedom.sum(), 1)
+        return Stage(coefficients, working, solution, rotation, scale, converged)
+
+    def covariance_roots(self, stage: Stage, workers: Workers) -> np.ndarray:
+        """Return terms x index size x size x rank: a root of each term's sandwich covariance."""
+        rotation, solution = stage.rotation, stage.solution
+        standard = (rotation @ solution.coefficients.reshape(len(rotation), -1)).ravel()
+        inverse = _transform(rotation, solution.inverse)
+        # The penalty stands in for the variance of the smoothing bias, as in a Bayesian interval.
+        middle = _transform(rotation, np.diag(stage.scale * solution.penalty))
+        shared = (self.sums, stage.working, standard, inverse)
+        parts = workers.map(score_products, self.blocks, *shared, label="Standard errors")
+        for block, part in zip(self.blocks, parts, strict=True):
+            middle[np.ix_(block.places, block.places)] += part
+        by_term = inverse.reshape(self.shape[0], -1, len(inverse))
+        by_term = np.tensordot(self.standardising, by_term, axes=1)
+        roots = [covariance_root(rows @ middle @ rows.T) for rows in by_term]
+        return np.reshape(roots, (*self.shape, -1))
+
+    def _normal_equations(
+        self, working: WorkingCovariance, workers: Workers, label: str
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        total = int(np.prod(self.shape))
+        information, linear, squares = np.zeros((total, total)), np.zeros(total), 0.0
+        parts = workers.map(normal_equations, self.blocks, self.sums, working, label=label)
+        for block, part in zip(self.blocks, parts, strict=True):
+            information[np.ix_(block.places, block.places)] += part[0]
+            linear[block.places] += part[1]
+            squares += part[2]
+        return information, linear, squares
+
+    def _penalties(self, index_roughness: np.ndarray) -> np.ndarray:
+        """Return the diagonals of each term's penalties, along the grid and along the index."""
+        penalties = np.zeros((self.shape[0], 2, *self.shape))
+        for term in range(self.shape[0]):
+            penalties[term, 0, term] = self.smoother.roughness
+            penalties[term, 1, term] = index_roughness[:, None]
+        return penalties.reshape(2 * self.shape[0], -1)
+
+
+def _transform(change: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return K matrix K' for a symmetric matrix, where K is ``change`` (x) the identity."""
+    for _ in range(2):
+        matrix = (change @ matrix.reshape(len(change), -1)).reshape(matrix.shape).T
+    return matrix
+
+
+def _check_determined(equations: LeastSquares) -> None:
+    """Refuse data that leave some of the unpenalised, bilinear part of a surface unknown."""
+    free = np.flatnonzero(~equations.penalties.any(axis=0))
+    eigenvalues = np.linalg.eigvalsh(equations.information[np.ix_(free, free)])
+    if eigenvalues[0] <= 1e-13 * eigenvalues[-1]:
+        raise InputError(
+            "The observed cells do not determine the surfaces: each term needs values at two or "
+            "more grid points and index values. Remove terms from the formula, or add data."
+        )
