@@ -64,7 +64,7 @@ def fui(
     periodic : bool
         Join the two ends of the grid.
     knots : int
-        The most spline intervals; GCV chooses each coefficient's smoothness within them.
+        The most spline intervals; each coefficient gets its own smoothness within them.
     n_jobs : int, optional
         Threads; by default every core. The result does not depend on it.
     progress : bool, optional

@@ -40,6 +40,17 @@ class LaplaceLoss:
 
     def __call__(self, parameters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the loss and its gradient at some points, given a row of parameters for each."""
+        loss, gradient = self._evaluate(parameters, points)
+        # The modes of a very different trial value can be too far off to come back from.
+        lost = ~np.isfinite(loss)
+        if lost.any():
+            self.modes[:, points[lost]] = 0
+            loss[lost], gradient[lost] = self._evaluate(parameters[lost], points[lost])
+        return loss, gradient
+
+    def _evaluate(
+        self, parameters: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         n_points, n_terms = len(points), self.model.fixed.shape[1]
         padded = np.arange(n_points + -n_points % _VECTOR) % n_points
         points, parameters = points[padded], parameters[padded]

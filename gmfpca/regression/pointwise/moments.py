@@ -20,8 +20,6 @@ class Moments(NamedTuple):
 
     normal: np.ndarray  # pairs x pairs
     right: np.ndarray  # pairs x size x size
-    energy: np.ndarray  # size, the residual curves' squared coordinates
-    outside: float  # their sum of squares outside the splines
 
 
 def _pairs(model: Model) -> list[tuple[int, int]]:
@@ -30,7 +28,7 @@ def _pairs(model: Model) -> list[tuple[int, int]]:
 
 def residual_moments(model: Model, residuals: np.ndarray, smoother: GapSmoother) -> Moments:
     """Add up the normal equations over the model's subjects, from complete residual curves."""
-    coordinates, outside = smoother.project(residuals)
+    coordinates = smoother.project(residuals)[0]
     z, pairs = model.random.T, _pairs(model)
     groups = [model.groups(effect) for effect in range(len(z))]
 
@@ -43,7 +41,7 @@ def residual_moments(model: Model, residuals: np.ndarray, smoother: GapSmoother)
         for a, b in pairs
     ]
     right = [over_different_curves(a, loaded[a], loaded[b]) for a, b in pairs]
-    return Moments(np.array(normal), np.array(right), np.sum(coordinates**2, axis=0), outside.sum())
+    return Moments(np.array(normal), np.array(right))
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
@@ -62,13 +60,13 @@ def effect_functions(
     right = moments.right.reshape(len(moments.right), -1)
     solution = np.linalg.lstsq(moments.normal, right, rcond=1e-10)[0].reshape(moments.right.shape)
     blocks = dict(zip(_pairs(model), solution, strict=True))
-    kept = smoother.smoother.shrinkage(moments.energy, moments.outside)
-    basis, functions = smoother.smoother.orthonormal * kept, []
+    basis, functions = smoother.smoother.orthonormal, []
     for level in model.levels:
         values, vectors = np.linalg.eigh(np.block([[blocks[a, b] for b in level] for a in level]))
-        positive = values > 0
-        root = vectors[:, positive] * np.sqrt(values[positive] / np.abs(values).max())
-        own = np.einsum("sj,ajk->sak", basis, root.reshape(len(level), len(kept), -1))
+        # Sampling error spreads eigenvalues both ways; the most negative one shows how far.
+        real = values > max(-values[0], 1e-10 * values[-1])
+        root = vectors[:, real] * np.sqrt(values[real] / values[-1])
+        own = np.einsum("sj,ajk->sak", basis, root.reshape(len(level), basis.shape[1], -1))
         # A trace of a constant function gives each effect a correlation even where G has none.
         trace = np.broadcast_to(1e-6 * np.eye(len(level)), (len(own), len(level), len(level)))
         own = np.concatenate([own, trace], axis=2)

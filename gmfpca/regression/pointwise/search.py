@@ -17,6 +17,7 @@ TIGHT = 1e-8
 _ROUNDS, _STEPS_A_ROUND = 8, 30
 _DIFFERENCE = 1e-4
 _LONGEST_STEP = 2.0  # in a standardised parameter; a larger parameter may double
+_TINY_CHANGE = 1e-3
 _FLAT = 1e-6  # the least curvature that a step assumes
 _CONCAVE = -1e-2  # curvature below this is more than the differences' error
 
@@ -76,8 +77,11 @@ def descend(
         share = shares[active] / np.maximum(length[going], 1)
         step *= share[:, None]
         new_value, new_gradient = loss(x[active] + step, points[active])
-        rounding = 1e-12 * np.abs(value[active])
-        better = new_value <= value[active] - 1e-4 * share * decrement + rounding
+        change = new_value - value[active]
+        # With large counts a tiny change is lost in the loss's rounding, but not in its slopes.
+        by_slopes = np.einsum("sa,sa->s", step, gradient[active] + new_gradient) / 2
+        change = np.where(np.abs(change) < _TINY_CHANGE, by_slopes, change)
+        better = change <= -1e-4 * share * decrement
         moved = active[better]
         inverse[moved] = _updated(
             inverse[moved], step[better], gradient[moved], new_gradient[better]
