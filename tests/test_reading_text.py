@@ -90,6 +90,11 @@ def test_same_result_as_the_clean_file(save, name):
     assert table["t1"].tolist() == [1, 1200, 0] and table["id"][0] == "007"
 
 
+def test_r_matrix_with_numbers_for_column_names(save):
+    curves = read_curves(save('"0" "0.5" "1"\n"a" 1 2 3\n"b" 4 5 6\n'), "rownames")
+    assert curves.subject.tolist() == ["a", "b"] and curves.grid.tolist() == [0, 0.5, 1]
+
+
 def test_zip_archive(tmp_path):
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("folder/data.csv", CLEAN)

@@ -26,7 +26,7 @@ def as_numbers(given: Any, name: str) -> np.ndarray:
     """Return a numeric array: the given one where possible, so that nothing is copied."""
     try:
         if isinstance(given, np.ma.MaskedArray):
-            return given.astype(float).filled(np.nan)
+            return np.ma.filled(given.astype(float), np.nan)
         array = given if isinstance(given, np.ndarray) else np.asarray(given)
         if type(array) is np.matrix:
             array = np.asarray(array)

@@ -35,6 +35,8 @@ def place(table: pd.DataFrame | pd.Series, row: Any) -> str:
 
 def number(text: str, decimal: str) -> float | None:
     """Read a number with that decimal mark and any marks between thousands; None if it is not."""
+    if text.isdecimal():
+        return float(text)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     if not _NUMBERS[decimal].fullmatch(text):
@@ -138,13 +140,15 @@ def whole(column: pd.Series) -> pd.Series:
 
 def _is_code(texts: list[str], values: list[Any], label: bool) -> bool:
     """Tell whether reading the texts as numbers would lose something, as with 007."""
-    if any(re.match(r"0\d+$|\d{19,}$", text) for text in texts):
+    if any(text.isdecimal() and (len(text) > 18 or text[:-1].startswith("0")) for text in texts):
         return True
+    if not label:
+        return False
     spelt_as_code = any(re.search(r"\d[eE]\d|\d \d", text) for text in texts)
     merged = not all(map(str.isdecimal, texts)) and len(set(values)) < len(
         {re.sub(r"\.0$", "", text) for text in texts}
     )
-    return label and (spelt_as_code or merged)
+    return spelt_as_code or merged
 
 
 def tidy(text: str) -> str:
@@ -176,7 +180,7 @@ def typed(column: pd.Series, decimal: str, label: bool) -> pd.Series:
         distinct = np.array([*values, np.nan])
         if complete and all(str(cell).casefold() in _TRUTHS for cell in cells):
             distinct = distinct == 1
-        elif any(re.fullmatch(r"-?\d{16,18}", text) for text in texts):  # too long for a float
+        elif any(len(t) > 15 and t.lstrip("-").isdecimal() for t in texts):  # too long for a float
             exact = complete and all(re.fullmatch(r"-?\d+", str(cell)) for cell in cells)
             distinct = np.array([*map(int, cells), 0] if exact else [*cells, np.nan], dtype=object)
     result = pd.Series(distinct[codes], index=column.index, name=column.name)

@@ -1,8 +1,8 @@
 """Dates and clock times, as people and devices write them."""
 
-import calendar
 import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ _DATE = (
 _STAMP = re.compile(
     rf"({_DATE})(?:[T\s,:_]+(\d\d?:.*?))?\s*(Z|UTC|GMT|(?<=[\d\sM])[-+]\d\d(?::?\d\d)?)?", re.I
 )
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?")
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?\s?m\.?)?", re.I)
 
 
@@ -59,9 +60,7 @@ def _day(text: str, dayfirst: bool) -> int | None:
         day, month, year = parts if dayfirst else (parts[1], parts[0], parts[2])
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
-        return calendar.timegm(dt.date(century + int(year), int(month), int(day)).timetuple()) // (
-            DAY // SECOND
-        )
+        return (dt.date(century + int(year), int(month), int(day)) - dt.date(1970, 1, 1)).days
     except ValueError:
         return None
 
@@ -162,6 +161,9 @@ def timestamps(
         return wall, None if stamps.tz is None else wall - microseconds(stamps.tz_convert("UTC"))
     codes, cells = trimmed(column)
     require_times(column, codes < 0)
+    if all(_PLAIN_ISO.fullmatch(str(cell)) for cell in cells):
+        with suppress(ValueError):  # the slower reading below names the impossible date
+            return np.array(cells, "datetime64[us]").view(np.int64)[codes], None
     matches = [_STAMP.fullmatch(str(cell)) for cell in cells]
     unreadable = "not a timestamp like 2024-01-31 08:30; correct it or remove the row"
     if None in matches:

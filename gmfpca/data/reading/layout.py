@@ -84,7 +84,7 @@ def _header_row(rows: list[list[str]], options: Options) -> int:
             # The corner above row names is empty, or absent, in a complete header.
             if best is None or len(cells[at]) > len(cells[best]) + (not rows[best][0]):
                 best = at
-        elif len(rows[at]) >= width:
+        elif len(rows[at]) >= width or width > 3:
             return at if best is None else best
     return next(iter(candidates), 0) if best is None else best
 

@@ -57,10 +57,10 @@ def matrix(
     frame: pd.DataFrame, names: list[Any], decimal: str, words: dict | None = None
 ) -> np.ndarray:
     """Return columns as a new matrix: float64, or float32 if it is large and that is exact."""
-    block = frame[names]
-    numeric = np.array([dtype.kind in "biuf" for dtype in block.dtypes])
-    narrow = block.size > NARROW_ABOVE
-    values = np.empty(block.shape, np.float32 if narrow else float)
+    positions = frame.columns.get_indexer(names)
+    numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])[positions]
+    shape = (len(frame), len(names))
+    values = np.zeros(shape, np.float32 if shape[0] * shape[1] > NARROW_ABOVE else float)
 
     def store(rows: slice, columns: Any, part: np.ndarray) -> None:
         nonlocal values
@@ -68,13 +68,12 @@ def matrix(
             values = values.astype(float)
         values[rows, columns] = part
 
-    values.fill(0)
     for at in np.flatnonzero(~numeric):
-        store(slice(None), [at], cells.to_numbers(block.iloc[:, at], decimal, words)[:, None])
-    columns = slice(None) if numeric.all() else numeric
-    block = block if numeric.all() else block.loc[:, numeric]
-    for rows in row_slices(len(block), block.shape[1], cells=1 << 22):
-        store(rows, columns, block.iloc[rows].to_numpy(float, na_value=np.nan))
+        column = frame.iloc[:, positions[at]]
+        store(slice(None), [at], cells.to_numbers(column, decimal, words)[:, None])
+    for rows in row_slices(len(frame), len(names), 1 << 21):
+        part = frame.iloc[rows].iloc[:, positions[numeric]].to_numpy(float, na_value=np.nan)
+        store(rows, slice(None) if numeric.all() else numeric, part)
     for rows in row_slices(*values.shape):
         for row, at in np.argwhere(np.isinf(values[rows]))[:1]:
             raise InputError(

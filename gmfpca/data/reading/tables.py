@@ -70,8 +70,11 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_columns(frame: pd.DataFrame, changed: dict) -> pd.DataFrame:
-    """Replace columns at once: one by one would split a wide table's matrix into pieces."""
-    if not changed:
+    """Replace a few columns without copying the others, or many at once."""
+    if len(changed) < 100:
+        frame = frame.copy(deep=False)
+        for name, column in changed.items():
+            frame[name] = column
         return frame
     parts = [pd.DataFrame(changed, index=frame.index), frame.drop(columns=list(changed))]
     return pd.concat(parts, axis=1)[frame.columns]
