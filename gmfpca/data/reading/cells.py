@@ -78,7 +78,7 @@ def settle_decimal(table: pd.DataFrame, separator: str) -> str:
     if likely:
         return likely
     for name, cells in texts.items():
-        marked = [c for c in cells if isinstance(c, str) and re.search(r"\d[.,]\d{3}\s*$", c)]
+        marked = [c for c in cells if isinstance(c, str) and c.rstrip()[-4:-3] in (".", ",")]
         for cell in (cell for cell in marked if is_number(cell.strip())):
             # Thousands marks give a mixture such as 980 and 1.234; fixed decimals do not.
             mixed = any(str(other).strip().isdigit() for other in cells)
