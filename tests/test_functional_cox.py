@@ -185,6 +185,17 @@ def test_binary_curves_with_constant_points(curves, transform, given):
     assert np.isfinite(fit.surface_se()).all(axis=None)
 
 
+def test_centred_curves_still_predict_but_warn():
+    simulated = gmfpca.simulate_survival(lambda s, x: 4 * x * (s - 1), n_points=20, seed=0)
+    values = simulated.curves.values
+    centred = simulated.curves.with_values(values - values.mean(axis=1, keepdims=True))
+    with pytest.warns(gmfpca.FitWarning, match="part of the surface undetermined"):
+        fit = cox(centred, model="linear")
+    slope = fit.coefficient_function()["estimate"]
+    np.testing.assert_allclose(slope, 8 * (centred.grid - 1), atol=1.5)
+    assert fit.functional_term.corr(simulated.truth.linear_predictor) > 0.99
+
+
 def test_gaps_and_extrapolation_warn(curves, result):
     with pytest.warns(gmfpca.FitWarning, match="interpolated"):
         fit = cox(curves.mask(np.arange(24) == 5))
@@ -293,11 +304,11 @@ def test_bad_curves_are_refused(curves, result):
     centred = curves.values - curves.values.mean(axis=1, keepdims=True)
     for values, message in [
         (np.ones_like(centred), "same curve"),
-        (centred, "average"),
+        (centred + curves.covariates[["age"]].to_numpy(), "determine each curve's average"),
         (np.where(np.arange(400)[:, None] == 3, np.nan, centred), "s3 has no observed"),
     ]:
         with pytest.raises(gmfpca.InputError, match=message):
-            cox(curves.with_values(values))
+            cox(curves.with_values(values), "age")
     with pytest.raises(gmfpca.InputError, match="another grid"):
         result.predict(curves.coarsen(2))
     with pytest.raises(gmfpca.InputError, match="lack the covariate 'age'"):

@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -185,3 +187,13 @@ def test_plot_shows_the_table():
     ends = np.array(intervals.get_segments())[:, :, 0]
     np.testing.assert_allclose(ends, result.table[["lower", "upper"]])
     assert ax.get_yticklabels()[0].get_text() == r"\$a\$"
+
+
+def test_nhanes_scores_add_to_age_and_gender(shared):
+    path = shared / "data" / "nhanes_active_50plus.csv.gz"
+    curves = gmfpca.read_curves(path, subject="SEQN", visit="day")
+    with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
+        fit = gmfpca.fit(curves, "binomial", bin_width=30, periodic=True, n_components=6, n_jobs=1)
+    measures = gmfpca.score_cox(fit, "permth_exm", "mortstat", "age + gender").compare().measures
+    assert measures.loc["covariates", "concordance"] == pytest.approx(0.758, abs=5e-4)
+    assert measures.loc["visit SDs", "concordance"] == pytest.approx(0.77, abs=0.01)

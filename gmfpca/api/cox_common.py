@@ -115,15 +115,20 @@ class Outcome:
     def doubts(self, estimate: Estimate, names: list[str], freedom: float) -> list[str]:
         """Return the reasons to doubt a fit; columns beyond ``names`` are the surface's."""
         doubts = []
-        labels = [repr(name) for name in names] + ["the surface"]
-        loose = [labels[min(int(k), len(names))] for k in np.flatnonzero(estimate.undetermined)]
+        loose = [repr(name) for name, at in zip(names, estimate.undetermined, strict=False) if at]
         if loose:
             doubts.append(
-                f"The data do not bound the effect of {', '.join(dict.fromkeys(loose))}: a "
-                "category has no events, a term orders the events perfectly, or terms are nearly "
-                "collinear. Merge categories or remove terms."
+                f"The data do not bound the effect of {', '.join(loose)}: a category has no "
+                "events, a term orders the events perfectly, or terms are nearly collinear. "
+                "Merge categories or remove terms."
             )
-        elif not estimate.converged:
+        if estimate.undetermined[len(names) :].any():
+            doubts.append(
+                "The data leave part of the surface undetermined, as when all curves have the "
+                "same average or a few have extreme values. See surface_se() before reading it, "
+                "or try transform='quantile'."
+            )
+        if not estimate.converged and not doubts:
             doubts.append(
                 "The Cox model did not converge, as when a term orders the events perfectly; do "
                 "not rely on its estimates, and simplify it."

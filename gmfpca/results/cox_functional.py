@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
@@ -13,6 +14,7 @@ from gmfpca.results.cox import CoxEngine, CoxResult, finite_values
 from gmfpca.results.level import grid_index
 
 _NEAR = 0.05  # of the span of the default values
+_NEIGHBOURS = 0.02  # of the grid
 
 
 class FunctionalEngine(CoxEngine, Protocol):
@@ -105,7 +107,8 @@ class FunctionalCox(CoxResult):
     def support(self, values: Any = None) -> pd.DataFrame:
         """Count the subjects near each cell of `surface`: within 5% of its default span of x.
 
-        Beyond 1,000 subjects the counts are estimated from 1,000 order statistics.
+        Counts are averaged over 2% of the grid to each side. Beyond 1,000 subjects they are
+        estimated from 1,000 order statistics.
         """
         values, near = self._values(values), _NEAR * np.ptp(self._values())
         counts = [
@@ -113,7 +116,11 @@ class FunctionalCox(CoxResult):
             - np.searchsorted(ordered, values - near)
             for ordered in self._order_statistics.T
         ]
-        return self._frame(np.array(counts) * self.n_subjects / len(self._order_statistics), values)
+        window = 2 * int(_NEIGHBOURS * len(counts)) + 1
+        edges = "wrap" if self.settings["periodic"] else "reflect"
+        totals = ndimage.convolve1d(np.array(counts), np.ones(window), axis=0, mode=edges)
+        scale = self.n_subjects / len(self._order_statistics) / window
+        return self._frame(totals * scale, values)
 
     def coefficient_function(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """Return the linear model's beta(s): the log hazard ratio of a curve one unit higher.

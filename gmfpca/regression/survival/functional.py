@@ -62,15 +62,17 @@ class FunctionalFit:
 
 
 def _check_identified(covariates: np.ndarray, free: np.ndarray) -> None:
-    """Refuse data that say nothing about the part of the surface that no penalty holds."""
-    known = np.column_stack([np.ones(len(free)), covariates - covariates.mean(axis=0)])
-    known /= column_scales(known)
+    """Refuse covariates that repeat the part of the surface that no penalty holds."""
+    known = (covariates - covariates.mean(axis=0)) / column_scales(covariates)
     unexplained = free - known @ np.linalg.lstsq(known, free, rcond=None)[0]
-    if np.linalg.svd(unexplained, compute_uv=False)[-1] < 1e-7 * np.sqrt(len(free)):
+    before, after = (
+        np.linalg.matrix_rank(columns, tol=1e-6 * np.sqrt(len(free)))
+        for columns in (free, unexplained)
+    )
+    if after < before:
         raise InputError(
-            "The curves' average (or linear trend) is the same for every subject, or is "
-            "determined by the formula's terms, so its effect cannot be estimated; remove such "
-            "a term, do not centre or normalise each curve, or use transform='quantile'."
+            "The formula's terms determine each curve's average (or linear trend), which the "
+            "surface already holds; remove the term that summarises the curve."
         )
 
 
@@ -91,9 +93,10 @@ def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification)
     if not np.ptp(transformed, axis=0).any():
         raise InputError("Every subject has the same curve, so it cannot predict; check values.")
     basis, integrals = SurfaceBasis.learn(transformed, model.smoother, model.value_size)
-    _check_identified(covariates, integrals[:, ~basis.roughness.any(axis=0)])
-
     n_terms = covariates.shape[1]
+    if n_terms:
+        _check_identified(covariates, integrals[:, ~basis.roughness.any(axis=0)])
+
     design = np.hstack([covariates, integrals])
     # One scale for the whole surface, which its penalties need.
     surface_scale = np.full(integrals.shape[1], integrals.std(axis=0).max())
