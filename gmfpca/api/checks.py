@@ -1,4 +1,4 @@
-"""Model checks: do the curves look like draws from the fit?"""
+"""Model checks: whether the curves look like draws from the fit."""
 
 from dataclasses import replace
 

@@ -17,7 +17,7 @@ from gmfpca.api.labelling import (
 from gmfpca.api.local_fits import bin_notes, bin_table, check_engine, make_bins
 from gmfpca.api.mfpca import gaussian_fit
 from gmfpca.api.selection import LEVELS, Selection
-from gmfpca.api.steps import Plan, run_steps
+from gmfpca.api.steps import Outcome, Plan, run_steps
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.numerics.families import NEGATIVE_BINOMIAL, get_family
@@ -175,7 +175,7 @@ def run_fit(
     table = bin_table(outcome.local, terms, curves.grid)
     converged = outcome.estimate.converged and not scores.unsettled
     notes = missing_data_notes(curves) + bin_notes(table) + outcome.notes
-    notes += _model_notes(outcome.estimate, converged)
+    notes += _model_notes(outcome, converged)
     diagnostics = {
         "global_model": {"rounds": outcome.estimate.rounds, "converged": converged},
         "degrees_of_freedom": terms.degrees_of_freedom(curves),
@@ -216,8 +216,14 @@ def _check_variation(curves: Curves) -> None:
         )
 
 
-def _model_notes(estimate: approximate.Estimate, converged: bool) -> list[str]:
-    model, notes = estimate.model, []
+def _model_notes(outcome: Outcome, converged: bool) -> list[str]:
+    estimate, model, notes = outcome.estimate, outcome.estimate.model, []
+    if outcome.problem.depth(model) > approximate.NEAR_CERTAIN:
+        notes.append(
+            "In part of the domain one outcome is almost certain, as inactivity is at night. Tiny "
+            "differences there are large on the link scale, and can dominate the leading "
+            "components and their eigenvalues; to study the rest, fit that part of the grid alone."
+        )
     if estimate.bounded:
         notes.append(
             f"Eigenvalues were held at their bound of {model.variances.max():.3g}: the components "
@@ -226,8 +232,8 @@ def _model_notes(estimate: approximate.Estimate, converged: bool) -> list[str]:
         )
     if not converged:
         notes.append(
-            f"The global model had not converged after {estimate.rounds} rounds; try fewer components, "
-            "fewer knots or another family."
+            f"The global model had not converged after {estimate.rounds} rounds; try fewer "
+            "components, fewer knots or another family."
         )
     for name, variances in zip(LEVELS, np.split(model.variances, [model.n_top]), strict=True):
         empty = np.flatnonzero(variances < _VANISHING_EIGENVALUE) + 1

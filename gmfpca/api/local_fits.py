@@ -34,7 +34,7 @@ def make_bins(n_points: int, bin_width: Any, periodic: bool, centres: Any = None
     if width > n_points:
         raise InputError(
             f"bin_width={bin_width!r} is wider than the domain of {n_points} points; an int "
-            "counts points and a float is a share of them, so give a smaller int or a float below 1."
+            "counts points and a float is a share, so give a smaller int or a float below 1."
         )
     chosen = np.arange(n_points) if centres is None else np.atleast_1d(centres)
     whole = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"

@@ -87,7 +87,7 @@ def fixed_part(design: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
 def _eliminate_curves(
     design: np.ndarray, state: np.ndarray, shared: np.ndarray, work: np.ndarray
 ) -> None:
-    """Integrate the curve effects out, leaving the weight and pull passed on to the subject."""
+    """Integrate out the curve effects; keep the weight and pull passed to the subject."""
     residual, weight, fixed = work[RESIDUAL], work[WEIGHT], work[_SPARE]
     shrink, passed, pulled = work[_SHRINK], work[_PASSED], work[_PULLED]
     fixed_part(design, shared, fixed)
@@ -110,7 +110,7 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 
 @kernel
 def solve_positive(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
-    """Overwrite the vector's first entries with the solution; the matrix's lower half is used up."""
+    """Overwrite the vector's first entries with the solution, using up the matrix."""
     for j in range(size):
         for i in range(j + 1, size):
             factor = matrix[i, j] / matrix[j, j]

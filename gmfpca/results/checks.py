@@ -43,7 +43,7 @@ class ModelChecks:
     def __repr__(self) -> str:
         gap = (self.by_point["observed"] - self.by_point["fitted"]).abs()
         lines = [
-            f"Observed and fitted means differ by {gap.mean():.3g} on average, {gap.max():.3g} at most.",
+            f"Observed less fitted means: {gap.mean():.3g} on average, {gap.max():.3g} at most.",
             f"Dispersion: {self.dispersion:.3g} (1 is what the family expects).",
             f"Leftover correlation between neighbouring points: {self.correlation:.2f}.",
         ]

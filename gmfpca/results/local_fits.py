@@ -26,5 +26,6 @@ class LocalFits:
     def __repr__(self) -> str:
         return (
             f"LocalFits({len(self.linear_predictor):,} curves x {len(self.table):,} bins; "
-            f"{self.table['converged'].sum():,} converged, {self.table['singular'].sum():,} singular)"
+            f"{self.table['converged'].sum():,} converged, "
+            f"{self.table['singular'].sum():,} singular)"
         )

@@ -46,8 +46,9 @@ def convergence_lines(fit: "Fit") -> list[str]:
         lines.append(f"Global model: {outcome} in {step['rounds']} rounds.")
     if step := fit.diagnostics.get("refinement"):
         lines.append(
-            f"Refinement: {step['rounds']} rounds, stopped because {step['reason']}; held-out "
-            f"loss went from {step['loss_before']:.5g} to {step['loss_after']:.5g}."
+            f"Refinement: kept {step['rounds']} of {step['tried']} rounds, and stopped because "
+            f"{step['reason']}; held-out loss went from "
+            f"{step['loss_before']:.5g} to {step['loss_after']:.5g}."
         )
     if step := fit.diagnostics.get("sampler"):
         kept = "all stored" if step["thin"] == 1 else f"one in {step['thin']} stored"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfpca.numerics.arrow import packed
-from gmfpca.numerics.families import GAUSSIAN, NEGATIVE_BINOMIAL
+from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, NEGATIVE_BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
 from gmfpca.numerics.splines import Splines
@@ -21,6 +21,7 @@ from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 from gmfpca.scores.posterior import BlockSolver, Evaluated, Posterior, factor, limited, settle
 
+NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
 _MAX_ROUNDS = 150
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
 _LONGEST_STEP = 2.0
@@ -40,6 +41,12 @@ class Problem:
     level: float  # the link of the overall rate, toward which the mean is weakly drawn
     n_subjects: int
     n_curves: int
+
+    def depth(self, model: GlobalModel) -> float:
+        """Return how far the mean strays from the overall level, toward a certain outcome."""
+        breaks = self.splines.breaks
+        away = self.splines.design(breaks) @ model.fixed[0] - self.level
+        return float(np.max(np.abs(away) if model.family.code == BINOMIAL else -away))
 
     def ridge(self, n_functions: int) -> tuple[np.ndarray, float]:
         """Return the centre and precision of the coefficients' weak prior."""

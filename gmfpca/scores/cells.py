@@ -1,4 +1,4 @@
-"""One pass over a block's cells: the expected log likelihood and its derivatives in spline space."""
+"""A pass over the cells: the expected log likelihood and its derivatives in spline space."""
 
 from typing import NamedTuple
 

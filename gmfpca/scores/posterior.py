@@ -111,7 +111,7 @@ class BlockSolver:
     def improve(
         self, posterior: Posterior, arrow: Arrow, enough: float, max_steps: int
     ) -> tuple[Evaluated, int]:
-        """Step each subject until its bound gains less than ``enough``; count those still moving."""
+        """Step each subject until its bound gains less than ``enough``; count those that do not."""
         # Steps are written into these copies; the caller's state stays as it was.
         own = Posterior(posterior.mean.copy(), posterior.site.copy(), posterior.pace.copy())
         now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))

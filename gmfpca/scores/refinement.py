@@ -2,8 +2,9 @@
 
 A round is one of variational EM: improve the scores' posteriors, take a penalised Newton step in
 all spline coefficients, then expand the parameters and rotate to eigenfunctions. On real data the
-likelihood can rise for ever by inflating stretches where an outcome never occurs, so a tenth of
-the data is held out, in contiguous stretches, and decides when to stop.
+likelihood can rise for ever by inflating stretches where an outcome never occurs, so two guards
+stop it: the loss on a held-out tenth of the data, in contiguous stretches, and a watch on the
+stretches where one outcome is almost certain.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from gmfpca.numerics.families import NEGATIVE_BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step
 from gmfpca.numerics.splines import Smoother
-from gmfpca.scores.approximate import Estimate, Problem, estimate
+from gmfpca.scores.approximate import NEAR_CERTAIN, Estimate, Problem, estimate
 from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
 from gmfpca.scores.expansion import expand
 from gmfpca.scores.holdout import held_out_loss, hide_stretches
@@ -23,9 +24,11 @@ from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import BlockSolver, Posterior, factor
 
 _HELD_OUT = 0.1
-_MAX_ROUNDS = 100
+_MAX_ROUNDS = 200
+_ROUNDS_ON_ALL = 15
 _PATIENCE = 4  # rounds that may predict clearly worse than the best
-_TOLERANCE = 2e-3  # root mean square change of a curve's linear predictor, given its scores
+_PLATEAU = 40  # rounds that may pass without a new best
+_TOLERANCE = 2e-3  # change a round, on the link scale
 _LONGEST_STEP = 1.5
 
 
@@ -100,7 +103,7 @@ class _Refiner:
 
     def m_step(self, sums: _Sums) -> None:
         """Update every function, and rotate to eigenfunctions."""
-        problem, model = self.problem, self.model
+        problem, model, before = self.problem, self.model, self.model
         current = np.vstack([model.fixed, model.loadings])
         (count, size), n_terms = current.shape, len(model.fixed)
         hessian = model.banded.dense(sums.hessian).reshape(count, count, size, size)
@@ -129,55 +132,79 @@ class _Refiner:
         self.model, self.to_scores = expand(
             model, by_curve, by_subject, sums.varies == 0, self.smoother
         )
-        self.smoothing, self.change = step.smoothing, float(np.sqrt(variance.mean()))
+        self.smoothing, self.change = step.smoothing, _distance(before, self.model, self.smoother)
 
 
-def _clearly_worse(loss: np.ndarray, best: np.ndarray) -> bool:
-    """Compare subjects' held-out losses in pairs, at two standard errors."""
-    difference = loss - best
-    return not difference.sum() <= 2 * np.sqrt(len(difference)) * difference.std()
+def _distance(first: GlobalModel, second: GlobalModel, smoother: Smoother) -> float:
+    """Measure the change in the fixed effects and in the root of each level's covariance."""
+    metric = np.linalg.cholesky(smoother.design.T @ (smoother.weights[:, None] * smoother.design))
+
+    def parts(model: GlobalModel) -> np.ndarray:
+        loadings = model.loadings @ metric
+        levels = (slice(model.n_top), slice(model.n_top, None))
+        roots = [loadings[k].T * np.sqrt(model.variances[k]) @ loadings[k] for k in levels]
+        return np.vstack([model.fixed @ metric, *roots])
+
+    return float(np.linalg.norm(parts(first) - parts(second)))
+
+
+def _exceeds(loss: np.ndarray, other: np.ndarray, standard_errors: float) -> bool:
+    """Compare subjects' held-out losses in pairs; one that is not finite exceeds any."""
+    difference = loss - other
+    return not difference.sum() <= standard_errors * np.sqrt(len(difference)) * difference.std()
+
+
+def _separating(model: GlobalModel, start: GlobalModel, problem: Problem) -> bool:
+    """Tell whether the fit is running away in a stretch where an outcome is already certain."""
+    depth, start_depth = problem.depth(model), problem.depth(start)
+    inflated = model.variances.max() > 2 * start.variances.max()
+    return depth > NEAR_CERTAIN and (inflated or depth > start_depth + 3)
 
 
 def refine_functions(
     problem: Problem, start: Estimate, smoother: Smoother
 ) -> tuple[Estimate, dict[str, Any]]:
-    """Refine for as long as held-out stretches allow; also say how far it went, and why."""
+    """Refine for as long as the guards allow; also say how far it went, and why it stopped."""
     # A component that binning lost needs some variance to be found again.
     variances = np.maximum(start.model.variances, 0.01 * start.model.variances.max())
     refiner = _Refiner(problem, replace(start.model, variances=variances), start.states, smoother)
-    track, history, worse = problem.workers.progress.track, [], 0
-    reason = f"it reached the limit of {_MAX_ROUNDS} rounds"
+    track, losses, worse = problem.workers.progress.track, list[np.ndarray](), 0
+    reason, converged = f"it reached the limit of {_MAX_ROUNDS} rounds", False
     for rounds in track(range(_MAX_ROUNDS + 1), "Refinement"):
         sums, (loss, cells) = refiner.e_step(guarded=True)
-        history.append(float(loss.sum() / max(cells.sum(), 1)))
-        if history[-1] <= min(history):
-            best = rounds, loss, refiner.model, refiner.states
-        worse = worse + 1 if _clearly_worse(loss, best[1]) else 0
-        if worse == _PATIENCE:
-            reason = "further rounds predicted held-out stretches worse"
+        losses.append(loss / max(cells.sum(), 1))
+        if rounds == np.nanargmin(np.sum(losses, axis=1)):
+            best, model, states = rounds, refiner.model, refiner.states
+        worse = worse + 1 if _exceeds(losses[-1], losses[best], 2) else 0
+        if worse == _PATIENCE or rounds > best + _PLATEAU:
+            reason = "further rounds predicted held-out stretches no better"
             break
         if refiner.change < _TOLERANCE:
-            reason = "it converged"
+            reason, converged = "it converged", not worse
             break
         refiner.m_step(sums)
+        if _separating(refiner.model, start.model, problem):
+            reason = "it began to inflate a stretch where one outcome is almost certain"
+            break
 
-    if refiner.change < _TOLERANCE and not worse:
+    if converged:
         # Nothing runs away, so the held-out cells can have their say too.
-        for _ in track(range(10), "Refinement on all cells"):
+        for _ in track(range(_ROUNDS_ON_ALL), "Refinement on all cells"):
             refiner.m_step(refiner.e_step(guarded=False)[0])
+            if refiner.change < _TOLERANCE:
+                break
         refiner.e_step(guarded=False)
-        model, states = refiner.model, refiner.states
-    else:
-        rounds, _, model, states = best
+        best, model, states = rounds, refiner.model, refiner.states
+    elif not _exceeds(losses[0], losses[best], 1):
+        best = 0  # a gain within the noise does not justify functions that had not settled
     record = {
-        "rounds": rounds,
+        "rounds": best,
+        "tried": rounds,
         "reason": reason,
-        "loss_before": history[0],
-        "loss_after": history[rounds],
+        "loss_before": float(losses[0].sum()),
+        "loss_after": float(losses[best].sum()),
     }
-    if rounds == 0:
-        return start, record
-    return _sorted(estimate(problem, model, states), problem), record
+    return (_sorted(estimate(problem, model, states), problem) if best else start), record
 
 
 def _reordered(_: Observations, state: Posterior, order: np.ndarray) -> tuple[Posterior, None]:
