@@ -281,6 +281,14 @@ def test_bad_input_is_refused(options, message):
         fui(simulate()[0], **options)
 
 
+def test_a_covariate_cannot_replace_the_intercept():
+    curves = simulate()[0]
+    curves = curves._replace(covariates={"Intercept": curves.covariates["x"]})
+    with pytest.raises(gmfpca.InputError, match=r"I\(Intercept\)"):
+        fui(curves, "Intercept + (1 | id)")
+    assert fui(curves, "I(Intercept) + (1 | id)").raw.shape == (20, 2)
+
+
 def test_nothing_to_estimate_is_refused():
     with pytest.raises(gmfpca.InputError, match="0 of the 20 grid points"):
         fui(simulate()[0].threshold(100), family="binomial")

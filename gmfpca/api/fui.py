@@ -21,12 +21,12 @@ from gmfpca.numerics.families import get_family
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.pointwise import components
-from gmfpca.regression.pointwise.analytic import analytic_covariance
-from gmfpca.regression.pointwise.bootstrap import bootstrap_covariance, draw_resamples
+from gmfpca.regression.pointwise.analytic import Analytic, analytic_covariance
+from gmfpca.regression.pointwise.bootstrap import Bootstrap, bootstrap_covariance, draw_resamples
 from gmfpca.regression.pointwise.estimates import Block, Estimates
 from gmfpca.regression.pointwise.fitting import fit_block
 from gmfpca.regression.pointwise.model import Model
-from gmfpca.regression.pointwise.smoothing import GapSmoother
+from gmfpca.regression.pointwise.smoothing import GapSmoother, Smoothed
 from gmfpca.results.fui import FuiFit
 
 _DEFAULT_RESAMPLES = 100
@@ -106,25 +106,11 @@ def fui(
             boot = bootstrap_covariance(
                 model, distribution, pairs, resamples, units, smoother, workers
             )
-            roots = smooth.roots(boot.covariance)
-            diagnostics = {
-                "inference": "bootstrap",
-                "degrees_of_freedom": dict.fromkeys(names, boot.degrees_of_freedom),
-                "redrawn": redrawn,
-                "unconverged": boot.unconverged,
-                "interpolated": boot.interpolated,
-            }
+            roots, diagnostics = _from_bootstrap(boot, smooth, names, redrawn)
         elif family == "gaussian":
             analytic = analytic_covariance(model, data, fit, smoother, workers)
-            roots = smooth.roots(analytic.covariance)
-            ratios = _ratios(smooth.roots(analytic.sandwich), roots)
-            diagnostics = {
-                "inference": "analytic",
-                "degrees_of_freedom": dict(
-                    zip(names, analytic.degrees_of_freedom.tolist(), strict=True)
-                ),
-                "sandwich_ratio": dict(zip(names, ratios, strict=True)),
-            }
+            roots, diagnostics = _from_analytic(analytic, smooth, names)
+
         effects = components.predicted_effects(model, fit, [len(t.names) for t in design.random])
         smooth_effects = [
             np.stack([smoother.smooth_together(e) for e in term.swapaxes(0, 1)], axis=1)
@@ -179,10 +165,29 @@ def _check_usable(usable: np.ndarray) -> None:
         )
 
 
-def _ratios(roots: np.ndarray, reference: np.ndarray) -> list[float]:
-    """Compare each term's root mean square standard error under two covariances."""
-    sizes = np.linalg.norm([roots, reference], axis=(2, 3)) + np.finfo(float).tiny
-    return (sizes[0] / sizes[1]).tolist()
+def _from_bootstrap(
+    boot: Bootstrap, smooth: Smoothed, names: list[str], redrawn: int
+) -> tuple[np.ndarray, dict[str, Any]]:
+    return smooth.roots(boot.covariance), {
+        "inference": "bootstrap",
+        "degrees_of_freedom": dict.fromkeys(names, boot.degrees_of_freedom),
+        "redrawn": redrawn,
+        "unconverged": boot.unconverged,
+        "interpolated": boot.interpolated,
+    }
+
+
+def _from_analytic(
+    analytic: Analytic, smooth: Smoothed, names: list[str]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    roots = smooth.roots(analytic.covariance)
+    sizes = np.linalg.norm([smooth.roots(analytic.sandwich), roots], axis=(2, 3))
+    ratios = np.divide(sizes[0], sizes[1], out=np.ones(len(names)), where=sizes[1] > 0)
+    return roots, {
+        "inference": "analytic",
+        "degrees_of_freedom": dict(zip(names, analytic.degrees_of_freedom.tolist(), strict=True)),
+        "sandwich_ratio": dict(zip(names, ratios.tolist(), strict=True)),
+    }
 
 
 def _points(model: Model, fit: Estimates) -> pd.DataFrame:

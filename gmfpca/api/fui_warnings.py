@@ -57,13 +57,14 @@ def of_inference(diagnostics: Mapping[str, Any], n_boot: int, n_subjects: int) -
     if diagnostics["inference"] == "analytic":
         # The second part allows for the sandwich estimate's own error.
         limit = _TOLERATED_RATIO + 2 / np.sqrt(2 * (n_subjects - 1))
+        ratios = {t: ratio for t, ratio in diagnostics["sandwich_ratio"].items() if ratio > limit}
+        if not ratios:
+            return []
         return [
-            f"The analytic bands of {term!r} look too narrow: they take each curve's noise as "
-            "independent along the grid and of equal variance, and without that its standard "
-            f"errors are about {ratio:.1f} times as large. Give n_boot=200 for bands that do not "
-            "assume it."
-            for term, ratio in diagnostics["sandwich_ratio"].items()
-            if ratio > limit
+            f"The analytic bands of {', '.join(map(repr, ratios))} look too narrow: they take the "
+            "noise as independent along the grid and equal between curves, and without that the "
+            f"standard errors are up to {max(ratios.values()):.1f} times as large. Give "
+            "n_boot=200 for bands that do not assume it."
         ]
     if diagnostics["inference"] == "none":
         return []

@@ -44,11 +44,9 @@ class MixedDesign:
             raise InputError(
                 f"formula={formula!r} has no random effect; add one, such as '+ (1 | subject)'."
             )
-        fixed = FixedDesign.learn(fixed_part, table)
+        fixed = _design(fixed_part, table)
         if not fixed.names:
             raise InputError(f"formula={formula!r} has no fixed effect; keep the intercept.")
-        if len(set(fixed.names)) < len(fixed.names):
-            raise InputError("A covariate is named 'Intercept'; write it as I(Intercept).")
         terms = [term for part in random_parts for term in _random_terms(part, table)]
         terms.sort(key=lambda term: len(term.labels))
         for term in terms:
@@ -62,6 +60,14 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     parent = np.empty(inner.max() + 1, dtype=outer.dtype)
     parent[inner] = outer
     return bool(np.array_equal(parent[inner], outer))
+
+
+def _design(formula: str, table: pd.DataFrame) -> FixedDesign:
+    design = FixedDesign.learn(formula, table)
+    # formulaic lets such a covariate overwrite the column of ones.
+    if {"1", "Intercept"} <= set(design.terms):
+        raise InputError("A covariate named 'Intercept' must be written as I(Intercept).")
+    return design
 
 
 def _outline(text: str) -> str:
@@ -109,7 +115,7 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     sides = _split(text, r"\|\|?")
     if len(sides) != 2 or not all(sides):
         raise InputError(f"({text}) is not a random term; write it like (1 + day | subject).")
-    design = FixedDesign.learn(sides[0], table)
+    design = _design(sides[0], table)
     if not design.names:
         raise InputError(f"({text}) has no effect before the bar; write 1 for an intercept.")
     independent = "||" in _outline(text)

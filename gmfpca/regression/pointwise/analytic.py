@@ -34,21 +34,26 @@ class _Sums(NamedTuple):
     sandwich: np.ndarray  # terms x size x size
 
 
-def _decompose(
-    model: Model, data: Block, fit: Estimates
-) -> tuple[Eliminated, np.ndarray, np.ndarray]:
-    """Return the elimination, and the predictions of Z b and of e (zero where missing)."""
+class _Parts(NamedTuple):
+    sums: LeafSums
+    eliminated: Eliminated
+    random: np.ndarray  # rows x points, the prediction of Z b
+    noise: np.ndarray  # rows x points, the prediction of e; zero where missing
+
+
+def _decompose(model: Model, data: Block, fit: Estimates) -> _Parts:
     y, observed = data.cells(model)
     residuals = (y - model.fixed @ np.nan_to_num(fit.beta).T) * observed
-    parts = LeafSums.of(model, residuals, observed).eliminate(model, fit.theta)
-    effects = model.effects(fit.theta, parts.solved[:, -1])
+    sums = LeafSums.of(model, residuals, observed)
+    eliminated = sums.eliminate(model, fit.theta)
+    effects = model.effects(fit.theta, eliminated.solved[:, -1])
     random = np.einsum("ja,jas->js", model.random, effects[model.row_nodes])
-    return parts, random, (residuals - random) * observed
+    return _Parts(sums, eliminated, random, (residuals - random) * observed)
 
 
 def _moments(model: Model, data: Block, fit: Estimates, smoother: GapSmoother) -> Moments:
-    _, random, noise = _decompose(model, data, fit)
-    return residual_moments(model, random + noise, smoother)
+    parts = _decompose(model, data, fit)
+    return residual_moments(model, parts.random + parts.noise, smoother)
 
 
 def _level_covariance(
@@ -76,14 +81,16 @@ def _sums(
     smoother: GapSmoother,
     functions: list[np.ndarray],
 ) -> _Sums:
-    parts, _, noise = _decompose(model, data, fit)
+    sums, parts, _, noise = _decompose(model, data, fit)
+    on_paths = parts.solved[model.tree.leaf_nodes]
+    left = sums.columns - np.einsum("gabs,gbcs->gacs", parts.loaded, on_paths)  # Z'V^-1 [X, y]
     to_terms = model.fixed_scale @ fit.unscaled
 
     def in_terms(columns: np.ndarray) -> np.ndarray:
         """Take units x standardised terms x points to the user's terms x units x points."""
         return (to_terms @ np.ascontiguousarray(columns.T)).transpose(1, 2, 0)
 
-    influence, by_level = in_terms(model.node_sums(parts.left[:, :, :-1])), []
+    influence, by_level = in_terms(model.node_sums(left[:, :, :-1])), []
     for level, own_functions in zip(model.levels, functions, strict=True):
         nodes = np.flatnonzero(np.isin(model.tree.depth, level)).reshape(-1, len(level))
         by_term = (np.ascontiguousarray(term[nodes].transpose(0, 2, 1)) for term in influence)

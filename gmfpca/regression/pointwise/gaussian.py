@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.compiled import kernel
+from gmfpca.regression.pointwise import gaussian_kernels as kernels
 from gmfpca.regression.pointwise.elimination import factorise, invert, solve
 from gmfpca.regression.pointwise.model import Model
 
@@ -17,23 +17,12 @@ from gmfpca.regression.pointwise.model import Model
 _LARGEST_THETA = 1e5
 
 
-@kernel
-def _leaf_sums(
-    starts: np.ndarray, columns: np.ndarray, cells: np.ndarray, sums: np.ndarray
-) -> None:
-    for leaf in range(len(starts) - 1):
-        for j in range(starts[leaf], starts[leaf + 1]):
-            for c in range(columns.shape[1]):
-                value = columns[j, c]
-                for s in range(cells.shape[1]):
-                    sums[leaf, c, s] += value * cells[j, s]
-
-
 def _products(model: Model, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return each leaf's Z' diag(cells) columns: leaves x effects x columns x points."""
     pairs = (model.random[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
     sums = np.zeros((len(model.tree.leaf_nodes), pairs.shape[1], cells.shape[1]))
-    _leaf_sums(model.tree.leaf_rows, np.ascontiguousarray(pairs), np.ascontiguousarray(cells), sums)
+    pairs, cells = np.ascontiguousarray(pairs), np.ascontiguousarray(cells)
+    kernels.add_leaf_sums(model.tree.leaf_rows, pairs, cells, sums)
     return sums.reshape(len(sums), model.random.shape[1], columns.shape[1], -1)
 
 
@@ -49,7 +38,6 @@ class Eliminated(NamedTuple):
     loaded: np.ndarray  # leaves x effects x effects x points, Z'ZT
     right: np.ndarray  # nodes x columns x points, T'Z'C
     solved: np.ndarray  # nodes x columns x points, H^-1 T'Z'C
-    left: np.ndarray  # leaves x effects x columns x points, Z'V^-1 C
 
 
 class LeafSums(NamedTuple):
@@ -67,15 +55,15 @@ class LeafSums(NamedTuple):
     def eliminate(self, model: Model, theta: np.ndarray) -> Eliminated:
         """Eliminate the random effects, given points x theta."""
         tree, factor = model.tree, model.factor(theta)
-        loaded = np.einsum("gabs,bcs->gacs", self.random, factor)
-        factors = model.node_sums(np.einsum("abs,gacs->gbcs", factor, loaded))
-        factors[np.arange(len(factors)), tree.depth] += 1
+        loaded = np.ascontiguousarray(np.einsum("gabs,bcs->gacs", self.random, factor))
+        factors, right = (np.zeros((len(tree.depth), *a.shape[2:])) for a in self)
+        factors[np.arange(len(factors)), tree.depth] = 1
+        kernels.add_loaded(tree.leaf_nodes, factor, loaded, factors)
+        kernels.add_loaded(tree.leaf_nodes, factor, self.columns, right)
         factorise(factors, tree.depth, tree.paths)
-        right = model.node_sums(np.einsum("abs,gacs->gbcs", factor, self.columns))
         solved = right.copy()
         solve(factors, tree.depth, tree.paths, solved)
-        left = self.columns - np.einsum("gabs,gbcs->gacs", loaded, solved[tree.leaf_nodes])
-        return Eliminated(factors, loaded, right, solved, left)
+        return Eliminated(factors, loaded, right, solved)
 
 
 class Profile(NamedTuple):
@@ -125,8 +113,9 @@ class RestrictedLoss:
         if len(points) < len(self._freedom):
             sums = LeafSums(*(array.take(points, axis=-1) for array in sums))
         parts = sums.eliminate(model, theta)
-        counted = parts.solved * self._node_counts[:, None, None]
-        reduced = self._totals[points] - np.einsum("ncs,nds->cds", parts.right, counted).T
+        explained = np.zeros((parts.right.shape[1], *parts.right.shape[1:]))
+        kernels.add_explained(self._node_counts, parts.right, parts.solved, explained)
+        reduced = self._totals[points] - explained.T
         sign, log_information = np.linalg.slogdet(reduced[:, :-1, :-1])
         # Rounding can ruin the reduction at a wild trial value, which the search then rejects.
         valid = (sign > 0) & np.isfinite(log_information)
@@ -141,22 +130,22 @@ class RestrictedLoss:
             loss = log_information + freedom * np.log(noise) - self._node_counts @ np.log(pivots)
             by_reduced = to_residual[:, :, None] * to_residual[:, None, :] / noise[:, None, None]
             by_reduced[:, :-1, :-1] += unscaled
-            gradient = self._gradient(parts, counted, by_reduced)
         loss = np.where(valid & np.isfinite(loss), loss / 2, np.inf)
         modes = np.einsum("ncs,sc->ns", parts.solved, to_residual)
-        return Profile(beta, noise, unscaled, modes, loss, gradient)
+        return Profile(beta, noise, unscaled, modes, loss, self._gradient(sums, parts, by_reduced))
 
-    def _gradient(
-        self, parts: Eliminated, counted: np.ndarray, by_reduced: np.ndarray
-    ) -> np.ndarray:
-        """Differentiate log det(H), and C'V^-1 C weighted by the loss's slope in it."""
+    def _gradient(self, sums: LeafSums, parts: Eliminated, by_reduced: np.ndarray) -> np.ndarray:
         tree = self.model.tree
-        inverse = np.empty_like(parts.factors)
+        inverse, by_factor = np.empty_like(parts.factors), np.zeros(parts.loaded.shape[1:])
         invert(parts.factors, tree.depth, tree.paths, inverse)
-        a, b = np.indices(self.model.random_scale.shape)
-        on_path = inverse[tree.leaf_nodes[:, np.maximum(a, b)], np.minimum(a, b)]
-        on_path *= self._leaf_counts[:, None, None, None]
-        weighted = np.einsum("ncs,cds->nds", counted, np.ascontiguousarray(by_reduced.T))
-        by_factor = np.einsum("gacs,gcbs->abs", parts.loaded, on_path)
-        by_factor -= np.einsum("gacs,gbcs->abs", parts.left, weighted[tree.leaf_nodes])
+        kernels.add_gradient(
+            self._leaf_counts,
+            tree.leaf_nodes,
+            sums.columns,
+            parts.loaded,
+            parts.solved,
+            inverse,
+            np.ascontiguousarray(by_reduced.T),
+            by_factor,
+        )
         return by_factor[tuple(self.model.free.T)].T

@@ -92,17 +92,30 @@ def descend(
     return Minimum(x, inverse, converged)
 
 
+def _differences(
+    loss: Loss, points: np.ndarray, x: np.ndarray, gradient: np.ndarray, step: float
+) -> np.ndarray:
+    hessian = np.empty((*x.shape, x.shape[1]))
+    for k in range(x.shape[1]):
+        shifted, width = x.copy(), step * np.maximum(np.abs(x[:, k]), 1)
+        shifted[:, k] += width
+        hessian[:, k] = (loss(shifted, points)[1] - gradient) / width[:, None]
+    hessian[~np.isfinite(hessian).all(axis=(1, 2))] = np.eye(x.shape[1])
+    return (hessian + hessian.transpose(0, 2, 1)) / 2
+
+
 def _curvature(
     loss: Loss, points: np.ndarray, x: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues and vectors of the Hessian, from differences of the gradient."""
-    hessian = np.empty((*x.shape, x.shape[1]))
-    for k in range(x.shape[1]):
-        shifted, width = x.copy(), _DIFFERENCE * np.maximum(np.abs(x[:, k]), 1)
-        shifted[:, k] += width
-        hessian[:, k] = (loss(shifted, points)[1] - gradient) / width[:, None]
-    hessian[~np.isfinite(hessian).all(axis=(1, 2))] = np.eye(x.shape[1])
-    return np.linalg.eigh((hessian + hessian.transpose(0, 2, 1)) / 2)
+    hessian = _differences(loss, points, x, gradient, _DIFFERENCE)
+    curvatures = np.linalg.eigvalsh(hessian)
+    # A one-sided difference errs by a share of the largest curvature, which can hide the least.
+    stiff = curvatures[:, 0] < _DIFFERENCE * 10 * curvatures[:, -1]
+    if stiff.any():
+        hessian[stiff] += _differences(loss, points[stiff], x[stiff], gradient[stiff], -_DIFFERENCE)
+        hessian[stiff] /= 2
+    return np.linalg.eigh(hessian)
 
 
 def minimise(loss: Loss, points: np.ndarray, start: np.ndarray) -> Minimum:
