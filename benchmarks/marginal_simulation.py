@@ -63,10 +63,10 @@ def oracle_slope(
         return basis @ (splines.design(at) @ problem.solve(working, workers).coefficients[1]).T
 
 
-def replicate(bases: str, n_subjects: int, sd: float, seed: int) -> dict[str, float]:
+def replicate(bases: str, n_subjects: int, sd: float, seed: int, **knots: int) -> dict[str, float]:
     """Fit one data set, and measure errors and coverage."""
     curves = simulate(bases, n_subjects, sd, np.random.default_rng(seed))
-    fit = gmfpca.marginal(curves, "x", "z", n_jobs=1, progress=False)
+    fit = gmfpca.marginal(curves, "x", "z", n_jobs=1, progress=False, **knots)
     at = np.linspace(*fit.index_range, 21)
     true = truth(at)
     slopes = {
@@ -87,14 +87,18 @@ def replicate(bases: str, n_subjects: int, sd: float, seed: int) -> dict[str, fl
 def main() -> None:
     """Print a row for each of the paper's eight settings."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=25)
-    count = parser.parse_args().replicates
+    parser.add_argument("--replicates", type=int, default=12)
+    parser.add_argument("--knots", type=int, default=argparse.SUPPRESS)
+    parser.add_argument("--index-knots", type=int, default=argparse.SUPPRESS)
+    knots = vars(parser.parse_args())
+    count = knots.pop("replicates")
     rows = {}
     for number, setting in enumerate(product(WITHIN, (50, 100), (1.0, 2.0))):
         seeds = range(1000 * number, 1000 * number + count)
-        rows[setting] = pd.DataFrame([replicate(*setting, seed) for seed in seeds]).mean()
+        rows[setting] = pd.DataFrame([replicate(*setting, seed, **knots) for seed in seeds]).mean()
+    for bases in WITHIN:
+        rows[bases, "all", "all"] = pd.DataFrame([rows[s] for s in rows if s[0] == bases]).mean()
     table = pd.DataFrame(rows).T.rename_axis(["bases", "subjects", "noise SD"])
-    table.loc[("all", "", ""), :] = table.mean()
     table.insert(3, "ratio", table["stage 2"] / table["true covariance"])
     print(table.round(4).to_string())
 

@@ -97,10 +97,14 @@ def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
         residual = own[:, -1] - own[:, :-1] @ estimate
         score = own[:, :-1].T @ (axes / np.sqrt(1 - leverage) @ axes.T @ residual)
         middle += np.outer(score, score)
-    for rows, root in zip(
-        np.split(inverse, 2), roots.reshape(2, len(inverse) // 2, -1), strict=True
-    ):
-        np.testing.assert_allclose(root @ root.T, rows @ middle @ rows.T, atol=1e-5)
+    weights, steps = stage.solution.weights, np.exp(1e-3 * np.eye(4))
+    moves = np.array([dense_fit(weights * s)[0] - dense_fit(weights / s)[0] for s in steps]) / 2e-3
+    curvatures, axes = np.linalg.eigh(stage.equations.derivatives(stage.solution)[1])
+    of_weights = axes / (np.maximum(curvatures / 2, 0) + 0.1) @ axes.T
+    expected = inverse @ middle @ inverse + moves.T @ of_weights @ moves
+    for term, own in enumerate(np.split(np.arange(len(inverse)), 2)):
+        root = roots[term].reshape(len(own), -1)
+        np.testing.assert_allclose(root @ root.T, expected[np.ix_(own, own)], atol=1e-5)
 
 
 def test_the_second_stage_is_better_and_its_intervals_cover():

@@ -252,9 +252,9 @@ def test_a_level_without_variation_is_empty_and_reported(smooth):
 
 
 def test_too_many_components_warn():
-    with pytest.warns(FitWarning, match="fewer than the 40 asked for"):
-        fit = sfpca(simulate((5, 8), noise=1), "a + b", n_components={"a": 40})
-    assert len(fit.levels["a"].eigenvalues) < 40
+    with pytest.warns(FitWarning, match="fewer than the 9 asked for"):
+        fit = sfpca(simulate((5, 8), noise=1), "a + b", n_components={"a": 9})
+    assert len(fit.levels["a"].eigenvalues) == 4
 
 
 def test_a_very_large_crossing_keeps_its_scores_and_warns_about_their_sds(monkeypatch):

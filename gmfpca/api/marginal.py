@@ -24,9 +24,9 @@ from gmfpca.results.fit import Fit
 from gmfpca.results.marginal import MarginalFit
 
 _FEW_SUBJECTS = 20
-# Stage 1 undersmooths correlated errors, which distorts its residuals. So the covariance is
-# estimated once more, from the residuals of a weighted fit.
-_COVARIANCE_ROUNDS = 2
+# Stage 1 undersmooths correlated errors, which distorts its residuals unless there are this many
+# subjects a regressor. With fewer, the covariance is estimated again after a weighted fit.
+_AMPLE_SUBJECTS = 100
 _LEAST_NOISE = 1e-6  # of the residual variance: keeps the working covariance invertible
 
 
@@ -113,7 +113,7 @@ def marginal(
         stage = problem.solve(WorkingCovariance.independence(problem.shape[2]), workers, "Stage 1")
         first = label(stage, problem.covariance_roots(stage, workers))
     regressors = design.matrix[:, :, None] * splines.design(position)[:, None]
-    for _ in range(_COVARIANCE_ROUNDS):
+    for _ in range(1 if first.n_subjects >= _AMPLE_SUBJECTS * regressors[0].size else 2):
         fitted = np.tensordot(regressors, stage.coefficients, axes=2)
         covariance = _decompose(_residuals(curves, fitted, smoother), settings, workers)
         with workers:
@@ -201,7 +201,7 @@ def _decompose(residuals: Curves, settings: dict[str, Any], workers: Workers) ->
     }
     fit, notes = gaussian_fit(residuals, options, workers)
     # The sandwich holds under any working covariance, so doubts about it stay with it.
-    return replace(fit, warnings=tuple(notes))
+    return replace(fit, warnings=tuple(notes), _score_covariance=None, _covariance_row=None)
 
 
 def _working(fit: Fit, smoother: Smoother) -> WorkingCovariance:

@@ -47,7 +47,8 @@ def project(
     values: np.ndarray, mean: np.ndarray, basis: np.ndarray, workers: Workers
 ) -> np.ndarray:
     """Return ``(values - mean) @ basis`` over the observed cells."""
-    return np.vstack(list(workers.map(_project, row_slices(*values.shape), values, mean, basis)))
+    slices = row_slices(len(values), len(mean), 1 << 22)
+    return np.vstack(list(workers.map(_project, slices, values, mean, basis)))
 
 
 def solve_levels(

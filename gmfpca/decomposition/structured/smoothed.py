@@ -67,6 +67,12 @@ def _smooth_levels(
     return np.tensordot(np.linalg.inv(nested), [face(*each, smoother) for each in sums], axes=1)
 
 
+def _within_rank(level: Components, rank: int) -> Components:
+    """Drop components beyond the groups less one: they come from levels' unequal smoothing."""
+    eigenvalues = level.eigenvalues[:rank]
+    return Components(level.functions[:rank], eigenvalues, float(eigenvalues.sum()))
+
+
 def smooth_covariances(
     values: np.ndarray,
     used: np.ndarray,
@@ -84,7 +90,7 @@ def smooth_covariances(
     curves = Filled(values, used, pilot, np.zeros((len(used), 0)), np.zeros((0, n_points)))
     n_levels = len(moments.weights)
     completion = Completion(curves, np.zeros((n_levels, size, size)), np.zeros(n_levels))
-    previous = None
+    previous, most = None, [*(int(codes.max()) for codes in moments.groupings[1:]), len(used) - 1]
     for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Covariances"):
         curves = completion.curves
         parts = workers.map(_project_points, curves.column_slices(), curves, moments, basis)
@@ -101,6 +107,7 @@ def smooth_covariances(
             principal_components(covariance, basis, smoother.weights, scale)
             for covariance in _smooth_levels(raw, outside, moments, smoother)
         ]
+        levels = list(map(_within_rank, levels, most))
         change = np.inf if previous is None else np.linalg.norm(raw - previous)
         model = Smoothed(
             mean,

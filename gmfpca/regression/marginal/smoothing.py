@@ -9,6 +9,7 @@ from scipy import linalg
 # A weight's range ends where its penalty is negligible, or overwhelming, by this factor.
 _REACH = 1e6
 _FLAT = 0.02  # a gradient of `gcv` that is worth no further step
+_VAGUE_PRECISION = 0.1  # of a log weight, where GCV is flat
 _LONGEST_STEP, _MAX_STEPS = 2.5, 60
 
 
@@ -100,6 +101,17 @@ class LeastSquares:
                 return fit, bool(-gradient @ step < 1)
             fit = better
         return fit, False
+
+    def smoothing_variance(self, fit: Solution) -> np.ndarray:
+        """Return what smoothing adds to the middle of a sandwich covariance.
+
+        The penalty stands for the variance of the smoothing bias, as in a Bayesian interval. The
+        weights' own uncertainty comes by the delta method, with `gcv` taken as a deviance.
+        """
+        curvatures, axes = np.linalg.eigh(self.derivatives(fit)[1])
+        root = axes / np.sqrt(np.maximum(curvatures / 2, 0) + _VAGUE_PRECISION)
+        pulls = root.T @ (fit.weights[:, None] * self.penalties * fit.coefficients)
+        return np.diag(fit.residual / self._left(fit) * fit.penalty) + pulls.T @ pulls
 
     def _left(self, fit: Solution) -> float:
         return max(self.n_observations - fit.freedom.sum(), 1e-6)

@@ -28,7 +28,7 @@ class Stage(NamedTuple):
     working: WorkingCovariance
     solution: Solution  # for standardised covariates, on the axes where penalties are diagonal
     rotation: np.ndarray  # from those axes to the regressors
-    scale: float  # the weighted residual variance
+    equations: LeastSquares
     converged: bool
 
 
@@ -107,16 +107,14 @@ class Problem:
         standard = rotation @ solution.coefficients.reshape(len(rotation), -1)
         coefficients = np.tensordot(self.standardising, standard.reshape(self.shape), axes=1)
         coefficients[0] += self.offset * self.smoother.orthonormal.sum(axis=0)
-        scale = solution.residual / max(equations.n_observations - solution.freedom.sum(), 1)
-        return Stage(coefficients, working, solution, rotation, scale, converged)
+        return Stage(coefficients, working, solution, rotation, equations, converged)
 
     def covariance_roots(self, stage: Stage, workers: Workers) -> np.ndarray:
         """Return terms x index size x size x rank: a root of each term's sandwich covariance."""
         rotation, solution = stage.rotation, stage.solution
         standard = (rotation @ solution.coefficients.reshape(len(rotation), -1)).ravel()
         inverse = _transform(rotation, solution.inverse)
-        # The penalty stands in for the variance of the smoothing bias, as in a Bayesian interval.
-        middle = _transform(rotation, np.diag(stage.scale * solution.penalty))
+        middle = _transform(rotation, stage.equations.smoothing_variance(solution))
         shared = (self.sums, stage.working, standard, inverse)
         parts = workers.map(score_products, self.blocks, *shared, label="Standard errors")
         for block, part in zip(self.blocks, parts, strict=True):
