@@ -27,6 +27,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
 
 
+def leaf_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, and so need not count references to arrays."""
+    return cast(Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a scalar function into the loops that call it."""
     return cast(Function, numba.njit(**_INLINED)(function))

@@ -1,0 +1,270 @@
+"""The exact Bayesian step 4."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmfpca.api.arguments import one_of, positive_number, seed_sequence, whole_number
+from gmfpca.api.draws import StoredScores, build_idata, choose_thinning, coordinates
+from gmfpca.api.labelling import (
+    basis_of,
+    check_is_fit,
+    label_scores,
+    model_of,
+    observations,
+    with_warnings,
+)
+from gmfpca.api.sampler_checks import diagnose
+from gmfpca.errors import InputError
+from gmfpca.numerics.families import get_family
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+from gmfpca.scores.priors import Prior, draw_given_scores
+from gmfpca.scores.sampling.native import sample_native
+from gmfpca.scores.sampling.pymc_engine import build_model, sample_pymc
+from gmfpca.scores.sampling.stan_build import find_cmdstan
+from gmfpca.scores.sampling.stan_engine import sample_stan
+from gmfpca.scores.sampling.target import Draws, Run, Target, approximate
+from gmfpca.scores.sampling.whitened import Whitening
+
+# Each engine, and its default number of warm-up iterations.
+_ENGINES = {"native": (sample_native, 300), "stan": (sample_stan, 200), "pymc": (sample_pymc, 500)}
+_PYMC_GIGABYTES = 4.0  # it holds every draw until it ends
+
+
+def _as_prior(prior: Any) -> Prior:
+    return prior if isinstance(prior, Prior) else Prior("inverse_gamma" if prior is None else prior)
+
+
+def check_sampler(
+    engine: str = "native",
+    *,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: Any = None,
+    prior: Any = None,
+    partitions: int = 1,
+    grid_step: int = 1,
+    log_likelihood: bool | str = False,
+    posterior_predictive: bool = False,
+    max_gigabytes: float = 1.0,
+    client: Any = None,
+) -> None:
+    """Refuse the options of `sample` that are wrong whatever the fit."""
+    one_of(engine, "engine", _ENGINES)
+    whole_number(draws, "draws", 4)
+    whole_number(1 if tune is None else tune, "tune", 0)
+    for name, count in (("chains", chains), ("partitions", partitions), ("grid_step", grid_step)):
+        whole_number(count, name)
+    seed_sequence(None if isinstance(seed, np.random.Generator) else seed)
+    _as_prior(prior)
+    one_of(log_likelihood, "log_likelihood", (False, True, "cell", "curve"))
+    one_of(posterior_predictive, "posterior_predictive", (False, True))
+    positive_number(max_gigabytes, "max_gigabytes")
+    if client is not None and engine != "native":
+        raise InputError(
+            f"engine={engine!r} runs on one machine; use engine='native' with a client."
+        )
+    if engine == "stan":
+        find_cmdstan()
+
+
+def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
+    check_is_fit(fit, action)
+    assert fit._design is not None
+    points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
+    if len(points) < 2:
+        raise InputError(f"grid_step={grid_step} leaves one of {len(fit.mean)} points; lower it.")
+    if not len(fit._loadings()):
+        raise InputError("The fit has no component, so there are no scores to sample.")
+    data = observations(fit.curves, get_family(fit.family), fit._design)
+    data = data.points(points) if grid_step > 1 else data
+    fixed, loadings = fit._fixed_functions()[:, points], fit._loadings()[:, points]
+    return Target(data, model_of(fit, data), fixed, loadings, _as_prior(prior))
+
+
+def _pooled(
+    target: Target, parts: list[Draws], members: list[np.ndarray], rng: np.random.Generator
+) -> Draws:
+    """Join partitions: each draw's eigenvalues are drawn anew, given all subjects' scores."""
+    if len(parts) == 1:
+        return parts[0]
+    squares = np.sum([part.squares for part in parts], axis=0)
+    start = np.mean([part.eigenvalues for part in parts], axis=0)
+    order = np.argsort(target.data.groups.select(np.concatenate(members))[1])
+    stats = {
+        name: np.mean([part.stats[name] for part in parts], axis=0)
+        for name in ("acceptance_rate", "n_steps")
+    }
+    return Draws(
+        draw_given_scores(target.prior, start, squares, target.counts, rng),
+        squares,
+        stats | {"diverging": np.any([part.stats["diverging"] for part in parts], axis=0)},
+        np.vstack([part.mean for part in parts])[order],
+        np.vstack([part.covariance for part in parts])[order],
+    )
+
+
+def sample(
+    fit: Fit,
+    *,
+    engine: str = "native",
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: Any = None,
+    prior: Any = None,
+    partitions: int = 1,
+    grid_step: int = 1,
+    log_likelihood: bool | str = False,
+    posterior_predictive: bool = False,
+    max_gigabytes: float = 1.0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Draw the scores and eigenvalues from their exact posterior.
+
+    The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
+
+    Parameters
+    ----------
+    fit : Fit
+    engine : {"native", "stan", "pymc"}
+        All three sample the same posterior; the native one is far the fastest.
+    draws, tune, chains : int
+        Draws and warm-up iterations of each chain. ``tune`` defaults to 300, 200 and 500 for the
+        three engines.
+    seed : int, optional
+        The same seed gives the same draws with any number of workers.
+    prior : {"inverse_gamma", "half_cauchy", "uniform"} or Prior, optional
+        Of each eigenvalue; by default inverse gamma (1, 1).
+    partitions : int
+        Sample this many interleaved groups of subjects apart. Each draw's eigenvalues are then
+        drawn once more, given all groups' scores.
+    grid_step : int
+        Use only every n-th grid point.
+    log_likelihood : bool or {"cell", "curve"}
+        Store it for ``arviz.loo``, which then leaves out one cell (True) or one curve.
+    posterior_predictive : bool
+        Store a replicate of the observed cells for each stored draw.
+    max_gigabytes : float
+        Stored draws are thinned to fit. Means, SDs and diagnostics of the eigenvalues use all.
+    n_jobs, progress, client
+        As in `fit`; a client serves the native engine only.
+
+    Returns
+    -------
+    Fit
+        With posterior means and SDs in its levels, and the draws in ``idata``.
+    """
+    check_sampler(
+        engine,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        seed=seed,
+        prior=prior,
+        partitions=partitions,
+        grid_step=grid_step,
+        log_likelihood=log_likelihood,
+        posterior_predictive=posterior_predictive,
+        max_gigabytes=max_gigabytes,
+        client=client,
+    )
+    target, (sampler, default_tune) = _target(fit, prior, grid_step, "sample"), _ENGINES[engine]
+    n_subjects = len(target.data.groups)
+    if n_subjects < 2 * partitions:
+        raise InputError(
+            f"partitions={partitions} leaves a group fewer than two of the {n_subjects} subjects; lower it."
+        )
+    held = 8e-9 * chains * draws * target.counts.sum() / partitions
+    if engine == "pymc" and held > max(_PYMC_GIGABYTES, max_gigabytes):
+        raise InputError(
+            f"PyMC would hold {held:.0f} GB of draws while it runs; use engine='native' or more "
+            "partitions, or raise max_gigabytes to that."
+        )
+    unit = None if not log_likelihood else "curve" if log_likelihood == "curve" else "cell"
+    thin = choose_thinning(
+        target,
+        chains,
+        draws,
+        (unit == "cell") + posterior_predictive,
+        unit == "curve",
+        max_gigabytes,
+    )
+    root = seed_sequence(seed)
+    run = Run(int(chains), int(draws), default_tune if tune is None else int(tune), thin, root)
+    *seeds, last_seed = root.spawn(partitions + 1)
+    rng, stored = np.random.default_rng(last_seed), StoredScores(target, run)
+    members = [np.arange(first, n_subjects, partitions) for first in range(partitions)]
+
+    parts, prior_decides = [], np.zeros(len(target.loadings), bool)
+    with Workers(n_jobs, client, progress) as workers:
+        for subjects, own_seed in zip(members, seeds, strict=True):
+            part = replace(target, data=target.data.subjects(subjects))
+            start = approximate(part, workers)
+            prior_decides |= start.prior_decides
+            keep = partial(stored.keep, subjects, part)
+            parts.append(sampler(part, start, replace(run, seed=own_seed), keep, workers))
+
+    pooled = _pooled(target, parts, members, rng)
+    figures, notes = diagnose(pooled.eigenvalues, parts, stored, target.prior, prior_decides)
+    record = {
+        "engine": engine,
+        "chains": run.chains,
+        "draws": run.draws,
+        "tune": run.tune,
+        "thin": thin,
+        "prior": str(target.prior),
+        "partitions": int(partitions),
+        "grid_step": int(grid_step),
+        "seed": str(root.entropy),
+        "warnings": notes,
+    }
+    cells = (
+        stored.cell_draws(unit, posterior_predictive, rng) if unit or posterior_predictive else {}
+    )
+    outdated = fit.diagnostics.get("sampler", {}).get("warnings", [])
+    result = replace(
+        fit,
+        idata=build_idata(fit, stored, pooled.eigenvalues, pooled.stats, cells, unit),
+        diagnostics={**fit.diagnostics, "sampler": record | figures},
+        warnings=tuple(text for text in fit.warnings if text not in outdated),
+        **label_scores(
+            fit.curves,
+            target.data,
+            basis_of(fit),
+            "visit" in fit.levels,
+            pooled.eigenvalues.mean(axis=(0, 1)),
+            pooled.mean,
+            pooled.covariance,
+        ),
+    )
+    return with_warnings(result, notes)
+
+
+def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
+    """Return the model that ``sample(fit, engine="pymc")`` draws from, to extend or to sample.
+
+    Its free variables are ``subject_eigenvalue`` and ``visit_eigenvalue``, and the whitened
+    ``subject_z`` and ``visit_z``. Build on the deterministic ``subject_score`` and
+    ``visit_score``. The scores' prior is a potential, so the model has no prior predictive draws.
+
+    Parameters
+    ----------
+    fit : Fit
+    prior, grid_step
+        As in `sample`.
+
+    Returns
+    -------
+    pymc.Model
+    """
+    target = _target(fit, prior, grid_step, "pymc_model")
+    with Workers() as workers:
+        whitening = Whitening.of(target, approximate(target, workers), workers)
+    return build_model(target, whitening, coordinates(fit, np.arange(0, len(fit.mean), grid_step)))

@@ -1,0 +1,1 @@
+"""Step 4, exact: three engines that draw from one posterior."""

@@ -1,0 +1,158 @@
+"""The Stan engine, through CmdStanPy."""
+
+import logging
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.errors import InputError
+from gmfpca.numerics.families import BINOMIAL, GAUSSIAN
+from gmfpca.numerics.workers import Workers
+from gmfpca.scores.priors import DEFAULT_SCALES
+from gmfpca.scores.sampling.stan_build import compiled_model, program_path
+from gmfpca.scores.sampling.target import Approximation, Draws, Keep, Run, Target
+from gmfpca.scores.sampling.whitened import Whitening, collect
+
+_SLICES = 8  # each copies the visits' parameters, so they are few
+_LARGEST_COUNT = 2**31 - 1
+_STATS = {
+    "lp__": "lp",
+    "accept_stat__": "acceptance_rate",
+    "stepsize__": "step_size",
+    "treedepth__": "tree_depth",
+    "n_leapfrog__": "n_steps",
+    "divergent__": "diverging",
+    "energy__": "energy",
+}
+
+
+def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
+    """Return the program's data block."""
+    data, model, prior = target.data, target.model, target.prior
+    y, size = data.load(float)
+    seen, code = y == y, model.family.code
+    values, sizes = y[seen], np.broadcast_to(size, y.shape)[seen]
+    if code != GAUSSIAN and values.max(initial=0) > _LARGEST_COUNT:
+        raise InputError(f"Stan takes counts up to {_LARGEST_COUNT:,}; use engine='native'.")
+    zeros = np.zeros(len(values), int)
+    return {
+        "family": 1 if code == BINOMIAL and np.all(sizes == 1) else code + 2,
+        "dispersion": model.dispersion,
+        "prior": list(DEFAULT_SCALES).index(prior.kind) + 1,
+        "prior_shape": prior.shape or 0,
+        "prior_scale": prior.scale,
+        "n_subjects": len(data.groups),
+        "n_curves": len(data),
+        "n_points": data.n_points,
+        "n_cells": len(values),
+        "n_components": len(target.loadings),
+        "n_top": model.n_top,
+        "grainsize": -(-len(data.groups) // _SLICES),
+        "curve_start": data.groups.starts + 1,
+        "cell_start": np.append(0, seen.sum(axis=1).cumsum()) + 1,
+        "point": np.nonzero(seen)[1] + 1,
+        "count": zeros if code == GAUSSIAN else values.astype(int),
+        "measurement": values if code == GAUSSIAN else zeros,
+        "trials": sizes.astype(int) if code == BINOMIAL else zeros,
+        "shift": (data.design @ target.fixed)[seen] + (0 if code == BINOMIAL else np.log(sizes)),
+        "basis": target.loadings.T,
+        "centre": whitening.mean,
+        **{
+            name: getattr(whitening, name) for name in ("anchor", "log_sd", "root", "power", "once")
+        },
+    }
+
+
+def _interruptible(work: Callable[[], Any], folder: str) -> Any:
+    """Run CmdStanPy so that Ctrl-C ends its processes; by itself it would wait for them."""
+    import psutil
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(work)
+        try:
+            return running.result()
+        finally:
+            while not running.done():
+                for child in psutil.Process().children():
+                    with suppress(psutil.NoSuchProcess):  # it ended by itself
+                        if any(folder in argument for argument in child.cmdline()):
+                            child.kill()
+                wait([running], timeout=0.05)
+
+
+def _read_chain(path: str, whitening: Whitening, stats: list[np.ndarray]) -> Iterator[tuple]:
+    """Stream a chain's CSV file; Stan writes its arrays with the first index running fastest."""
+    n_subjects, (n_curves, size), n_top = (
+        len(whitening.groups),
+        whitening.mean.shape,
+        whitening.n_top,
+    )
+    with open(path) as file:
+        lines = (line for line in file if not line.startswith("#"))
+        names = pd.Series(next(lines).strip().split(",")).str.split(".").str[0].to_numpy()
+        stat_columns = [np.flatnonzero(names == name)[0] for name in _STATS]
+        eigenvalue, upper, lower = (
+            np.flatnonzero(names == n) for n in ("eigenvalue", "z_subject", "z_visit")
+        )
+        for line in lines:
+            row = np.array(line.split(","), float)
+            stats.append(row[stat_columns])
+            yield (
+                row[eigenvalue],
+                row[upper].reshape(n_top, n_subjects).T,
+                row[lower].reshape(size - n_top, n_curves).T,
+            )
+
+
+def sample_stan(
+    target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
+) -> Draws:
+    """Run NUTS on the whitened model, chains in parallel and spare cores within chains."""
+    import cmdstanpy
+
+    whitening = Whitening.of(target, start, workers)
+    data, parallel = stan_data(target, whitening), min(run.chains, workers.n_jobs)
+    logger = cmdstanpy.utils.get_logger()
+    level = logger.level
+    # Its notices would repeat ours; failures are raised, and diagnostics are checked afterwards.
+    logger.setLevel(logging.CRITICAL)
+    try:
+        model = next(
+            iter(workers.progress.track(map(compiled_model, [program_path()]), "Compiling", 1))
+        )
+        workers.progress.close()  # CmdStanPy draws its own bars
+        with tempfile.TemporaryDirectory() as folder:
+            result = _interruptible(
+                lambda: model.sample(
+                    data,
+                    chains=run.chains,
+                    parallel_chains=parallel,
+                    threads_per_chain=workers.n_jobs // parallel,
+                    force_one_process_per_chain=True,
+                    seed=int(run.seed.generate_state(1)[0] >> 1),
+                    inits=1.0,
+                    step_size=0.3,
+                    iter_warmup=run.tune,
+                    iter_sampling=run.draws,
+                    adapt_engaged=run.tune > 0,
+                    metric="unit_e",  # the whitening is a better metric than a short warm-up's
+                    sig_figs=8,
+                    output_dir=folder,
+                    show_progress=workers.progress.shown,
+                ),
+                folder,
+            )
+            rows: list[np.ndarray] = []
+            chains = (_read_chain(path, whitening, rows) for path in result.runset.csv_files)
+            draws = collect(whitening, chains, {}, run, keep)
+    finally:
+        logger.setLevel(level)
+    stats = dict(
+        zip(_STATS.values(), np.transpose(rows).reshape(-1, run.chains, run.draws), strict=True)
+    )
+    return draws._replace(stats=stats | {"diverging": stats["diverging"] > 0})

@@ -1,0 +1,118 @@
+// Scores and eigenvalues of GM-FPCA, given the fixed effects and eigenfunctions.
+//
+// Curves stand subject by subject, and only observed cells are listed. A curve's scores are
+//   (centre + root * z) .* (eigenvalue ./ anchor) .^ power,
+// an exact change of variables under which z is close to standard normal.
+functions {
+  // The regression forms build no autodiff variable for a cell's linear predictor.
+  real curve_log_likelihood(int family, real dispersion, array[] int count, vector measurement,
+                            array[] int trials, matrix basis, vector shift, vector scores) {
+    if (family == 1) {
+      return bernoulli_logit_glm_lpmf(count | basis, shift, scores);
+    } else if (family == 2) {
+      return binomial_logit_lpmf(count | trials, shift + basis * scores);
+    } else if (family == 3) {
+      return poisson_log_glm_lpmf(count | basis, shift, scores);
+    } else if (family == 4) {
+      return neg_binomial_2_log_glm_lpmf(count | basis, shift, scores, dispersion);
+    }
+    return normal_id_glm_lpdf(measurement | basis, shift, scores, sqrt(dispersion));
+  }
+
+  // The log density of some subjects: their scores' prior and their curves' likelihood.
+  real subjects_log_density(array[] vector z_subject, int first, int last,
+                            array[] vector z_visit, vector log_ratio, vector precision,
+                            data array[] int curve_start, data array[] int cell_start,
+                            data array[] vector centre, data array[] matrix root,
+                            data array[] vector power, data array[] vector once,
+                            data int family, data real dispersion, data matrix basis,
+                            data array[] int point, data array[] int count,
+                            data vector measurement, data array[] int trials, data vector shift) {
+    real total = 0;
+    for (i in first : last) {
+      for (j in curve_start[i] : (curve_start[i + 1] - 1)) {
+        int a = cell_start[j];
+        int b = cell_start[j + 1] - 1;
+        vector[cols(basis)] scores
+          = (centre[j] + root[j] * append_row(z_subject[i - first + 1], z_visit[j]))
+            .* exp(power[j] .* log_ratio);
+        total -= 0.5 * dot_product(once[j] .* precision, square(scores));
+        if (b - a + 1 == rows(basis)) {
+          total += curve_log_likelihood(family, dispersion, count[a : b], measurement[a : b],
+                                        trials[a : b], basis, shift[a : b], scores);
+        } else if (b >= a) {
+          total += curve_log_likelihood(family, dispersion, count[a : b], measurement[a : b],
+                                        trials[a : b], basis[point[a : b]], shift[a : b], scores);
+        }
+      }
+    }
+    return total;
+  }
+}
+data {
+  // Bernoulli, binomial, Poisson, negative binomial, Gaussian
+  int<lower=1, upper=5> family;
+  real<lower=0> dispersion; // theta, or the noise variance
+  int<lower=1, upper=3> prior; // inverse gamma, half-Cauchy, uniform
+  real<lower=0> prior_shape;
+  real<lower=0> prior_scale;
+
+  int<lower=1> n_subjects;
+  int<lower=1> n_curves;
+  int<lower=1> n_points;
+  int<lower=0> n_cells;
+  int<lower=1> n_components;
+  int<lower=0, upper=n_components> n_top; // subject-level components, which come first
+  int<lower=1> grainsize;
+
+  array[n_subjects + 1] int curve_start;
+  array[n_curves + 1] int cell_start;
+  array[n_cells] int<lower=1, upper=n_points> point;
+  array[n_cells] int<lower=0> count;
+  vector[n_cells] measurement;
+  array[n_cells] int<lower=0> trials;
+  vector[n_cells] shift; // fixed effects and log exposure
+  matrix[n_points, n_components] basis;
+
+  vector<lower=0>[n_components] anchor;
+  vector<lower=0>[n_components] log_sd;
+  array[n_curves] vector[n_components] centre;
+  array[n_curves] matrix[n_components, n_components] root;
+  array[n_curves] vector[n_components] power;
+  array[n_curves] vector[n_components] once; // 1 / visits for a subject's scores, else 1
+}
+transformed data {
+  // Per log eigenvalue: the Jacobian of the scores, less their prior's normalising constant.
+  vector[n_components] log_weight = rep_vector(0, n_components);
+  for (j in 1 : n_curves) {
+    log_weight += once[j] .* (power[j] - 0.5);
+  }
+}
+parameters {
+  vector[n_components] z_eigenvalue;
+  array[n_subjects] vector[n_top] z_subject;
+  array[n_curves] vector[n_components - n_top] z_visit;
+}
+transformed parameters {
+  vector[n_components] eigenvalue;
+  if (prior == 3) {
+    eigenvalue = prior_scale * inv_logit(logit(anchor / prior_scale) + log_sd .* z_eigenvalue);
+  } else {
+    eigenvalue = anchor .* exp(log_sd .* z_eigenvalue);
+  }
+}
+model {
+  vector[n_components] log_ratio = log(eigenvalue ./ anchor);
+  target += dot_product(log_weight + 1, log_ratio);
+  if (prior == 1) {
+    target += inv_gamma_lpdf(eigenvalue | prior_shape, prior_scale);
+  } else if (prior == 2) {
+    target += cauchy_lpdf(eigenvalue | 0, prior_scale);
+  } else {
+    target += sum(log1m(eigenvalue / prior_scale));
+  }
+  // Static slices add up in one order, so draws do not depend on the number of threads.
+  target += reduce_sum_static(subjects_log_density, z_subject, grainsize, z_visit, log_ratio,
+                              inv(eigenvalue), curve_start, cell_start, centre, root, power, once,
+                              family, dispersion, basis, point, count, measurement, trials, shift);
+}
