@@ -11,32 +11,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.numerics.compiled import inlined, kernel
+from gmfpca.numerics.compiled import inlined, kernel, span
 from gmfpca.numerics.groups import Groups
+
+
+_ONE = np.uintp(1)
 
 
 @inlined
 def _inverse_root(work: np.ndarray, precision: np.ndarray, low: int, high: int) -> None:
     """Replace a diagonal block A, with the prior added, by upper triangular T: T T' = 1 / A."""
-    for j in range(low, high):
+    for j in span(low, high):
         pivot = work[j, j] + precision[j]
-        for k in range(low, j):
+        for k in span(low, j):
             pivot -= work[j, k] * work[j, k]
         # The likelihood only adds precision; anything less is rounding.
         scale = 1 / math.sqrt(max(pivot, precision[j]))
         work[j, j] = scale
-        for i in range(j + 1, high):
+        for i in span(j + _ONE, high):
             entry = work[i, j]
-            for k in range(low, j):
+            for k in span(low, j):
                 entry -= work[i, k] * work[j, k]
             work[i, j] = entry * scale
-    for j in range(low, high):
-        for i in range(low, j):
+    for j in span(low, high):
+        for i in span(low, j):
             entry = 0.0
-            for k in range(i, j):
+            for k in span(i, j):
                 entry -= work[i, k] * work[j, k]
             work[i, j] = entry * work[j, j]
-        for k in range(low, j):
+        for k in span(low, j):
             work[j, k] = 0.0
 
 
@@ -49,38 +52,38 @@ def factor_subject(
     top = np.zeros((n_top, n_top))
     for j in range(n_visits):
         own, given = root[j], hessian[j]
-        for m in range(n_top, size):
-            for k in range(n_top, m + 1):
+        for m in span(n_top, size):
+            for k in span(n_top, m + _ONE):
                 own[m, k] = given[m, k]
         _inverse_root(own, precision, n_top, size)
-        for a in range(n_top):
+        for a in span(0, n_top):
             # T' H, parked in the corner that ends up zero, gives the Schur complement.
-            for m in range(n_top, size):
+            for m in span(n_top, size):
                 entry = 0.0
-                for k in range(n_top, m + 1):
+                for k in span(n_top, m + _ONE):
                     entry += own[k, m] * given[a, k]
                 own[a, m] = entry
-            for b in range(a + 1):
+            for b in span(0, a + _ONE):
                 entry = given[a, b]
-                for m in range(n_top, size):
+                for m in span(n_top, size):
                     entry -= own[a, m] * own[b, m]
                 top[a, b] += entry
-            for m in range(n_top, size):
+            for m in span(n_top, size):
                 entry = 0.0
-                for k in range(m, size):
+                for k in span(m, size):
                     entry -= own[m, k] * own[a, k]
                 own[m, a] = entry
     _inverse_root(top, precision, 0, n_top)
     for j in range(n_visits):
         own = root[j]
-        for m in range(n_top, size):
+        for m in span(n_top, size):
             for a in range(n_top - 1, -1, -1):
                 entry = 0.0
-                for b in range(a + 1):
+                for b in span(0, a + _ONE):
                     entry += own[m, b] * top[b, a]
                 own[m, a] = entry
-        for a in range(n_top):
-            for b in range(size):
+        for a in span(0, n_top):
+            for b in span(0, size):
                 own[a, b] = top[a, b] if b < n_top else 0.0
 
 

@@ -37,6 +37,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**_INLINED)(function))
 
 
+@numba.njit(inline="always")
+def span(low: Any, high: Any) -> Any:
+    """Count with unsigned indices, which spare short loops the test for negative ones."""
+    return range(np.uintp(low), np.uintp(high))
+
+
 @intrinsic
 def _power_of_two(_context: Any, _exponent: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:

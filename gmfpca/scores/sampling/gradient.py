@@ -11,7 +11,7 @@ import numpy as np
 from gmfpca.numerics.compiled import exp, kernel, leaf_kernel, logistic
 from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON
 
-_LANES = 16
+_LANES = 32
 
 
 class Functions(NamedTuple):
