@@ -1,5 +1,9 @@
 """What all figures share: colours, axes, clock times and literal text."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import datetime, time
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,10 @@ BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
 GREY = "#777777"
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
+LEGEND = {"frameon": False, "fontsize": 8}
+
+_LONGEST_LABEL = 32
+_DETACHED = ContextVar("detached", default=False)
 
 
 def literal(label: Any) -> str:
@@ -20,10 +28,45 @@ def literal(label: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
+def label_text(label: Any) -> str:
+    """Return a subject's or visit's label as a person would write it."""
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    if isinstance(label, datetime) and label.time() == time():
+        return label.date().isoformat()
+    return str(label)
+
+
+def short(label: Any) -> str:
+    """Return a label as `literal` text, less its middle if it would crowd a panel out."""
+    text, half = label_text(label), _LONGEST_LABEL // 2
+    return literal(text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}")
+
+
 def line_style(number: int) -> dict[str, Any]:
     """Return a colour and dash pattern for the n-th of many lines."""
     turn, colour = divmod(number, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": ("-", "--", ":", "-.")[turn % 4]}
+
+
+@contextmanager
+def detached() -> Iterator[None]:
+    """Make new figures without pyplot, so that no backend starts and none needs closing."""
+    token = _DETACHED.set(True)
+    try:
+        yield
+    finally:
+        _DETACHED.reset(token)
+
+
+def _new_figure(width: float, height: float) -> Any:
+    if _DETACHED.get():
+        from matplotlib.figure import Figure
+
+        return Figure(figsize=(width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
 
 
 def panels(
@@ -31,15 +74,20 @@ def panels(
 ) -> np.ndarray:
     """Return ``count`` axes in a flat array: the user's, or those of a new figure."""
     if ax is not None:
+        from matplotlib.axes import Axes
+
         axes = np.ravel(ax)
+        if not all(isinstance(axis, Axes) for axis in axes):
+            raise InputError(
+                f"ax is a {type(ax).__name__}; give Matplotlib axes or None, and any other "
+                "option by keyword."
+            )
         if len(axes) < count:
             raise InputError(f"This figure has {count} panels; give ax that many axes, or None.")
         return axes[:count]
-    import matplotlib.pyplot as plt
-
     rows = -(-count // columns)
     columns = -(-count // rows)
-    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = _new_figure(size[0] * columns, size[1] * rows)
     axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
     for unused in axes[count:]:
         unused.remove()
@@ -52,6 +100,33 @@ def panels(
 def panel(ax: Any) -> Any:
     """Return the user's axes, or those of a new figure."""
     return panels(ax, 1, size=(6.4, 3.8))[0]
+
+
+def is_single(ax: Any) -> bool:
+    """Tell whether the user gave one Axes, which a figure of several panels must then fit in."""
+    return ax is not None and np.ndim(ax) == 0
+
+
+def panels_or_one(ax: Any, count: int, **layout: Any) -> np.ndarray:
+    """Return the axes of ``count`` panels, which are all the same if the user gave only one."""
+    return np.repeat(panels(ax, 1), count) if is_single(ax) else panels(ax, count, **layout)
+
+
+def blank(ax: Any, message: str) -> Any:
+    """Say on the axes why there is nothing to draw."""
+    ax.text(0.5, 0.5, message, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def zero_line(ax: Any) -> None:
+    """Mark zero, behind the curves."""
+    ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+
+
+def band(ax: Any, grid: Any, lower: Any, upper: Any, colour: str, **look: Any) -> None:
+    """Shade the area between two curves."""
+    ax.fill_between(grid, lower, upper, **({"color": colour, "alpha": 0.22, "lw": 0} | look))
 
 
 def grid_axis(ax: Any, grid: Any, time_of_day: bool, label: bool = True) -> None:
