@@ -4,30 +4,31 @@
 //   (centre + root * z) .* (eigenvalue ./ anchor) .^ power,
 // an exact change of variables under which z is close to standard normal.
 functions {
-  // The regression forms build no autodiff variable for a cell's linear predictor.
-  real curve_log_likelihood(int family, real dispersion, array[] int count, vector measurement,
-                            array[] int trials, matrix basis, vector shift, vector scores) {
+  // The regression forms build no autodiff variable for a cell's linear predictor, and the
+  // unnormalised ones spare a log factorial for each cell.
+  real curve_lpmf(array[] int count, int family, real dispersion, vector measurement,
+                  array[] int trials, matrix basis, vector shift, vector scores) {
     if (family == 1) {
-      return bernoulli_logit_glm_lpmf(count | basis, shift, scores);
+      return bernoulli_logit_glm_lupmf(count | basis, shift, scores);
     } else if (family == 2) {
-      return binomial_logit_lpmf(count | trials, shift + basis * scores);
+      return binomial_logit_lupmf(count | trials, shift + basis * scores);
     } else if (family == 3) {
-      return poisson_log_glm_lpmf(count | basis, shift, scores);
+      return poisson_log_glm_lupmf(count | basis, shift, scores);
     } else if (family == 4) {
-      return neg_binomial_2_log_glm_lpmf(count | basis, shift, scores, dispersion);
+      return neg_binomial_2_log_glm_lupmf(count | basis, shift, scores, dispersion);
     }
-    return normal_id_glm_lpdf(measurement | basis, shift, scores, sqrt(dispersion));
+    return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion));
   }
 
   // The log density of some subjects: their scores' prior and their curves' likelihood.
-  real subjects_log_density(array[] vector z_subject, int first, int last,
-                            array[] vector z_visit, vector log_ratio, vector precision,
-                            data array[] int curve_start, data array[] int cell_start,
-                            data array[] vector centre, data array[] matrix root,
-                            data array[] vector power, data array[] vector once,
-                            data int family, data real dispersion, data matrix basis,
-                            data array[] int point, data array[] int count,
-                            data vector measurement, data array[] int trials, data vector shift) {
+  real subjects_lpdf(array[] vector z_subject, int first, int last,
+                     array[] vector z_visit, vector log_ratio, vector precision,
+                     data array[] int curve_start, data array[] int cell_start,
+                     data array[] vector centre, data array[] matrix root,
+                     data array[] vector power, data array[] vector once,
+                     data int family, data real dispersion, data matrix basis,
+                     data array[] int point, data array[] int count,
+                     data vector measurement, data array[] int trials, data vector shift) {
     real total = 0;
     for (i in first : last) {
       for (j in curve_start[i] : (curve_start[i + 1] - 1)) {
@@ -38,11 +39,11 @@ functions {
             .* exp(power[j] .* log_ratio);
         total -= 0.5 * dot_product(once[j] .* precision, square(scores));
         if (b - a + 1 == rows(basis)) {
-          total += curve_log_likelihood(family, dispersion, count[a : b], measurement[a : b],
-                                        trials[a : b], basis, shift[a : b], scores);
+          total += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
+                               trials[a : b], basis, shift[a : b], scores);
         } else if (b >= a) {
-          total += curve_log_likelihood(family, dispersion, count[a : b], measurement[a : b],
-                                        trials[a : b], basis[point[a : b]], shift[a : b], scores);
+          total += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
+                               trials[a : b], basis[point[a : b]], shift[a : b], scores);
         }
       }
     }
@@ -75,7 +76,7 @@ data {
   matrix[n_points, n_components] basis;
 
   vector<lower=0>[n_components] anchor;
-  vector<lower=0>[n_components] log_sd;
+  vector<lower=0>[n_components] log_sd; // of the logit, under the uniform prior
   array[n_curves] vector[n_components] centre;
   array[n_curves] matrix[n_components, n_components] root;
   array[n_curves] vector[n_components] power;
@@ -112,7 +113,7 @@ model {
     target += sum(log1m(eigenvalue / prior_scale));
   }
   // Static slices add up in one order, so draws do not depend on the number of threads.
-  target += reduce_sum_static(subjects_log_density, z_subject, grainsize, z_visit, log_ratio,
+  target += reduce_sum_static(subjects_lupdf, z_subject, grainsize, z_visit, log_ratio,
                               inv(eigenvalue), curve_start, cell_start, centre, root, power, once,
                               family, dispersion, basis, point, count, measurement, trials, shift);
 }

@@ -16,16 +16,16 @@ _FEWEST_STORED = 4
 
 
 def choose_thinning(
-    target: Target, chains: int, draws: int, per_cell: int, per_curve: int, gigabytes: float
+    target: Target, chains: int, draws: int, unit: str | None, predictive: bool, gigabytes: float
 ) -> int:
     """Return the least thinning under which the stored float32 draws fit the budget."""
-    data = target.data
+    data, per_cell, per_curve = target.data, (unit == "cell") + predictive, unit == "curve"
     numbers = target.counts.sum() + len(data) * (per_cell * data.n_points + per_curve)
     room = int(min(gigabytes * 1e9 / (4 * chains * numbers), draws))
     if room < _FEWEST_STORED:
         raise InputError(
-            f"max_gigabytes={gigabytes:g} holds fewer than {_FEWEST_STORED} draws a chain; raise it "
-            f"to {_FEWEST_STORED * 4.2e-9 * chains * numbers:.2g}"
+            f"max_gigabytes={gigabytes:g} holds fewer than {_FEWEST_STORED} draws a chain; raise "
+            f"it to {_FEWEST_STORED * 4.2e-9 * chains * numbers:.2g}"
             + (", or leave out log_likelihood and posterior_predictive." if per_cell else ".")
         )
     return -(-draws // room)
@@ -71,74 +71,67 @@ class StoredScores:
         self.subject[chain, draw, subjects] = scores[part.data.groups.starts[:-1], :n_top]
         self.visit[chain, draw, part.data.rows] = scores[:, n_top:]
 
-    def cell_draws(
-        self, unit: str | None, predictive: bool, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        """Return each draw's log likelihood, of every cell or curve, and replicated cells."""
-        data, model = self.target.data, self.target.model
-        y, size = data.load(float)
-        y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
-        seen, subject = y == y, data.to_input_order(data.groups.codes)
-        fixed, curve = data.to_input_order(data.design) @ self.target.fixed, np.nonzero(seen)[0]
-        y, size, samples = y[seen], size[seen], self.subject.shape[:2]
-        wanted = {"log_likelihood": unit is not None, "posterior_predictive": predictive}
-        widths = {
-            "log_likelihood": len(data) if unit == "curve" else len(y),
-            "posterior_predictive": len(y),
-        }
-        out = {
-            name: np.empty((*samples, widths[name]), np.float32) for name in wanted if wanted[name]
-        }
-        for at in np.ndindex(samples):
-            scores = np.hstack([self.subject[at][subject], self.visit[at]])
-            rate = model.family.inverse_link((fixed + scores @ self.target.loadings)[seen])
-            if unit is not None:
-                density = model.family.log_density(y, rate, size, model.dispersion)
-                out["log_likelihood"][at] = (
-                    np.bincount(curve, density, len(data)) if unit == "curve" else density
-                )
-            if predictive:
-                out["posterior_predictive"][at] = model.family.draw(
-                    rng, rate, size, model.dispersion
-                )
-        return out
+
+def _cell_draws(
+    stored: StoredScores, unit: str | None, replicates: Any, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each stored draw's log likelihoods, and its replicates in the dtype ``replicates``.
+
+    Both leave out whatever was not observed, and are empty where not asked for.
+    """
+    data, model = stored.target.data, stored.target.model
+    y, size = data.load(float)
+    y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
+    seen, subject = y == y, data.to_input_order(data.groups.codes)
+    fixed = data.to_input_order(data.design) @ stored.target.fixed
+    y, size, samples = y[seen], size[seen], stored.subject.shape[:2]
+    firsts = np.unique(np.nonzero(seen)[0], return_index=True)[1]
+    width = {None: 0, "cell": len(y), "curve": len(firsts)}[unit]
+    densities = np.empty((*samples, width), np.float32)
+    drawn = np.empty((*samples, len(y) if replicates else 0), replicates)
+    for at in np.ndindex(samples):
+        scores = np.hstack([stored.subject[at][subject], stored.visit[at]])
+        rate = model.family.inverse_link((fixed + scores @ stored.target.loadings)[seen])
+        if unit:
+            density = model.family.log_density(y, rate, size, model.dispersion)
+            densities[at] = np.add.reduceat(density, firsts) if unit == "curve" else density
+        if replicates:
+            drawn[at] = model.family.draw(rng, rate, size, model.dispersion)
+    return densities, drawn
 
 
-def _cell_groups(
-    fit: Fit, stored: StoredScores, cells: dict[str, np.ndarray], unit: str | None
+def cell_groups(
+    fit: Fit, stored: StoredScores, unit: str | None, predictive: bool, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """Lay the observed data, and draws for its cells, out as (dimensions, array, coordinates)."""
+    """Return the observed data, and the draws asked for, as (variables, coordinates) by group."""
     data = stored.target.data
-    values = fit.curves.values if data.columns is None else fit.curves.values[:, data.columns]
-    dims: tuple[str, ...] = ("curve", "point")
-    extra: dict[str, Any] = {}
-    if cells:
-        seen = ~np.isnan(data.to_input_order(data.load()[0]))
-        if not seen.all():  # ArviZ cannot leave a missing cell out
-            curve, point = np.nonzero(seen)
-            grid = fit.curves.grid[slice(None) if data.columns is None else data.columns]
-            values, dims = values[seen], ("observation",)
-            extra = {
-                "observation": np.arange(len(curve)),
-                "observation_curve": (dims, curve),
-                "observation_point": (dims, grid[point]),
-            }
-        if stored.target.model.family.code != GAUSSIAN and values.max() < 2**30:
-            values = values.astype(np.int32)  # ArviZ draws whole numbers as discrete
-    groups = {"observed_data": ({"y": (dims, values)}, extra)}
-    for name, array in cells.items():
-        if name == "log_likelihood" and unit == "curve":
-            groups[name] = ({"y": ((*_SAMPLES, "curve"), array)}, {})
-            continue
-        array = (
-            array.astype(np.int32)
-            if name == "posterior_predictive" and values.dtype == np.int32
-            else array
-        )
-        groups[name] = (
-            {"y": ((*_SAMPLES, *dims), array.reshape(*array.shape[:2], *values.shape))},
-            extra,
-        )
+    columns = slice(None) if data.columns is None else data.columns
+    values, dims, extra = fit.curves.values[:, columns], ["curve", "point"], {}
+    if not (unit or predictive):
+        return {"observed_data": ({"y": (dims, values)}, extra)}
+    seen = ~np.isnan(data.to_input_order(data.load()[0]))
+    curve, point = np.nonzero(seen)
+    if not seen.all():  # ArviZ cannot leave a missing cell out
+        values, dims = values[seen], ["observation"]
+        extra = {
+            "observation": np.arange(len(curve)),
+            "observation_curve": (dims, curve),
+            "observation_point": (dims, fit.curves.grid[columns][point]),
+        }
+    # ArviZ plots integers as discrete. Replicates need room above the largest count seen.
+    whole = stored.target.model.family.code != GAUSSIAN and values.max() < 2**20
+    groups = {"observed_data": ({"y": (dims, values.astype(np.int32 if whole else float))}, extra)}
+    replicates = (np.int32 if whole else np.float32) if predictive else None
+    densities, drawn = _cell_draws(stored, unit, replicates, rng)
+
+    def by_cell(array: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"y": ([*_SAMPLES, *dims], array.reshape(*array.shape[:2], *values.shape))}, extra
+
+    if predictive:
+        groups["posterior_predictive"] = by_cell(drawn)
+    if unit:
+        by_curve = {"y": ([*_SAMPLES, "curve"], densities)}, {"curve": np.unique(curve)}
+        groups["log_likelihood"] = by_curve if unit == "curve" else by_cell(densities)
     return groups
 
 
@@ -147,27 +140,29 @@ def build_idata(
     stored: StoredScores,
     eigenvalues: np.ndarray,
     stats: dict[str, np.ndarray],
-    cells: dict[str, np.ndarray],
-    unit: str | None,
+    cells: dict[str, Any],
 ) -> Any:
-    """Return the ArviZ object. Where draws were thinned, group ``unthinned`` has every eigenvalue's."""
+    """Return the ArviZ object; after thinning, group ``unthinned`` has all eigenvalue draws."""
     import xarray
 
     data, thin = stored.target.data, stored.thin
     labels = coordinates(fit, np.arange(data.n_points) if data.columns is None else data.columns)
     labels["chain"] = np.arange(len(eigenvalues))
     of_curves = {
-        "curve_subject": ("curve", labels["subject"][fit.levels["subject"]._unit_of_curve]),
-        "curve_visit": ("curve", _coordinate(fit.curves.visit)),
+        "curve_subject": labels["subject"][fit.levels["subject"]._unit_of_curve],
+        "curve_visit": _coordinate(fit.curves.visit),
     }
 
     def dataset(variables: dict[str, Any], extra: dict[str, Any]) -> Any:
         result = xarray.Dataset(variables)
         known = labels | {"draw": np.arange(result.sizes.get("draw", 0))}
-        coords = {dim: known[str(dim)] for dim in result.dims if dim in known}
-        return result.assign_coords(coords | extra | (of_curves if "curve" in coords else {}))
+        coords = {str(dim): known[str(dim)] for dim in result.dims if dim in known} | extra
+        if "curve" in coords:
+            coords |= {name: ("curve", own[coords["curve"]]) for name, own in of_curves.items()}
+        return result.assign_coords(coords)
 
-    every, posterior = {}, {}
+    every: dict[str, Any] = {}
+    posterior: dict[str, Any] = {}
     levels = zip(
         ("subject", "visit"),
         ("subject", "curve"),
@@ -186,7 +181,7 @@ def build_idata(
             {name: (_SAMPLES, values[:, ::thin]) for name, values in stats.items()},
             {},
         ),
-        **_cell_groups(fit, stored, cells, unit),
+        **cells,
         **({"unthinned": (every, {})} if thin > 1 else {}),
     }
     return from_groups({name: dataset(*parts) for name, parts in groups.items()})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.api.arguments import one_of, positive_number, seed_sequence, whole_number
-from gmfpca.api.draws import StoredScores, build_idata, choose_thinning, coordinates
+from gmfpca.api.draws import StoredScores, build_idata, cell_groups, choose_thinning, coordinates
 from gmfpca.api.labelling import (
     basis_of,
     check_is_fit,
@@ -21,17 +21,18 @@ from gmfpca.errors import InputError
 from gmfpca.numerics.families import get_family
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.priors import Prior, draw_given_scores
+from gmfpca.scores.priors import Prior
 from gmfpca.scores.sampling.native import sample_native
+from gmfpca.scores.sampling.partitions import deal, pool
 from gmfpca.scores.sampling.pymc_engine import build_model, sample_pymc
 from gmfpca.scores.sampling.stan_build import find_cmdstan
 from gmfpca.scores.sampling.stan_engine import sample_stan
-from gmfpca.scores.sampling.target import Draws, Run, Target, approximate
+from gmfpca.scores.sampling.target import Run, Target, approximate
 from gmfpca.scores.sampling.whitened import Whitening
 
 # Each engine, and its default number of warm-up iterations.
 _ENGINES = {"native": (sample_native, 300), "stan": (sample_stan, 200), "pymc": (sample_pymc, 500)}
-_PYMC_GIGABYTES = 4.0  # it holds every draw until it ends
+_HELD_GIGABYTES = 4.0  # what Stan or PyMC may hold of draws not yet thinned
 
 
 def _as_prior(prior: Any) -> Prior:
@@ -86,26 +87,23 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     return Target(data, model_of(fit, data), fixed, loadings, _as_prior(prior))
 
 
-def _pooled(
-    target: Target, parts: list[Draws], members: list[np.ndarray], rng: np.random.Generator
-) -> Draws:
-    """Join partitions: each draw's eigenvalues are drawn anew, given all subjects' scores."""
-    if len(parts) == 1:
-        return parts[0]
-    squares = np.sum([part.squares for part in parts], axis=0)
-    start = np.mean([part.eigenvalues for part in parts], axis=0)
-    order = np.argsort(target.data.groups.select(np.concatenate(members))[1])
-    stats = {
-        name: np.mean([part.stats[name] for part in parts], axis=0)
-        for name in ("acceptance_rate", "n_steps")
-    }
-    return Draws(
-        draw_given_scores(target.prior, start, squares, target.counts, rng),
-        squares,
-        stats | {"diverging": np.any([part.stats["diverging"] for part in parts], axis=0)},
-        np.vstack([part.mean for part in parts])[order],
-        np.vstack([part.covariance for part in parts])[order],
-    )
+def _check_size(
+    target: Target, engine: str, chains: int, draws: int, partitions: int, gigabytes: float
+) -> None:
+    n_subjects = len(target.data.groups)
+    if n_subjects < 2 * partitions:
+        raise InputError(
+            f"partitions={partitions} needs {2 * partitions} subjects or more, two a group, and "
+            f"the fit has {n_subjects}; {'lower it' if n_subjects > 1 else 'give more subjects'}."
+        )
+    # Bytes a score and draw: PyMC holds every chain until it ends, CmdStanPy a chain's text.
+    each = {"native": 0, "stan": 12, "pymc": 8 * chains}[engine]
+    held = 1e-9 * each * draws * target.counts.sum() / partitions
+    if held > max(_HELD_GIGABYTES, gigabytes):
+        raise InputError(
+            f"engine={engine!r} would hold {np.ceil(held):.0f} GB of draws before they are "
+            "thinned; use engine='native' or more partitions, or raise max_gigabytes to that."
+        )
 
 
 def sample(
@@ -176,31 +174,14 @@ def sample(
         client=client,
     )
     target, (sampler, default_tune) = _target(fit, prior, grid_step, "sample"), _ENGINES[engine]
-    n_subjects = len(target.data.groups)
-    if n_subjects < 2 * partitions:
-        raise InputError(
-            f"partitions={partitions} leaves a group fewer than two of the {n_subjects} subjects; lower it."
-        )
-    held = 8e-9 * chains * draws * target.counts.sum() / partitions
-    if engine == "pymc" and held > max(_PYMC_GIGABYTES, max_gigabytes):
-        raise InputError(
-            f"PyMC would hold {held:.0f} GB of draws while it runs; use engine='native' or more "
-            "partitions, or raise max_gigabytes to that."
-        )
+    _check_size(target, engine, chains, draws, partitions, max_gigabytes)
     unit = None if not log_likelihood else "curve" if log_likelihood == "curve" else "cell"
-    thin = choose_thinning(
-        target,
-        chains,
-        draws,
-        (unit == "cell") + posterior_predictive,
-        unit == "curve",
-        max_gigabytes,
-    )
+    thin = choose_thinning(target, chains, draws, unit, posterior_predictive, max_gigabytes)
     root = seed_sequence(seed)
     run = Run(int(chains), int(draws), default_tune if tune is None else int(tune), thin, root)
     *seeds, last_seed = root.spawn(partitions + 1)
     rng, stored = np.random.default_rng(last_seed), StoredScores(target, run)
-    members = [np.arange(first, n_subjects, partitions) for first in range(partitions)]
+    members = deal(len(target.data.groups), partitions)
 
     parts, prior_decides = [], np.zeros(len(target.loadings), bool)
     with Workers(n_jobs, client, progress) as workers:
@@ -211,7 +192,7 @@ def sample(
             keep = partial(stored.keep, subjects, part)
             parts.append(sampler(part, start, replace(run, seed=own_seed), keep, workers))
 
-    pooled = _pooled(target, parts, members, rng)
+    pooled = pool(target, parts, members, rng)
     figures, notes = diagnose(pooled.eigenvalues, parts, stored, target.prior, prior_decides)
     record = {
         "engine": engine,
@@ -225,13 +206,11 @@ def sample(
         "seed": str(root.entropy),
         "warnings": notes,
     }
-    cells = (
-        stored.cell_draws(unit, posterior_predictive, rng) if unit or posterior_predictive else {}
-    )
+    cells = cell_groups(fit, stored, unit, posterior_predictive, rng)
     outdated = fit.diagnostics.get("sampler", {}).get("warnings", [])
     result = replace(
         fit,
-        idata=build_idata(fit, stored, pooled.eigenvalues, pooled.stats, cells, unit),
+        idata=build_idata(fit, stored, pooled.eigenvalues, pooled.stats, cells),
         diagnostics={**fit.diagnostics, "sampler": record | figures},
         warnings=tuple(text for text in fit.warnings if text not in outdated),
         **label_scores(

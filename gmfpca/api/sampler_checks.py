@@ -38,8 +38,8 @@ def diagnose(
     notes = []
     if not np.all(rhat <= _LARGE_RHAT):
         notes.append(
-            f"R-hat reaches {rhat.max():.3f} for eigenvalues {_names(~(rhat <= _LARGE_RHAT), n_top)}: "
-            "the chains disagree. Raise tune and draws."
+            f"R-hat reaches {rhat.max():.3f} for eigenvalues "
+            f"{_names(~(rhat <= _LARGE_RHAT), n_top)}: the chains disagree. Raise tune and draws."
         )
     if not np.all(ess >= _SMALL_ESS):
         notes.append(
@@ -55,8 +55,8 @@ def diagnose(
         slow = ~(convergence(np.concatenate(some, axis=2))[0] <= _LARGE_SCORE_RHAT)
         if slow.any():
             notes.append(
-                f"R-hat exceeds {_LARGE_SCORE_RHAT} for {slow.sum()} of {len(slow)} scores checked. "
-                "Raise tune and draws."
+                f"R-hat exceeds {_LARGE_SCORE_RHAT} for {slow.sum()} of {len(slow)} scores "
+                "checked. Raise tune and draws."
             )
     if divergences:
         notes.append(

@@ -40,7 +40,8 @@ class Prior:
         if shape is not None and kind != "inverse_gamma":
             raise InputError(f"The {kind} prior has a scale but no shape; leave shape out.")
         for name, value in (("scale", scale), ("shape", shape)):
-            if value is not None and not (isinstance(value, Real) and 0 < value < np.inf):
+            positive = isinstance(value, Real) and 0 < float(value) < np.inf
+            if value is not None and (isinstance(value, bool) or not positive):
                 raise InputError(f"The prior's {name}={value!r} must be a positive number.")
         shape = float(shape or 1) if kind == "inverse_gamma" else None
         vars(self).update(kind=kind, scale=float(scale or DEFAULT_SCALES[kind]), shape=shape)
@@ -62,9 +63,8 @@ def log_density_of_log(prior: Prior, eigenvalues: np.ndarray) -> np.ndarray:
 def pseudo_data(prior: Prior, eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sum of squares and the count of scores that would pull as the prior does here."""
     if prior.shape is not None:
-        return np.full_like(eigenvalues, 2 * prior.scale), np.full_like(
-            eigenvalues, 2 * prior.shape
-        )
+        two = np.full_like(eigenvalues, 2)
+        return two * prior.scale, two * prior.shape
     heavy = eigenvalues**2 / (eigenvalues**2 + prior.scale**2)
     return 2 * eigenvalues, 4 * heavy * (prior.kind == "half_cauchy")
 

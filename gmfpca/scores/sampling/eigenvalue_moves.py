@@ -30,7 +30,7 @@ class EigenvalueMoves:
     def decide(
         self, both: np.ndarray, log_ratio: np.ndarray, iteration: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Accept or reject, given chains x (current, proposed) and the subjects' part of the ratio."""
+        """Accept or reject, given chains x (current, proposed) and the subjects' log ratio."""
         logs = np.log(both)
         reference = (logs - self.centre[:, None]) ** 2 / self.variance[:, None] / 2
         density = np.sum(

@@ -27,7 +27,8 @@ class Functions(NamedTuple):
 
 def padded(rows: np.ndarray, real: type) -> np.ndarray:
     """Add rows of zeros up to a multiple of four, and columns up to a whole vector."""
-    return np.pad(rows.astype(real), ((0, -len(rows) % 4), (0, -rows.shape[1] % _LANES)))
+    margins = (0, -len(rows) % 4), (0, -rows.shape[1] % _LANES)
+    return np.ascontiguousarray(np.pad(rows, margins), dtype=real)
 
 
 @leaf_kernel

@@ -95,10 +95,8 @@ def _iterate(block: _Block, state: _State | None, order: _Order) -> tuple[_State
     n_chains, _, _, n_curves, size = state.points.shape
     points, likelihoods = np.empty_like(state.points), np.empty_like(state.likelihoods)
     for chain, taken in enumerate(order.accepted.astype(int)):
-        points[chain, 0], likelihoods[chain, 0] = (
-            state.points[chain, taken],
-            state.likelihoods[chain, taken],
-        )
+        points[chain, 0] = state.points[chain, taken]
+        likelihoods[chain, 0] = state.likelihoods[chain, taken]
     report = np.empty((n_chains, 3, len(data.groups)))
     transition(
         functions,

@@ -1,7 +1,12 @@
 """The PyMC engine: the same whitened model, with named dimensions."""
 
 import logging
+import os
+import signal
+import threading
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -11,7 +16,7 @@ from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, POISSON
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.priors import Prior
 from gmfpca.scores.sampling.target import Approximation, Draws, Keep, Run, Target
-from gmfpca.scores.sampling.whitened import Whitening, collect
+from gmfpca.scores.sampling.whitened import Whitening, collect, silenced
 
 _LEVELS = {"subject": "subject", "visit": "curve"}  # each level's dimension of units
 _STATS = {
@@ -46,12 +51,8 @@ def _observe(target: Target, scores: Any) -> None:
     dims: tuple[str, ...] = ("curve", "point")
     if np.isnan(y).any():
         seen = np.flatnonzero(y == y)
-        y, size, predictor, dims = (
-            y.flat[seen],
-            size.flat[seen],
-            predictor.flatten()[seen],
-            ("observation",),
-        )
+        y, size, predictor = y.flat[seen], size.flat[seen], predictor.flatten()[seen]
+        dims = ("observation",)
         pm.modelcontext(None).add_coord("observation", np.arange(len(y)))
     observed = {"observed": y if code == GAUSSIAN else y.astype(np.int64), "dims": dims}
     if code == GAUSSIAN:
@@ -124,6 +125,31 @@ def _stream(posterior: Any, chain: int, target: Target) -> Iterator[tuple]:
     return zip(eigenvalues, draws("subject_z", len(data.groups)), lower, strict=True)
 
 
+class _Interrupted(BaseException):
+    """Ctrl-C, under a name that PyMC does not catch."""
+
+
+@contextmanager
+def _whole_interrupts() -> Iterator[None]:
+    """Make Ctrl-C end the run; PyMC would return what it has, or go on to the next chain."""
+    parent = os.getpid()
+
+    def interrupt(*_: object) -> None:
+        raise _Interrupted if os.getpid() == parent else KeyboardInterrupt
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except _Interrupted:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def sample_pymc(
     target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
 ) -> Draws:
@@ -132,28 +158,25 @@ def sample_pymc(
 
     whitening = Whitening.of(target, start, workers)
     workers.progress.close()  # PyMC draws its own bars
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.ERROR)  # diagnostics are checked afterwards
-    try:
+    cores = min(run.chains, workers.n_jobs)
+    with silenced(logging.getLogger("pymc")), warnings.catch_warnings(), _whole_interrupts():
+        # The model's products are thin, so they do not miss a linked BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
         idata = pm.sample(
             run.draws,
             tune=run.tune,
             chains=run.chains,
-            cores=min(run.chains, workers.n_jobs),
-            blas_cores=min(run.chains, workers.n_jobs),
-            random_seed=int(run.seed.generate_state(1)[0] >> 1),
+            cores=cores,
+            blas_cores=cores,
+            random_seed=run.integer_seed,
             nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
             progressbar=workers.progress.shown,
             compute_convergence_checks=False,
             model=build_model(target, whitening, None),
         )
-    finally:
-        logger.setLevel(level)
     sizes = idata.posterior.sizes
-    # PyMC answers Ctrl-C by returning what it has.
     if (sizes["chain"], sizes["draw"]) != (run.chains, run.draws):
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt  # one that reached PyMC under the caller's own signal handler
     stats = {
         name: idata.sample_stats[alias].to_numpy()
         for name, aliases in _STATS.items()

@@ -1,10 +1,9 @@
 """The Stan engine, through CmdStanPy."""
 
-import logging
 import tempfile
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from gmfpca.errors import InputError
 from gmfpca.numerics.families import BINOMIAL, GAUSSIAN
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.priors import DEFAULT_SCALES
-from gmfpca.scores.sampling.stan_build import compiled_model, program_path
+from gmfpca.scores.sampling.stan_build import compiled_program, interruptible, program_path
 from gmfpca.scores.sampling.target import Approximation, Draws, Keep, Run, Target
-from gmfpca.scores.sampling.whitened import Whitening, collect
+from gmfpca.scores.sampling.whitened import Whitening, collect, silenced
 
 _SLICES = 8  # each copies the visits' parameters, so they are few
 _LARGEST_COUNT = 2**31 - 1
+_WIDEST_LOGIT = 1.3
 _STATS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
@@ -37,9 +37,11 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
     y, size = data.load(float)
     seen, code = y == y, model.family.code
     values, sizes = y[seen], np.broadcast_to(size, y.shape)[seen]
-    if code != GAUSSIAN and values.max(initial=0) > _LARGEST_COUNT:
+    if code != GAUSSIAN and np.any((sizes if code == BINOMIAL else values) > _LARGEST_COUNT):
         raise InputError(f"Stan takes counts up to {_LARGEST_COUNT:,}; use engine='native'.")
-    zeros = np.zeros(len(values), int)
+    zeros, log_sd = np.zeros(len(values), int), whitening.log_sd
+    if prior.kind == "uniform":  # the logit spreads more than the log, up to that of an exponential
+        log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)
     return {
         "family": 1 if code == BINOMIAL and np.all(sizes == 1) else code + 2,
         "dispersion": model.dispersion,
@@ -62,36 +64,15 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         "shift": (data.design @ target.fixed)[seen] + (0 if code == BINOMIAL else np.log(sizes)),
         "basis": target.loadings.T,
         "centre": whitening.mean,
-        **{
-            name: getattr(whitening, name) for name in ("anchor", "log_sd", "root", "power", "once")
-        },
+        "log_sd": log_sd,
+        **{name: getattr(whitening, name) for name in ("anchor", "root", "power", "once")},
     }
 
 
-def _interruptible(work: Callable[[], Any], folder: str) -> Any:
-    """Run CmdStanPy so that Ctrl-C ends its processes; by itself it would wait for them."""
-    import psutil
-
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(work)
-        try:
-            return running.result()
-        finally:
-            while not running.done():
-                for child in psutil.Process().children():
-                    with suppress(psutil.NoSuchProcess):  # it ended by itself
-                        if any(folder in argument for argument in child.cmdline()):
-                            child.kill()
-                wait([running], timeout=0.05)
-
-
-def _read_chain(path: str, whitening: Whitening, stats: list[np.ndarray]) -> Iterator[tuple]:
+def _read_chain(path: Path, whitening: Whitening, stats: list[np.ndarray]) -> Iterator[tuple]:
     """Stream a chain's CSV file; Stan writes its arrays with the first index running fastest."""
-    n_subjects, (n_curves, size), n_top = (
-        len(whitening.groups),
-        whitening.mean.shape,
-        whitening.n_top,
-    )
+    n_subjects, n_top = len(whitening.groups), whitening.n_top
+    n_curves, size = whitening.mean.shape
     with open(path) as file:
         lines = (line for line in file if not line.startswith("#"))
         names = pd.Series(next(lines).strip().split(",")).str.split(".").str[0].to_numpy()
@@ -117,41 +98,32 @@ def sample_stan(
 
     whitening = Whitening.of(target, start, workers)
     data, parallel = stan_data(target, whitening), min(run.chains, workers.n_jobs)
-    logger = cmdstanpy.utils.get_logger()
-    level = logger.level
-    # Its notices would repeat ours; failures are raised, and diagnostics are checked afterwards.
-    logger.setLevel(logging.CRITICAL)
-    try:
-        model = next(
-            iter(workers.progress.track(map(compiled_model, [program_path()]), "Compiling", 1))
-        )
+    with silenced(cmdstanpy.utils.get_logger()), tempfile.TemporaryDirectory() as folder:
+        (program,) = workers.progress.track(map(compiled_program, [program_path()]), "Compiling", 1)
         workers.progress.close()  # CmdStanPy draws its own bars
-        with tempfile.TemporaryDirectory() as folder:
-            result = _interruptible(
-                lambda: model.sample(
-                    data,
-                    chains=run.chains,
-                    parallel_chains=parallel,
-                    threads_per_chain=workers.n_jobs // parallel,
-                    force_one_process_per_chain=True,
-                    seed=int(run.seed.generate_state(1)[0] >> 1),
-                    inits=1.0,
-                    step_size=0.3,
-                    iter_warmup=run.tune,
-                    iter_sampling=run.draws,
-                    adapt_engaged=run.tune > 0,
-                    metric="unit_e",  # the whitening is a better metric than a short warm-up's
-                    sig_figs=8,
-                    output_dir=folder,
-                    show_progress=workers.progress.shown,
-                ),
-                folder,
-            )
-            rows: list[np.ndarray] = []
-            chains = (_read_chain(path, whitening, rows) for path in result.runset.csv_files)
-            draws = collect(whitening, chains, {}, run, keep)
-    finally:
-        logger.setLevel(level)
+        work = partial(
+            cmdstanpy.CmdStanModel(exe_file=program).sample,
+            data,
+            chains=run.chains,
+            parallel_chains=parallel,
+            threads_per_chain=workers.n_jobs // parallel,
+            force_one_process_per_chain=True,
+            seed=run.integer_seed,
+            inits=1.0,
+            step_size=float(target.counts.sum() ** -0.25),
+            iter_warmup=run.tune,
+            iter_sampling=run.draws,
+            adapt_engaged=run.tune > 0,
+            metric="unit_e",  # the whitening is a better metric than a short warm-up's
+            sig_figs=8,
+            output_dir=folder,
+            show_progress=workers.progress.shown,
+        )
+        interruptible(work, folder)
+        # CmdStanPy 1 and 2 list these in different places. Their names end in the chain's number.
+        paths = sorted(Path(folder).glob("*.csv"), key=lambda path: (len(path.name), path.name))
+        rows: list[np.ndarray] = []
+        draws = collect(whitening, (_read_chain(p, whitening, rows) for p in paths), {}, run, keep)
     stats = dict(
         zip(_STATS.values(), np.transpose(rows).reshape(-1, run.chains, run.draws), strict=True)
     )

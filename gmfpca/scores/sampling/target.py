@@ -41,6 +41,11 @@ class Run:
     thin: int  # scores are stored for the draws 0, thin, 2 thin, ...
     seed: np.random.SeedSequence
 
+    @property
+    def integer_seed(self) -> int:
+        """The seed as Stan and PyMC take it."""
+        return int(self.seed.generate_state(1)[0] >> 1)
+
 
 class Draws(NamedTuple):
     """What an engine returns. Every draw counts here, stored or not."""
@@ -86,9 +91,8 @@ def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple
     now = settle(block, None, model)[0]
     hessian = now.posterior.site @ model.sandwich
     pull = (hessian.reshape(now.covariance.shape) @ now.posterior.mean[:, :, None])[:, :, 0]
-    return Sites(
-        first_subject, block.groups, hessian, now.cells.gradient @ model.loadings.T + pull
-    ), None
+    linear = now.cells.gradient @ model.loadings.T + pull
+    return Sites(first_subject, block.groups, hessian, linear), None
 
 
 def _evidence(_: object, sites: Sites, eigenvalues: np.ndarray, n_top: int) -> np.ndarray:
@@ -113,18 +117,16 @@ def approximate(target: Target, workers: Workers) -> Approximation:
                 workers.map(_evidence, blocks, eigenvalues, n_top, states=sites)
             )
             extra_squares, extra_count = pseudo_data(prior, eigenvalues)
-            ratio = (
-                (squares + extra_squares) / np.maximum(learnt + extra_count, 1e-12) / eigenvalues
-            )
-            before, eigenvalues = (
-                eigenvalues,
-                inside_support(prior, eigenvalues * np.clip(ratio, 0.1, 10)),
-            )
+            wanted = (squares + extra_squares) / np.maximum(learnt + extra_count, 1e-12)
+            before = eigenvalues
+            eigenvalues = inside_support(prior, np.clip(wanted, before / 10, before * 10))
             if np.allclose(eigenvalues, before, rtol=0.005, atol=0):
                 break
         if np.allclose(eigenvalues, fitted_at, rtol=0.2, atol=0):
             break
-    decides = (information < 1.5) | (inside_support(prior, eigenvalues * 1.05) < eigenvalues * 1.05)
+    # The data say little, or the prior holds a quarter of the evidence, or its bound is in the way.
+    decides = (information < 1.5) | (extra_count > learnt / 3)
+    decides |= inside_support(prior, eigenvalues * 1.05) < eigenvalues * 1.05
     if prior.shape is not None:
         decides |= extra_squares > squares / 3
         information = information + prior.scale / eigenvalues

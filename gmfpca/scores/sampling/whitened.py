@@ -6,7 +6,9 @@ A score that the data determine has power 0, as in a centred model; one that onl
 determines has power 1/2, as in a non-centred one. So z is near standard normal either way.
 """
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,23 +47,25 @@ class Whitening:
         parts = workers.map(_gaussian, start.blocks, anchor, n_top, states=start.sites)
         mean, root = map(np.concatenate, zip(*parts, strict=True))
         power = np.sum(root**2, axis=2) / anchor / 2
-        return cls(
-            groups,
-            n_top,
-            anchor,
-            start.log_sd,
-            mean,
-            root,
-            power,
-            counted_once(groups, n_top, len(anchor)),
-        )
+        once = counted_once(groups, n_top, len(anchor))
+        return cls(groups, n_top, anchor, start.log_sd, mean, root, power, once)
 
     def scores(self, eigenvalues: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """Return one draw's scores, from z for the subjects and for the curves."""
         z = np.hstack([upper[self.groups.codes], lower])
-        return (self.mean + (self.root @ z[:, :, None])[:, :, 0]) * (
-            eigenvalues / self.anchor
-        ) ** self.power
+        centred = self.mean + (self.root @ z[:, :, None])[:, :, 0]
+        return centred * (eigenvalues / self.anchor) ** self.power
+
+
+@contextmanager
+def silenced(logger: logging.Logger) -> Iterator[None]:
+    """Hold back an engine's notices: its failures are raised, and its draws checked afterwards."""
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def collect(
@@ -74,13 +78,11 @@ def collect(
     """Turn each chain's stream of (eigenvalues, subjects' z, curves' z) into `Draws`."""
     eigenvalues, squares = np.empty((2, run.chains, run.draws, len(whitening.anchor)))
     moments = RunningMoments.about(whitening.mean)
-    for chain, stream in enumerate(chains):
+    for chain, stream in zip(range(run.chains), chains, strict=True):
         for draw, parameters in zip(range(run.draws), stream, strict=True):
             scores = whitening.scores(*parameters)
-            eigenvalues[chain, draw], squares[chain, draw] = (
-                parameters[0],
-                np.sum(whitening.once * scores**2, axis=0),
-            )
+            eigenvalues[chain, draw] = parameters[0]
+            squares[chain, draw] = np.sum(whitening.once * scores**2, axis=0)
             moments = moments.plus(scores[None])
             if draw % run.thin == 0:
                 keep(chain, draw // run.thin, scores)
