@@ -29,7 +29,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def main() -> None:
-    """Fit the curves, then the four Cox models, and write a table and figures."""
+    """Fit the curves, then the four Cox models, and write a table, a figure and the report."""
     arguments = parse_arguments()
     out = arguments.out
     out.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,8 @@ def main() -> None:
 
     comparison.table.to_csv(out / "mortality_models.csv")
     gmfpca.plot.hazard_ratios(cox).figure.savefig(out / "hazard_ratios.png", dpi=120)
-    print(f"\nWrote mortality_models.csv and hazard_ratios.png to {out.resolve()}")
+    gmfpca.report(fit, out / "report.html", cox=comparison)
+    print(f"\nWrote mortality_models.csv, hazard_ratios.png and report.html to {out.resolve()}")
 
 
 if __name__ == "__main__":

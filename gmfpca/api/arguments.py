@@ -1,6 +1,6 @@
 """Checks of the arguments that the public functions share."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,7 +30,7 @@ def positive_number(value: Any, name: str, maximum: float = np.inf) -> float:
 
 def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
     """Return an argument that must be one of a few."""
-    if value not in list(choices):
+    if not isinstance(value, Hashable) or value not in list(choices):
         raise InputError(f"{name}={value!r} is unknown; choose {' or '.join(map(repr, choices))}.")
     return value
 

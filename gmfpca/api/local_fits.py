@@ -17,7 +17,6 @@ from gmfpca.local.bins import Bins
 from gmfpca.local.pilot import pilot_estimates
 from gmfpca.local.sweep import ENGINES, BinEstimates, LocalModel, fit_bins
 from gmfpca.numerics.families import GAUSSIAN, NEGATIVE_BINOMIAL, POISSON, Family, get_family
-from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.local_fits import LocalFits
@@ -96,7 +95,7 @@ def bin_notes(table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _keep(random: np.ndarray, _centres: np.ndarray, _groups: Groups) -> np.ndarray:
+def _keep(random: np.ndarray, *_: Any) -> np.ndarray:
     return random
 
 

@@ -69,7 +69,7 @@ def run_steps(data: Observations, plan: Plan, workers: Workers) -> Outcome:
     predictors = StreamedMoments(smoother, plan.grid, data.groups)
 
     local = fit_bins(data, local_model, plan.bins, workers, predictors.digest, predictors.collect)
-    every = decompose(predictors.moments(), smoother, _ROUNDING_SCALE)
+    every = decompose(predictors.moments(workers), smoother, _ROUNDING_SCALE)
     basis = plan.selection.apply(every, plan.grid, len(data.groups) < len(data), notes)
     result = estimate(problem, _first_model(local, basis, local_model, data, smoother))
 

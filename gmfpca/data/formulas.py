@@ -44,6 +44,17 @@ def _columns_in(expression: str) -> list[str]:
     return quoted + [n.id for n in nodes if isinstance(n, ast.Name) and n not in not_columns]
 
 
+def _operators(formula: str) -> str:
+    """Return a formula without its quoted names, its strings and its functions' arguments."""
+    formula = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^}]*\}", "x", formula)
+    kept, depth = [], 0
+    for before, character in zip(" " + formula, formula, strict=False):
+        depth += character == "(" and (depth > 0 or before.isalnum() or before == "_")
+        kept.append("" if depth else character)
+        depth -= character == ")" and depth > 0
+    return "".join(kept).strip()
+
+
 def _used_columns(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     table = table.rename(columns=str).reset_index(drop=True)
     for name in columns:
@@ -127,12 +138,12 @@ class FixedDesign:
         from formulaic.errors import FormulaicError
 
         formula = "1" if formula is None else formula
-        if not isinstance(formula, str) or "~" in formula.strip()[1:]:
+        if not isinstance(formula, str) or "~" in _operators(formula)[1:]:
             raise InputError(f"formula={formula!r}: give the right side only, like 'age + sex'.")
+        if "|" in _operators(formula):
+            raise InputError(f"formula={formula!r}: random effects belong in fui().")
         try:
             parsed = Formula(formula.strip().removeprefix("~"))
-            if "|" in re.sub(r"`[^`]*`|\w\(.*?\)", "", formula):
-                raise InputError(f"formula={formula!r}: random effects belong in fui().")
             columns = []
             for factor in (factor for term in parsed for factor in term.factors):
                 method = factor.eval_method.value
@@ -146,6 +157,9 @@ class FixedDesign:
         frame = _evaluate(spec, _used_columns(table, columns), formula)
         names, matrix = list(frame.columns), np.array(frame, dtype=float, order="C")
         terms = {str(term): list(at) for term, at in frame.model_spec.term_indices.items()}
+        # formulaic keys columns by name, so this one would overwrite the column of ones.
+        if "Intercept" in terms:
+            raise InputError("A covariate named 'Intercept' must be written as I(Intercept).")
         for term in (term for term, positions in terms.items() if not positions):
             raise InputError(f"Term {term!r} is constant; remove it from the formula.")
         check_full_rank(matrix, names)

@@ -1,7 +1,7 @@
 """Simulated curves with a known truth: the paper's two cases, and days of activity."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from gmfpca.numerics.families import get_family
 from gmfpca.numerics.groups import row_slices
 
 _LARGE = 1 << 24  # cells beyond which values are held in float32
+_LARGEST_LOG_MEAN = 25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,6 +59,13 @@ def _check_counts(**counts: Any) -> None:
     for name, count in counts.items():
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
             raise InputError(f"{name}={count!r}: give a whole number of 1 or more.")
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"seed={seed!r}: give a whole number of 0 or more.") from error
 
 
 def _waves(s: np.ndarray, cycles: tuple[int, int]) -> np.ndarray:
@@ -134,15 +142,19 @@ def simulate(
     _check_counts(n_subjects=n_subjects, n_visits=n_visits, n_points=n_points)
     if case not in (1, 2):
         raise InputError(f"case={case!r} is unknown; choose 1 or 2.")
-    if not (np.isfinite(intercept) and dispersion > 0):
-        raise InputError("intercept must be finite and dispersion positive.")
+    # Beyond this a count's mean is too large to draw.
+    largest = np.inf if get_family(family).size_name != "exposure" else _LARGEST_LOG_MEAN
+    if not (isinstance(intercept, Real) and -np.inf < float(intercept) < largest):
+        raise InputError(f"intercept={intercept!r}: give a moderate number, on the link scale.")
+    if not (isinstance(dispersion, Real) and 0 < float(dispersion) < np.inf):
+        raise InputError(f"dispersion={dispersion!r}: give a number above 0.")
     s, eigenvalues = np.linspace(0, 1, n_points), 0.5 ** np.arange(4)
     legendre = (np.polynomial.legendre.legvander(2 * s - 1, 3) * np.sqrt([1, 3, 5, 7])).T
     components = [
         (_waves(s, (1, 2)), eigenvalues),
         (_waves(s, (3, 4)) if case == 1 else legendre, eigenvalues),
     ]
-    mean, rng = np.full(n_points, float(intercept)), np.random.default_rng(seed)
+    mean, rng = np.full(n_points, float(intercept)), _generator(seed)
     return _draw(family, s, mean, components, (n_subjects, n_visits), dispersion, rng)
 
 
@@ -163,7 +175,7 @@ def simulate_activity(*, n_subjects: int = 300, n_days: int = 7, seed: Any = Non
         Its curves have the covariates ``age``, ``gender``, ``months`` (followed) and ``died``.
     """
     _check_counts(n_subjects=n_subjects, n_days=n_days)
-    rng, minutes = np.random.default_rng(seed), np.arange(MINUTES_A_DAY)
+    rng, minutes = _generator(seed), np.arange(MINUTES_A_DAY)
 
     def bump(hour: float, hours: float) -> np.ndarray:
         return np.exp((np.cos((minutes / 60 - hour) * np.pi / 12) - 1) / (hours * np.pi / 12) ** 2)

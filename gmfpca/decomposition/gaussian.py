@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.decomposition.multilevel import Basis, Moments, covariances, decompose, subject_weights
+from gmfpca.decomposition.imputation import Estimates, Expected, Imputer
+from gmfpca.decomposition.multilevel import Basis, decompose, subject_weights
 from gmfpca.decomposition.projected import GaussianModel, complete, mixed_model_scores, project
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
@@ -16,7 +17,6 @@ from gmfpca.numerics.workers import Workers, add_up
 _MAX_ROUNDS = 100
 _TOLERANCE = 5e-4  # relative change of the covariances between rounds of imputation
 _IMPUTED_SHARE = 0.999  # of each level's variance, used to predict missing cells
-_LEAST_NOISE = 1e-8  # of the total variance: keeps the equations solvable for noiseless curves
 
 
 @dataclass(frozen=True)
@@ -76,18 +76,6 @@ def _sandwich(
     return covariance * len(data.groups) / (len(data.groups) - 1)
 
 
-def _noise_variance(moments: Moments, basis: Basis, smoother: Smoother) -> float:
-    """Return the raw variance a dimension in the directions that no component spans.
-
-    Subtracting the smoothed variance instead would count the smoother's shrinkage as noise.
-    """
-    n_points = len(smoother.design)
-    spanned = np.linalg.qr((basis.functions @ smoother.orthonormal).T)[0]
-    raw = np.trace(moments.total) + moments.total_outside
-    left = raw - np.trace(spanned.T @ moments.total @ spanned)
-    return max(left / max(n_points - spanned.shape[1], 1), _LEAST_NOISE * raw / n_points, 1e-150)
-
-
 def fit_gaussian(
     data: Observations,
     smoother: Smoother,
@@ -97,7 +85,7 @@ def fit_gaussian(
     workers: Workers,
 ) -> GaussianFit:
     """Estimate the fixed effects, covariances (by EM where cells are missing) and scores."""
-    n_points, to_coefficients = data.n_points, smoother.to_coefficients
+    n_points = data.n_points
     weights = subject_weights(data.groups.sizes, weight)
     blocks = data.blocks()
     cuts = np.cumsum([len(block.groups) for block in blocks])[:-1]
@@ -107,56 +95,50 @@ def fit_gaussian(
     seen = np.flatnonzero(counts)
     pilot = smoother.smooth(np.interp(np.arange(n_points), seen, sums[seen] / counts[seen]))
     banded = Banded.of(smoother.design, float)
-    band = banded.gram(np.ones((1, n_points)))
     projected, rough = workers.advance(
         project, held, None, smoother.orthonormal @ pilot, smoother, banded
     )
     within_share = rough[0] / rough[1] if rough[1] > 0 else float(len(data.groups) < len(data))
     rounding = 1e-16 * np.sum(pilot**2) / n_points
+    imputer = Imputer(smoother, banded, _IMPUTED_SHARE, _TOLERANCE, rounding)
+    residuals = kept = np.empty(0)
 
-    def mixed_model(basis: Basis) -> GaussianModel:
-        noise = _noise_variance(moments, basis, smoother)
-        loadings = smoother.coefficients(basis.functions)
-        fixed = effects @ to_coefficients.T
-        return GaussianModel(
-            banded, band, fixed, loadings, basis.eigenvalues, len(basis.subject), noise
+    def update(model: GaussianModel | None) -> Estimates:
+        nonlocal residuals, kept
+        parts = list(workers.map(complete, projected, model))
+        curves = Expected.of(parts, weights[data.groups.codes, 0], smoother)
+        residuals = curves.coordinates
+        effects, kept = _fixed_effects(
+            residuals, data, pilot, curves.outside, smoothing_group, smoother
+        )
+        residuals -= data.design @ effects
+        return Estimates(curves.moments(data.groups, weights, within_share), effects)
+
+    estimates, rounds, converged = update(None), 0, True
+    if counts.min() < len(data):
+        counter = workers.progress.track(range(1, _MAX_ROUNDS + 1), "Missing cells")
+        # Zeros in the gaps scale the moments down by the observed share, or by its square.
+        flat = estimates.flat() * (len(data) * n_points / counts.sum())
+        start = Estimates(estimates.moved_to(flat).moments, estimates.effects)
+        estimates, rounds, converged = imputer.settle(start, update, counter)
+    elif rough[1] > 0:  # without gaps this is known exactly
+        estimates = Estimates(
+            estimates.moments._replace(within_outside=rough[0]), estimates.effects
         )
 
-    model, previous, converged = None, None, False
-    for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Covariances"):  # noqa: B007
-        parts = list(workers.map(complete, held, model, states=projected))
-        coordinates = np.vstack([part.projection for part in parts]) @ to_coefficients
-        squares, *extra = add_up(tuple(part[1:]) for part in parts)
-        extra = [to_coefficients.T @ matrix @ to_coefficients for matrix in extra]
-        inside = weights[data.groups.codes, 0] @ np.sum(coordinates**2, axis=1)
-        outside = max(squares - inside - np.trace(extra[0]), 0)
-        effects, kept = _fixed_effects(coordinates, data, pilot, outside, smoothing_group, smoother)
-        coordinates -= data.design @ effects
-        current = np.add(covariances(coordinates, data.groups, weights), extra)
-        moments = Moments(current[0], current[1], outside, outside * within_share)
-        every = decompose(moments, smoother, rounding)
-        change = np.inf if previous is None else np.linalg.norm(current - previous)
-        converged = counts.min() == len(data) or change <= _TOLERANCE * np.linalg.norm(current)
-        if converged:
-            break
-        leading = (level.leading(None, _IMPUTED_SHARE) for level in (every.subject, every.visit))
-        model, previous = mixed_model(Basis(*leading)), current
-
-    basis = choose(every)
-    model = mixed_model(basis)
-    scores, covariance, rows = zip(
-        *workers.map(mixed_model_scores, held, model, states=projected), strict=True
-    )
+    basis = choose(decompose(estimates.moments, smoother, rounding))
+    model = imputer.model(estimates, basis)
+    scores, covariance, rows = zip(*workers.map(mixed_model_scores, projected, model), strict=True)
     offsets = np.cumsum([0, *map(len, covariance)])
-    effects[0] += pilot
+    estimates.effects[0] += pilot
     return GaussianFit(
-        effects @ to_coefficients.T,
-        _sandwich(coordinates, kept, data, smoother),
+        estimates.effects @ smoother.to_coefficients.T,
+        _sandwich(residuals, kept, data, smoother),
         basis,
         float(model.noise),
         np.vstack(scores),
         np.vstack(covariance),
         np.concatenate([row + offset for row, offset in zip(rows, offsets, strict=False)]),
         rounds,
-        bool(converged),
+        converged,
     )

@@ -1,5 +1,6 @@
 """Step 3: subject and visit eigenfunctions from total and within-subject covariances."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Moments(NamedTuple):
     within: np.ndarray
     total_outside: float
     within_outside: float
+    n_subjects: int
 
 
 @dataclass(frozen=True)
@@ -74,16 +76,21 @@ def covariances(
     return total.T @ total, within.T @ within
 
 
-def decompose(moments: Moments, smoother: Smoother, floor: float = 0.0) -> Basis:
+def decompose(
+    moments: Moments,
+    smoother: Smoother,
+    floor: float = 0.0,
+    smooth: Callable[..., np.ndarray] = face,
+) -> Basis:
     """Smooth both covariances and return every component with a positive eigenvalue.
 
     ``floor`` is a variance beside which rounding error is judged, if the curves' own is smaller.
     """
-    total = face(moments.total, moments.total_outside, smoother)
-    within = face(moments.within, moments.within_outside, smoother)
+    total = smooth(moments.total, moments.total_outside, smoother)
+    within = smooth(moments.within, moments.within_outside, smoother)
     scale = max(np.trace(moments.total) / len(smoother.design), floor)
     subject, visit = (
         principal_components(covariance, smoother.orthonormal, smoother.weights, scale)
         for covariance in (total - within, within)
     )
-    return Basis(subject, visit)
+    return Basis(subject.within_rank(moments.n_subjects - 1), visit)

@@ -100,7 +100,7 @@ def _gradient(block: Projected, rows: np.ndarray, model: GaussianModel) -> np.nd
 
 
 def mixed_model_scores(
-    _: object, block: Projected, model: GaussianModel
+    block: Projected, model: GaussianModel
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve the mixed model equations: the scores, their distinct covariances, each curve's one.
 
@@ -118,7 +118,7 @@ def mixed_model_scores(
     return scores, packed(arrow.covariance()[used]), row_of_curve
 
 
-def complete(_: object, block: Projected, model: GaussianModel | None) -> Completed:
+def complete(block: Projected, model: GaussianModel | None) -> Completed:
     """Fill the missing cells in by their conditional expectations: the E step."""
     size, curve_weight = block.projection.shape[1], block.weights[block.groups.codes, 0]
     subjects = np.flatnonzero(block.groups.sum(block.n_missing))

@@ -5,51 +5,149 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.decomposition.imputation import Estimates, Expected, Imputer
 from gmfpca.decomposition.multilevel import Moments, covariances, subject_weights
+from gmfpca.decomposition.projected import GaussianModel, Projected, complete
+from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother, Splines
+from gmfpca.numerics.workers import Workers
+
+_POINTS_AT_ONCE = 8  # bounds what is held in double precision
+_CURVES_A_BLOCK = 500
+# Step 4 re-estimates the variances, so the imputation can be coarser than Gaussian curves need.
+_IMPUTED_SHARE, _TOLERANCE, _MAX_ROUNDS = 0.99, 3e-3, 20
+
+
+class _Gaps(NamedTuple):
+    """Sums over the bins in which a curve was not observed."""
+
+    curves: np.ndarray
+    counts: np.ndarray  # those curves
+    squares: np.ndarray
+    projection: np.ndarray  # the live splines x those curves
+    gram: np.ndarray  # pairs of live splines x those curves
 
 
 class _Part(NamedTuple):
     splines: np.ndarray  # the few B-splines that live on these points
+    pairs: np.ndarray  # the pairs of them that overlap there
     projection: np.ndarray  # those splines x curves
-    squares: np.ndarray  # the traces of the total and within-subject covariances there
+    squares: np.ndarray  # curves
+    squares_of_sums: np.ndarray  # subjects
+    gaps: _Gaps
 
 
 def _digest(
-    splines: Splines, grid: np.ndarray, columns: np.ndarray, points: np.ndarray, groups: Groups
+    splines: Splines,
+    overlapping: tuple[np.ndarray, np.ndarray],
+    grid: np.ndarray,
+    columns: np.ndarray,
+    missing: np.ndarray,
+    points: np.ndarray,
+    groups: Groups,
 ) -> _Part:
-    design = splines.design(grid[points])
-    alive = np.flatnonzero(design.any(axis=0))
-    weights = subject_weights(groups.sizes, "curve")
-    squares, of_sums = np.zeros(len(groups)), np.zeros(len(groups))
+    design = splines.design(grid[points]).T
+    products = design[overlapping[0]] * design[overlapping[1]]
+    alive, pairs = np.flatnonzero(design.any(axis=1)), np.flatnonzero(products.any(axis=1))
+    squares, of_sums = np.zeros(columns.shape[1]), np.zeros(len(groups))
     projection = np.zeros((len(alive), columns.shape[1]))
-    for start in range(0, len(points), 8):
-        part = columns[start : start + 8].astype(float)
-        projection += design[start : start + 8, alive].T @ part
-        squares += groups.sum(np.einsum("pc,pc->c", part, part))
+    gappy = np.flatnonzero(missing.any(axis=0))
+    sums = (np.zeros((*rows, len(gappy))) for rows in ((), alive.shape, pairs.shape))
+    gaps = _Gaps(gappy, missing[:, gappy].sum(axis=0), *sums)
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        at = slice(start, start + _POINTS_AT_ONCE)
+        part = columns[at].astype(float)
+        projection += design[alive, at] @ part
+        squares += np.einsum("pc,pc->c", part, part)
         of_sums += np.square(np.add.reduceat(part, groups.starts[:-1], axis=1)).sum(axis=0)
-    traces = [weights[:, 0] @ squares, weights[:, 1] @ (squares - of_sums / groups.sizes)]
-    return _Part(alive, projection, np.array(traces))
+        absent = missing[at, gappy]
+        guessed = part[:, gappy] * absent
+        gaps.squares[:] += np.einsum("pc,pc->c", guessed, guessed)
+        gaps.projection[:] += design[alive, at] @ guessed
+        gaps.gram[:] += products[pairs, at] @ absent
+    return _Part(alive, pairs, projection, squares, of_sums, gaps)
 
 
 class StreamedMoments:
-    """Adds up centred curves' spline projections; `digest` runs on the workers, `collect` here."""
+    """Adds up centred curves' spline projections; `digest` runs on the workers, `collect` here.
+
+    Where a curve has no observation in a bin, its local predictor is its subject's alone. Taken
+    at face value that would flatten the visit eigenfunctions, so such bins count as missing.
+    """
 
     def __init__(self, smoother: Smoother, grid: np.ndarray, groups: Groups) -> None:
-        self.digest = partial(_digest, smoother.splines, grid)
         self._smoother, self._groups = smoother, groups
-        self._projection = np.zeros((smoother.splines.size, groups.starts[-1]))
-        self._squares = np.zeros(2)
+        self._banded = banded = Banded.of(smoother.design, float)
+        self.digest = partial(_digest, smoother.splines, (banded.first, banded.second), grid)
+        n_curves, size = groups.starts[-1], smoother.splines.size
+        self._weights = subject_weights(groups.sizes, "curve")
+        self._projection = np.zeros((size, n_curves))
+        self._squares, self._squares_of_sums = np.zeros(n_curves), np.zeros(len(groups))
+        self._gaps: _Gaps | None = None
 
     def collect(self, part: _Part) -> None:
         """Add one digest."""
         self._projection[part.splines] += part.projection
         self._squares += part.squares
+        self._squares_of_sums += part.squares_of_sums
+        if len(part.gaps.curves):
+            self._add_gaps(part)
 
-    def moments(self) -> Moments:
+    def _add_gaps(self, part: _Part) -> None:
+        if self._gaps is None:
+            size, n_curves = self._projection.shape
+            rows = ((), (), (size,), self._banded.first.shape)
+            self._gaps = _Gaps(np.arange(n_curves), *(np.zeros((*r, n_curves)) for r in rows))
+        gappy = part.gaps.curves
+        self._gaps.counts[gappy] += part.gaps.counts
+        self._gaps.squares[gappy] += part.gaps.squares
+        self._gaps.projection[np.ix_(part.splines, gappy)] += part.gaps.projection
+        self._gaps.gram[np.ix_(part.pairs, gappy)] += part.gaps.gram
+
+    def moments(self, workers: Workers | None = None) -> Moments:
         """Return the moments once every point has been collected."""
+        groups, weights = self._groups, self._weights
         coordinates = self._projection.T @ self._smoother.to_coefficients
-        weights = subject_weights(self._groups.sizes, "curve")
-        total, within = covariances(coordinates, self._groups, weights)
-        return Moments(total, within, *(self._squares - [np.trace(total), np.trace(within)]))
+        total, within = covariances(coordinates, groups, weights)
+        squares = groups.sum(self._squares)
+        deviations = squares - self._squares_of_sums / groups.sizes
+        moments = Moments(
+            total,
+            within,
+            max(weights[:, 0] @ squares - np.trace(total), 0.0),
+            max(weights[:, 1] @ deviations - np.trace(within), 0.0),
+            len(groups),
+        )
+        if self._gaps is None or not moments.total.any():
+            return moments
+        return self._imputed(moments, self._gaps, workers or Workers(1))
+
+    def _observed(self, subjects: np.ndarray, gaps: _Gaps) -> Projected:
+        groups, rows = self._groups.select(subjects)
+        return Projected(
+            groups,
+            np.empty((len(rows), 0)),
+            self._weights[subjects],
+            (self._projection[:, rows] - gaps.projection[:, rows]).T,
+            self._squares[rows] - gaps.squares[rows],
+            gaps.counts[rows],
+            gaps.gram[:, rows[gaps.counts[rows] > 0]].T,
+        )
+
+    def _imputed(self, start: Moments, gaps: _Gaps, workers: Workers) -> Moments:
+        groups, smoother, weights = self._groups, self._smoother, self._weights
+        blocks = workers.hold(
+            [self._observed(part, gaps) for part in groups.split(_CURVES_A_BLOCK)]
+        )
+        share = start.within_outside / start.total_outside if start.total_outside else 0.0
+        no_effects = np.empty((0, smoother.splines.size))
+
+        def update(model: GaussianModel) -> Estimates:
+            parts = list(workers.map(complete, blocks, model))
+            curves = Expected.of(parts, weights[groups.codes, 0], smoother)
+            return Estimates(curves.moments(groups, weights, share), no_effects)
+
+        imputer = Imputer(smoother, self._banded, _IMPUTED_SHARE, _TOLERANCE)
+        rounds = workers.progress.track(range(1, _MAX_ROUNDS + 1), "Empty bins")
+        return imputer.settle(Estimates(start, no_effects), update, rounds)[0].moments

@@ -82,7 +82,7 @@ def _ratios(cox: CoxResult) -> Iterator[Part]:
     if isinstance(cox, ScoreCox):
         unit = "standard deviation" if cox.settings["per_sd"] else "unit"
         caption += f"; those of scores are for one {unit}"
-    yield table(ratios, caption + ".")
+    yield table(ratios, caption + ".", dict.fromkeys(ratios, "#.3g"))
     yield picture(
         plot.hazard_ratios(cox),
         "Hazard ratios",

@@ -58,14 +58,44 @@ def drawing() -> Iterator[None]:
 
     installed = set(fontManager.get_font_names())
     fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
-    with matplotlib.style.context(["default", {"font.family": fonts}]), style.detached():
+    own = {
+        "font.family": fonts,
+        "figure.dpi": _DOTS_AN_INCH,
+        "axes.titley": 1.0,
+        "axes.formatter.limits": (-3, 5),  # short tick labels, for the fixed margins
+    }
+    with matplotlib.style.context(["default", own]), style.detached():
         yield
 
 
+def _set_margins(figure: Any, axes: np.ndarray) -> None:
+    """Place a grid of panels by fixed margins: measuring their text takes longer than drawing."""
+    rows, columns = axes[0].get_gridspec().get_geometry()
+    width, height = figure.get_size_inches()
+    left, right, gap, below, above = 0.8, 0.25, 0.75, 0.52, 0.32  # inches
+    if len(figure.axes) > len(axes):  # each panel has a second y axis
+        right, gap = 0.8, 1.6
+    heading = 0.25 * bool(figure.get_suptitle())
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=below / height,
+        top=1 - (above + heading) / height,
+        wspace=gap / ((width - left - right + gap) / columns - gap),
+        hspace=(above + below) / ((height - heading) / rows - above - below),
+    )
+
+
 def picture(axes: Any, name: str, caption: str) -> Picture:
-    """Render the figure that holds these axes."""
+    """Render the figure that holds an Axes, or an array of them."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     figure, stream = np.ravel(axes)[0].figure, io.BytesIO()
-    figure.savefig(stream, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
+    if isinstance(axes, np.ndarray):
+        _set_margins(figure, axes)
+    options = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+    FigureCanvasAgg(figure).print_png(stream, **options)
     png = base64.b64encode(stream.getvalue()).decode("ascii")
     return Picture(name, caption, png, round(_PIXELS_AN_INCH * figure.get_figwidth()))
 

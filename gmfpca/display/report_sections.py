@@ -17,6 +17,7 @@ from gmfpca.results.summary import component_table, convergence_lines
 _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 _EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
 _CELLS_CHECKED = 1_000_000  # as many as the fit's own check, whose figures its warnings quote
+_COUNTS = ("poisson", "negative_binomial")
 _MEANINGS = {
     "subject": "How subjects differ from one another, on all their curves.",
     "visit": "How one curve differs from its subject's usual pattern.",
@@ -88,14 +89,20 @@ def _level(fit: Fit, name: str) -> Iterator[Part]:
     meaning = _MEANINGS[name] if fit.method != "sfpca" else ""
     yield Text(
         f"{meaning} This level has {fit.variance_shares[name]:.0%} of the variance of all "
-        f"components. Those kept hold {level.retained:.0%} of its covariance."
+        f"components. Its components hold {level.retained:.0%} of what its covariance "
+        "shows; the shares below are among them."
     )
-    yield table(
-        component_table(level).rename(columns={"step 3": "initial eigenvalue"}),
-        "An eigenvalue is the variance of a component's scores; the initial ones, from the "
-        "covariance, set the order.",
-        {"explained": ".1%", "cumulative": ".1%"},
-    )
+    cells = component_table(level).rename(columns={"step 3": "initial eigenvalue"})
+    caption = "An eigenvalue is the variance of a component's scores"
+    if np.array_equal(level.eigenvalues, level.initial_eigenvalues):
+        cells = cells.drop(columns="initial eigenvalue")
+    else:
+        caption += "; the initial ones, from the covariance, set the order"
+    yield table(cells, caption + ".", {"explained": ".1%", "cumulative": ".1%"})
+    yield from _level_pictures(fit, name, count)
+
+
+def _level_pictures(fit: Fit, name: str, count: int) -> Iterator[Part]:
     shown = min(count, choices.MOST_COMPONENTS)
     columns = 3 if shown in (1, 2, 3, 5, 6, 9) else 4
     axes = style.panels(None, shown, columns, size=(12.3 / columns, 2.2))
@@ -107,13 +114,14 @@ def _level(fit: Fit, name: str) -> Iterator[Part]:
     )
     leading = min(count, _EXPLAINED_COMPONENTS)
     axes = style.panels(None, 2 * leading, columns=leading, size=(4.1, 2.6))
+    sds = 1 if fit.family in _COUNTS else 2  # on a log link, two would flatten the mean
     for k in range(leading):
-        plot.component(fit, axes[k], level=name, component=k + 1)
-        plot.profiles(fit, axes[leading + k], level=name, component=k + 1)
+        plot.component(fit, axes[k], level=name, component=k + 1, sds=sds)
+        plot.profiles(fit, axes[leading + k], level=name, component=k + 1, examples=3)
     yield picture(
         axes,
         f"Components of level {name} as curves",
-        "Above: the mean, and the curves that a score two standard deviations up or down gives. "
+        f"Above: the mean, and the curves that a score {sds} SD above or below zero gives. "
         "Below: the smoothed data of the top and bottom 5% of scores; thick lines pool a group, "
         "and thin lines are some of its members.",
     )
@@ -152,7 +160,8 @@ def _subjects(fit: Fit) -> Iterator[Part]:
     counts = np.bincount(codes)
     spread = spread[counts >= max(np.median(counts), 2)].sort_values(kind="stable")
     if len(spread) > 1:
-        axes, tail = style.panels(None, 2, size=(6.2, 3.2), sharey=True), len(spread) // 20
+        axes = style.panels(None, 2, size=(6.2, 3.2), sharey=fit.family not in _COUNTS)
+        tail = len(spread) // 20
         for axis, at in zip(axes, (tail, -1 - tail), strict=True):
             plot.subject(fit, axis, subject=spread.index.tolist()[at], level=None, max_curves=7)
             axis.set_title(f"{axis.get_title()}: SD {spread.iloc[at]:.2g}", fontsize=10)
@@ -188,7 +197,8 @@ def _settings(fit: Fit) -> Iterator[Part]:
 
 def _setting(value: Any) -> str:
     if pd.api.types.is_list_like(value):
-        return ", ".join(map(_setting, value))
+        texts = list(map(_setting, value))
+        return texts[0] if len(set(texts)) == 1 else ", ".join(texts)
     return "not set" if value is None else str(value)
 
 

@@ -9,6 +9,7 @@ from gmfpca.numerics.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Famil
 from gmfpca.numerics.observations import Observations
 
 _BINS_A_CHUNK = 48
+_TOTALS_A_CHUNK = 1 << 22  # bins x curves, beyond which a run does not grow with its bins' width
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,11 @@ class Bins:
         low, high = self.edges()
         return np.arange(low.min(), high.max()) % self.n_points
 
-    def chunks(self, size: int | None = None) -> list["Bins"]:
+    def chunks(self, n_curves: int, size: int | None = None) -> list["Bins"]:
         """Cut into runs of neighbouring bins, each fitted in order by one worker."""
         # Longer runs for wide bins keep the windows' overlap a fixed share of the work.
-        size = size or min(max(_BINS_A_CHUNK, self.reach), max(len(self.centres) // 4, 1))
+        wanted = max(_BINS_A_CHUNK, min(self.reach, _TOTALS_A_CHUNK // n_curves))
+        size = size or min(wanted, max(len(self.centres) // 4, 1))
         jumps = np.flatnonzero(~np.isin(np.diff(self.centres), np.arange(1, 2 * self.reach + 2)))
         return [
             replace(self, centres=centres)
@@ -58,6 +60,10 @@ class BinTotals:
     offset: np.ndarray | None
     logistic: bool
     cell_size: float  # the largest size of one cell
+
+    def one_outcome(self) -> np.ndarray:
+        """Tell which bins hold no event or no failure, and so no variance to find."""
+        return ~self.total.any(axis=1) | (self.logistic & (self.total == self.size).all(axis=1))
 
 
 @dataclass(frozen=True)

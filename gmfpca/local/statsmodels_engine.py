@@ -43,7 +43,13 @@ def fit_statsmodels(totals: BinTotals, design: np.ndarray, groups: Groups, level
         np.ones(n_bins, bool),
         np.zeros(n_bins, int),
     )
-    for b in np.flatnonzero(totals.size.any(axis=1)):
+    one_outcome = totals.one_outcome()
+    for b in np.flatnonzero(one_outcome & totals.size.any(axis=1)):
+        # statsmodels refuses such a bin. It gets the rate of half an event, or of half a failure.
+        events, size = totals.total[b].sum(dtype=float), totals.size[b].sum(dtype=float)
+        others = size - events + 0.5 if totals.logistic else size
+        fits.fixed[b, 0] = np.log((events + 0.5) / others)
+    for b in np.flatnonzero(~one_outcome):
         curve, values, offset = _unit_rows(totals.total[b], totals.size[b], totals)
         model = model_class(values, design[curve], effects[curve], component, fe_p=FIXED_PRIOR_SD)
         start = np.zeros(n_terms + len(parts) + len(component))

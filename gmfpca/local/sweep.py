@@ -40,8 +40,9 @@ class BinEstimates:
     n_curves: np.ndarray  # curves with an observation in the bin
 
 
-# Reduces a run's random effects (bins x curves), given its centres and the subjects.
-Digest = Callable[[np.ndarray, np.ndarray, Groups], Any]
+# Reduces a run's random effects (bins x curves), given where a curve was not observed,
+# the centres and the subjects.
+Digest = Callable[[np.ndarray, np.ndarray, np.ndarray, Groups], Any]
 
 
 def _fit_run(
@@ -52,11 +53,10 @@ def _fit_run(
     fits: BinFits = ENGINES[model.engine](totals, window.design, window.groups, model.level)
     n_levels = 2 if len(window.groups) < len(window) else 1
     singular = (fits.variances[:, :n_levels] < _SINGULAR_VARIANCE).any(axis=1)
-    # A bin of one outcome has no variance to find, whatever an engine's prior makes of it.
-    singular |= ~totals.total.any(axis=1) | totals.logistic & (totals.total == totals.size).all(1)
+    singular |= totals.one_outcome()
     n_curves = np.count_nonzero(totals.size, axis=1)
     estimates = BinEstimates(fits.fixed, fits.variances, fits.converged, singular, n_curves)
-    return estimates, digest(fits.random, bins.centres, window.groups)
+    return estimates, digest(fits.random, totals.size == 0, bins.centres, window.groups)
 
 
 def fit_bins(
@@ -72,7 +72,7 @@ def fit_bins(
     The local predictors are as large as the data, so none is kept: each run of bins is reduced by
     ``digest`` where it was fitted, and ``collect`` receives the digests in order.
     """
-    chunks = bins.chunks(None if model.engine == "native" else 1)
+    chunks = bins.chunks(len(data), None if model.engine == "native" else 1)
     runs = [(chunk, data.points(chunk.window())) for chunk in chunks]
     parts = []
     with warnings.catch_warnings():

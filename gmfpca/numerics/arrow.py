@@ -14,7 +14,6 @@ import numpy as np
 from gmfpca.numerics.compiled import inlined, kernel, span
 from gmfpca.numerics.groups import Groups
 
-
 _ONE = np.uintp(1)
 
 

@@ -26,6 +26,11 @@ class Components:
             count = int(np.searchsorted(cumulative, explained * self.total * (1 - 1e-12))) + 1
         return Components(self.functions[:count], self.eigenvalues[:count], self.total)
 
+    def within_rank(self, rank: int) -> "Components":
+        """Drop components beyond the groups less one: they come from levels' unequal smoothing."""
+        eigenvalues = self.eigenvalues[:rank]
+        return Components(self.functions[:rank], eigenvalues, float(eigenvalues.sum()))
+
 
 def principal_components(
     covariance: np.ndarray, basis: np.ndarray, weights: np.ndarray, scale: float | None = None

@@ -18,6 +18,9 @@ from gmfpca.errors import InputError
 # Compiled kernels branch on these.
 BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAUSSIAN = range(4)
 
+# The wider a normal predictor, the more its logistic is a step, and the more nodes it needs.
+_WIDER_RULES_FROM, _NODES_A_RULE = (1.0, 2.5), (7, 21, 81)
+
 
 @dataclass(frozen=True)
 class Family:
@@ -46,9 +49,15 @@ def normal_quadrature(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _logistic_normal_mean(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    sd = np.sqrt(variance)
-    nodes, weights = normal_quadrature(7 if np.max(sd, initial=0) < 1 else 21)
-    return sum(w * special.expit(mean + z * sd) for z, w in zip(nodes, weights, strict=True))
+    mean, sd = np.broadcast_arrays(mean, np.sqrt(variance))
+    rate, rule = np.empty(mean.shape), np.digitize(sd, _WIDER_RULES_FROM)
+    for k, n_nodes in enumerate(_NODES_A_RULE):
+        cells = rule == k
+        if cells.any():
+            centre, spread = mean[cells], sd[cells]
+            nodes = zip(*normal_quadrature(n_nodes), strict=True)
+            rate[cells] = sum(weight * special.expit(centre + z * spread) for z, weight in nodes)
+    return rate
 
 
 def _lognormal_mean(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

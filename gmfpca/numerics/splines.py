@@ -72,13 +72,17 @@ class Splines:
 
     def penalty(self) -> np.ndarray:
         """Return the second-difference penalty, with divided differences for uneven knots."""
+        bends = self.bends()
+        return bends.T @ bends
+
+    def bends(self) -> np.ndarray:
+        """Return the matrix that takes coefficients to the second differences in `penalty`."""
         centres = np.convolve(self._knots()[1:-1], np.full(DEGREE, 1 / DEGREE), mode="valid")
         centres = centres[: self.size + 2] if self.periodic else centres
         gaps = np.diff(centres) / np.diff(self.breaks).mean()
         coefficients = np.eye(self.size)[np.arange(len(centres)) % self.size]
         slopes = np.diff(coefficients, axis=0) / gaps[:, None]
-        bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
-        return bends.T @ bends
+        return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
 
 
 def grid_weights(grid: np.ndarray, periodic: bool = False) -> np.ndarray:
@@ -110,14 +114,18 @@ class Smoother:
         """Build the smoother for a grid of `MIN_POINTS` or more increasing points."""
         splines = Splines.on_grid(grid, knots, periodic)
         design = splines.design(grid)
-        roughness, to_coefficients = linalg.eigh(splines.penalty(), design.T @ design)
-        roughness[: splines.size - splines.penalty_rank] = 0
+        # Roots rather than their squares, which lose the smooth directions on a very uneven grid.
+        orthonormal, triangle = linalg.qr(design, mode="economic")
+        inverse = linalg.solve_triangular(triangle, np.eye(splines.size))
+        _, singular, rotation = linalg.svd(splines.bends() @ inverse)
+        roughness = np.zeros(splines.size)
+        roughness[: splines.penalty_rank] = singular[: splines.penalty_rank] ** 2
         return cls(
             splines,
             design,
-            design @ to_coefficients,
-            to_coefficients,
-            np.maximum(roughness, 0),
+            orthonormal @ rotation[::-1].T,
+            inverse @ rotation[::-1].T,
+            roughness[::-1].copy(),
             grid_weights(grid, periodic),
         )
 

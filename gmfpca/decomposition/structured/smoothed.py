@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from gmfpca.decomposition.face import face
+from gmfpca.decomposition.face import face, noise_variance
 from gmfpca.decomposition.structured.imputation import Completion, Imputer
 from gmfpca.decomposition.structured.missing import Filled, Gaps, column_means
 from gmfpca.decomposition.structured.moments import Moments
@@ -33,18 +32,9 @@ class Smoothed:
     converged: bool
 
     def noise(self, kept: Sequence[Components]) -> float:
-        """Return the raw variance in each direction that the kept components do not span.
-
-        Subtracting their eigenvalues instead would count what smoothing took from them as noise.
-        """
-        coordinates = np.vstack([level.functions for level in kept]) @ self.basis
-        left = (
-            linalg.null_space(coordinates, rcond=1e-6)
-            if len(coordinates)
-            else np.eye(len(self.total))
-        )
-        n_directions = len(self.basis) - len(self.total) + left.shape[1]
-        return max(np.trace(left.T @ self.total @ left) + self.outside, 0.0) / max(n_directions, 1)
+        """Return the variance that the kept components leave."""
+        functions = np.vstack([level.functions for level in kept])
+        return noise_variance(self.total, self.outside, self.basis, functions)
 
 
 def _project_points(
@@ -65,12 +55,6 @@ def _smooth_levels(
     nested = moments.inner_levels
     sums = zip(np.tensordot(nested, raw, axes=1), nested @ outside, strict=True)
     return np.tensordot(np.linalg.inv(nested), [face(*each, smoother) for each in sums], axes=1)
-
-
-def _within_rank(level: Components, rank: int) -> Components:
-    """Drop components beyond the groups less one: they come from levels' unequal smoothing."""
-    eigenvalues = level.eigenvalues[:rank]
-    return Components(level.functions[:rank], eigenvalues, float(eigenvalues.sum()))
 
 
 def smooth_covariances(
@@ -107,7 +91,7 @@ def smooth_covariances(
             principal_components(covariance, basis, smoother.weights, scale)
             for covariance in _smooth_levels(raw, outside, moments, smoother)
         ]
-        levels = list(map(_within_rank, levels, most))
+        levels = list(map(Components.within_rank, levels, most))
         change = np.inf if previous is None else np.linalg.norm(raw - previous)
         model = Smoothed(
             mean,

@@ -146,6 +146,7 @@ def _draw_scree(ax: Any, level: Level) -> None:
     # A straight eigenfunction has SSSOD zero, which a plain logarithm cannot show.
     right.set_yscale("symlog", linthresh=1)
     right.set_ylim(level.sssod.min() / 3, 10 * max(level.sssod.max(), 1))
+    right.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     right.set_ylabel("SSSOD", color=style.VERMILION)
     right.tick_params(labelsize=9, colors=style.VERMILION)
     right.spines["top"].set_visible(False)

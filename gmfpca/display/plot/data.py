@@ -11,6 +11,8 @@ from gmfpca.errors import InputError
 from gmfpca.numerics.families import get_family
 from gmfpca.results.fit import Fit
 
+_GROUP_KERNEL, _MEMBER_KERNEL = 1 / 96, 1 / 36  # SDs: 15 and 40 minutes of a day
+_NARROW_CELLS = 500  # grid points, beyond which cells share pixels
 _TAIL = 0.005  # of the cells, beyond each end of the colour scale
 _SKEWED = 4.0  # the top of the scale over the mean, beyond which colours follow the square root
 
@@ -30,7 +32,7 @@ def _colours(cells: np.ndarray) -> tuple[Any, str]:
     return colors.PowerNorm(0.5, low, high) if skewed else colors.Normalize(low, high), ends
 
 
-def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves: int = 500) -> Any:
+def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves: int = 400) -> Any:
     """Draw the data, a row for each curve; missing cells are white.
 
     Parameters
@@ -69,12 +71,13 @@ def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves
     edges = np.r_[grid[0] - steps[0] / 2, grid[:-1] + np.diff(grid) / 2, grid[-1] + steps[-1] / 2]
     if np.allclose(steps, steps[0], rtol=1e-3, atol=0):
         extent = (edges[0], edges[-1], len(shown), 0)
-        image = ax.imshow(cells, aspect="auto", extent=extent, **look)
+        blend = "antialiased" if len(grid) > _NARROW_CELLS else "nearest"
+        image = ax.imshow(cells, aspect="auto", extent=extent, interpolation=blend, **look)
     else:
         image = ax.pcolormesh(edges, np.arange(len(shown) + 1), cells, rasterized=True, **look)
     per = {"trials": "Share of trials", "exposure": "Count per exposure", None: "Value"}
     ax.figure.colorbar(image, ax=ax, extend=ends, label=per[scales.size_name(data)])
-    title = f"{len(rows):,} curves" + ("" if visit is None else f" of visit {style.short(visit)}")
+    title = f"{len(rows):,} curves" + ("" if visit is None else style.short(visit, " of visit "))
     title = title if len(shown) == len(rows) else f"{len(shown):,} of {title}, at even steps"
     ax.set_title(title + "; white is missing" * bool(np.isnan(cells).any()), fontsize=10)
     ax.set(ylabel=order, yticks=[], ylim=(len(shown), 0))
@@ -126,10 +129,14 @@ def profiles(
         ("Bottom", ranked[:count], {"color": style.BLUE, "linestyle": "--"}),
     )
     for end, units, look in groups:
-        pooled = scales.smoothed_average(fit, np.flatnonzero(np.isin(unit_of_curve, units)))
+        pooled = scales.smoothed_average(
+            fit, np.flatnonzero(np.isin(unit_of_curve, units)), _GROUP_KERNEL
+        )
         ax.plot(grid, pooled, linewidth=2.2, zorder=3, label=f"{end} {100 * share:g}%", **look)
         for unit in choices.spread_evenly(units, examples if count > 1 else 0):
-            own = scales.smoothed_average(fit, np.flatnonzero(unit_of_curve == unit))
+            own = scales.smoothed_average(
+                fit, np.flatnonzero(unit_of_curve == unit), _MEMBER_KERNEL
+            )
             ax.plot(grid, own, color=look["color"], linewidth=0.6, alpha=0.4)
     ax.legend(**style.LEGEND)
     ax.set_title(f"{style.short(name)} {number} ({count:,} in each group)", fontsize=10)
@@ -153,7 +160,8 @@ def subject(
     fit : Fit
         One from `sfpca` has no intervals.
     ax : Axes or array of Axes, optional
-        One for each curve. A single Axes gets the fitted curves together, without the dots.
+        One for each curve. A single Axes gets the fitted curves together, without the data,
+        and dotted where none was observed.
     subject : label, optional
         By default the first.
     level : float or None
@@ -178,18 +186,22 @@ def subject(
             edges = [
                 *map(get_family(fit.family).inverse_link, fit.intervals(level, rows, link=True))
             ]
-    title = f"Subject {style.short(wanted)}"
+    title = style.short(wanted, "Subject ")
     title += f" ({len(rows)} of {len(own):,} curves)" * (len(rows) < len(own))
     axes = style.panels_or_one(ax, len(rows), sharey=True)
     for k, (axis, row) in enumerate(zip(axes, rows, strict=True)):
-        look, visit = style.line_style(k if single else 0), style.short(curves.visit[row])
-        axis.plot(curves.grid, fitted[k], label=f"Visit {visit}", zorder=3, **look)
+        look, visit = style.line_style(k if single else 0), style.short(curves.visit[row], "Visit ")
+        unseen = np.isnan(dots[k]) & single  # without the dots, only the line can show gaps
+        line = np.where(unseen, np.nan, fitted[k])
+        axis.plot(curves.grid, line, label=visit, zorder=3, **look)
+        if unseen.any():
+            axis.plot(curves.grid, fitted[k], ":", color=look["color"], linewidth=0.8)
         if edges:
             style.band(axis, curves.grid, edges[0][k], edges[1][k], look["color"])
         if not single:
             size = 1.5 if len(curves.grid) > 200 else 4
             axis.plot(curves.grid, dots[k], ".", color=style.GREY, markersize=size, alpha=0.6)
-            axis.set_title(f"Visit {visit}", fontsize=10)
+            axis.set_title(visit, fontsize=10)
         style.grid_axis(axis, curves.grid, curves.time_of_day)
         _limit_counts(axis, fit, dots)
     axes[0].set_ylabel(scales.response_label(fit))

@@ -52,8 +52,9 @@ def mean(fit: Fit, ax: Any = None, *, link: bool = False, level: float | None = 
             else:
                 # Black, the last colour, is the mean's.
                 look = style.line_style(k + k // (len(style.COLOURS) - 1))
-                line.set(label=f"Visit {style.short(visit)}", **look)
-    ax.legend(ncols=1 + (len(ax.lines) > 5), **style.LEGEND)
+                line.set(label=style.short(visit, "Visit "), **look)
+    if edges or fit.visit_effects is not None:
+        ax.legend(ncols=1 + (len(ax.lines) > 5), **style.LEGEND)
     ax.set_title("Mean" if fit.coefficients is None else "Mean at average covariates", fontsize=10)
     ax.set_ylabel(scales.link_label(fit) if link else scales.response_label(fit))
     style.grid_axis(ax, grid, fit.curves.time_of_day)

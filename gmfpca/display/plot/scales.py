@@ -8,8 +8,6 @@ from gmfpca.numerics.families import get_family
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
 
-_KERNEL_SD = 1 / 96  # of the grid: a quarter of an hour in a day
-
 
 def size_name(data: Fit | Curves) -> str | None:
     """Return "trials" or "exposure", if the values are to be divided by one of them."""
@@ -45,13 +43,16 @@ def observed(data: Fit | Curves, rows: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(seen, values, 0.0), np.where(seen, size, 0.0)
 
 
-def smoothed_average(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """Return the kernel-smoothed rate of these curves together; NaN where none is observed."""
+def smoothed_average(fit: Fit, rows: np.ndarray, kernel_sd: float) -> np.ndarray:
+    """Return the kernel-smoothed rate of these curves together; NaN where none is observed.
+
+    ``kernel_sd`` is a share of the grid's points.
+    """
     sums = np.zeros((2, len(fit.mean)))
     for part in row_slices(len(rows), len(fit.mean), 1 << 17):
         sums += [cells.sum(axis=0) for cells in observed(fit, rows[part])]
     mode = "wrap" if fit.settings.get("periodic") else "constant"
-    total, size = ndimage.gaussian_filter1d(sums, _KERNEL_SD * len(fit.mean), mode=mode)
+    total, size = ndimage.gaussian_filter1d(sums, kernel_sd * len(fit.mean), mode=mode)
     return ratio(total, np.where(sums[1] > 0, size, 0))
 
 

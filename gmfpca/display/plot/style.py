@@ -37,10 +37,12 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def short(label: Any) -> str:
+def short(label: Any, prefix: str = "") -> str:
     """Return a label as `literal` text, less its middle if it would crowd a panel out."""
     text, half = label_text(label), _LONGEST_LABEL // 2
-    return literal(text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}")
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[:half]}…{text[1 - half :]}"
+    return literal(prefix + text)
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -129,13 +131,19 @@ def band(ax: Any, grid: Any, lower: Any, upper: Any, colour: str, **look: Any) -
     ax.fill_between(grid, lower, upper, **({"color": colour, "alpha": 0.22, "lw": 0} | look))
 
 
+def _clock(minutes: int) -> str:
+    """Write a time; a day ends at 24:00, and one that runs past midnight goes on with 01:00."""
+    hour, minute = divmod(minutes if minutes == 1440 else minutes % 1440, 60)
+    return f"{hour:02d}:{minute:02d}"
+
+
 def grid_axis(ax: Any, grid: Any, time_of_day: bool, label: bool = True) -> None:
     """Label the x axis as the grid, with clock times where it is minutes after midnight."""
     low, high = np.min(grid), np.max(grid)
     if time_of_day:
         step = next((s for s in (1, 5, 15, 30, 60, 120, 180) if high - low <= 4.5 * s), 360)
         ticks = np.arange(np.ceil((low - 1) / step) * step, high + step / 5, step)
-        ax.set_xticks(ticks, [f"{int(t // 60):02d}:{int(t % 60):02d}" for t in ticks])
+        ax.set_xticks(ticks, [_clock(int(tick)) for tick in ticks])
         low, high = min(low, ticks.min(initial=low)), max(high, ticks.max(initial=high))
     ax.set_xlim(low, high)
     if label:

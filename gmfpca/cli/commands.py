@@ -1,0 +1,200 @@
+"""What each command does."""
+
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gmfpca
+from gmfpca.api.fit import fit_settings
+from gmfpca.api.labelling import check_is_fit
+from gmfpca.cli import inputs, outputs, tables
+from gmfpca.cli.cluster import running
+from gmfpca.cli.console import FLAGS, Console
+from gmfpca.errors import InputError, warn
+from gmfpca.results.fit import Fit
+
+_BINNED = ("bin_width", "local", "refine")
+_MODEL = ("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots")
+_PRIOR = ("prior", "prior_scale", "prior_shape")
+_SAMPLING = (
+    *("draws", "tune", "chains", "seed", "partitions", "grid_step"),
+    *("log_likelihood", "posterior_predictive", "max_gigabytes"),
+)
+_SPREADSHEET_ROWS = 1_000_000
+
+
+def _recorded(fit: Fit, recipe: dict[str, Any], warnings: Sequence[str]) -> Fit:
+    """Add the recipe, and the warnings of reading and preparation, to a fit."""
+    notes = tuple(dict.fromkeys([*warnings, *fit.warnings]))
+    return replace(fit, settings={**fit.settings, **recipe}, warnings=notes)
+
+
+def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
+    options = inputs.given(arguments, _SAMPLING)
+    if arguments.sampler is None:
+        # A seed is harmless without a sampler, since the approximate fit is deterministic.
+        for name in [*options, *inputs.given(arguments, _PRIOR)]:
+            if name != "seed":
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{flag} is an option of the sampler; add --sampler native.")
+        return None
+    from gmfpca.api.sample import check_sampler
+
+    kind = arguments.prior or "inverse_gamma"
+    options["prior"] = gmfpca.Prior(kind, arguments.prior_scale, arguments.prior_shape)
+    check_sampler(arguments.sampler, **options)
+    return options | {"engine": arguments.sampler}
+
+
+def _model_options(arguments: Namespace) -> dict[str, Any]:
+    options = inputs.given(arguments, _MODEL + _BINNED)
+    settings = fit_settings(**options)
+    if arguments.family != "gaussian":
+        if arguments.weight:
+            raise InputError("--weight is an option of --family gaussian; leave it out.")
+        return options
+    for name in (name for name in _BINNED if name in options):
+        if name == "refine":
+            raise InputError("--refine undoes binning, which Gaussian curves skip; leave it out.")
+        warn(f"Gaussian curves are not binned, so {FLAGS[name]} has no effect.")
+        del options[name]
+    return options | {"explained": settings["explained"]} | inputs.given(arguments, ["weight"])
+
+
+def _sampled(
+    fit: Fit, options: dict[str, Any], run: dict[str, Any], out: Path, console: Console
+) -> Fit:
+    if options["engine"] != "native" and run["client"] is not None:
+        console.step("Only the native sampler runs on a cluster; this one runs here.")
+        run = run | {"client": None}
+    console.step(f"Sampling with the {options['engine']} engine")
+    try:
+        return gmfpca.sample(fit, **options, **run)
+    except BaseException:
+        console.alert(
+            f"Sampling did not finish. The approximate fit and its tables are kept in {out}; "
+            f"`gmfpca report {out}` draws it."
+        )
+        raise
+
+
+def fit(arguments: Namespace, console: Console) -> None:
+    """Read, fit, optionally sample, and write the results."""
+    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+        model, sampler = _model_options(arguments), _sampler_options(arguments)
+        recipe = inputs.typed_recipe(arguments)
+        curves = inputs.read(arguments, recipe, console)
+        console.step(f"Fitting the {arguments.family} model")
+        if arguments.family == "gaussian":
+            result = gmfpca.mfpca(curves, **model, **run)
+        else:
+            result = gmfpca.fit(curves, arguments.family, **model, **run)
+        result = _recorded(result, recipe, console.warnings)
+        outputs.write_results(result, out)
+        if sampler is not None:
+            result = _sampled(result, sampler, run, out, console)
+            outputs.write_results(result, out)
+    outputs.conclude(result, out, console)
+
+
+def demo(arguments: Namespace, console: Console) -> None:
+    """Fit simulated activity days, and relate their scores to survival."""
+    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+        people, days = arguments.subjects, arguments.days
+        console.step(f"Simulating {days} days of active and inactive minutes for {people} people")
+        curves = gmfpca.simulate_activity(
+            n_subjects=people, n_days=days, seed=arguments.seed
+        ).curves
+        console.step("Fitting; the first run after installing also compiles, and takes longer")
+        result = gmfpca.fit(
+            curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
+        )
+        outputs.write_results(result, out)
+    outputs.conclude(result, out, console)
+
+
+def _fit_file(given: str) -> Path:
+    path = Path(given).expanduser()
+    return path / outputs.FIT if os.path.isdir(path) else path
+
+
+def predict(arguments: Namespace, console: Console) -> None:
+    """Score new subjects under a saved fit."""
+    if not 0 < arguments.level < 1:
+        raise InputError(f"--level {arguments.level:g} must lie between 0 and 1, such as 0.95.")
+    source = _fit_file(arguments.fit)
+    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+        known = gmfpca.load(source)
+        check_is_fit(known, "predict")
+        if (out / outputs.FIT).exists() and source.samefile(out / outputs.FIT):
+            raise InputError(f"--out {out} would overwrite the fit itself; choose another folder.")
+        recipe = inputs.recorded_recipe(arguments, known)
+        curves = inputs.read(arguments, recipe, console, known)
+        console.step("Scoring the new subjects")
+        result = _recorded(gmfpca.predict(known, curves, **run), recipe, console.warnings)
+        outputs.write_results(result, out)
+    cells, more = curves.values.size, []
+    (out / outputs.FITTED).unlink(missing_ok=True)  # it would describe an earlier prediction
+    if arguments.fitted or (arguments.fitted is None and cells <= _SPREADSHEET_ROWS):
+        console.step("Writing the fitted curves")
+        parts = tables.fitted_tables(result, arguments.level)
+        tables.write_csv(out / outputs.FITTED, parts, result)
+        more = [outputs.FITTED]
+    elif arguments.fitted is None:
+        console.step(f"{outputs.FITTED} would have {cells:,} rows; give --fitted to write it.")
+    outputs.conclude(result, out, console, *more)
+
+
+def bin_widths(arguments: Namespace, console: Console) -> None:
+    """Compare bin widths, and write the comparison with the recommended width's fit."""
+    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+        model = inputs.given(arguments, (*_MODEL, "local", "refine"))
+        fit_settings(**model)
+        recipe = inputs.typed_recipe(arguments)
+        curves = inputs.read(arguments, recipe, console)
+        of_reading = tuple(console.warnings)
+        console.step(f"Fitting each of {len(arguments.widths)} widths twice")
+        comparison = gmfpca.compare_bin_widths(
+            curves, arguments.family, arguments.widths, **model, **run
+        )
+        best = _recorded(comparison.fits[comparison.recommended], recipe, of_reading)
+        outputs.write_results(best, out)
+    tables.write_csv(out / outputs.COMPARISON, [comparison.table.reset_index()])
+    tables.write_csv(out / outputs.AGREEMENT, [comparison.agreement])
+    console.result(f"{comparison!r}\n")
+    more = (outputs.COMPARISON, outputs.AGREEMENT)
+    outputs.conclude(best, out, console, *more, bin_widths=comparison)
+
+
+def report(arguments: Namespace, console: Console) -> None:
+    """Write the report of a saved fit, optionally with a Cox model on its scores."""
+    for name in inputs.given(arguments, ("formula", "covariates", "on")):
+        if not arguments.cox:
+            raise InputError(f"--{name} serves the Cox model; add --cox TIME EVENT.")
+    source = _fit_file(arguments.fit)
+    result, sections = gmfpca.load(source), {}
+    path = source.parent if arguments.out is None else Path(arguments.out).expanduser()
+    if path.suffix.lower() not in (".html", ".htm") or os.path.isdir(path):
+        path = path / outputs.REPORT
+    with outputs.folder(path.parent, (path.name,)):
+        if arguments.covariates:
+            curves = inputs.join(result.curves, arguments.covariates, arguments.on)
+            result = replace(result, curves=curves)
+        if arguments.cox:
+            time, event = arguments.cox
+            sections["cox"] = gmfpca.score_cox(result, time, event, arguments.formula)
+            console.result(f"{sections['cox']!r}\n")
+        outputs.write_report(result, path, console, **sections)
+    console.result(f"Open {path} in a browser.")
+
+
+COMMANDS = {
+    "demo": demo,
+    "fit": fit,
+    "predict": predict,
+    "bin-widths": bin_widths,
+    "report": report,
+}

@@ -1,0 +1,170 @@
+"""The flags that commands share. One that is left out is None, so the library's default holds."""
+
+import argparse
+import re
+from typing import Any
+
+_FAMILIES = ("binomial", "poisson", "negative_binomial")
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+
+
+def natural(text: str, least: int = 0) -> int:
+    """Read a whole number."""
+    if not text.strip().isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+    return int(text)
+
+
+def count(text: str) -> int:
+    """Read a positive whole number."""
+    return natural(text, 1)
+
+
+def number(text: str) -> int | float:
+    """Read a number, keeping 30 (points) apart from 0.05 or 5% (a share)."""
+    try:
+        if text.endswith("%"):
+            return float(text[:-1]) / 100
+        return int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", text) else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number like 30 or 0.05") from None
+
+
+def _column_or_number(text: str) -> str | float:
+    return number(text) if re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", text) else text
+
+
+def _sheet(text: str) -> str | int:
+    return int(text) if re.fullmatch(r"\d\d?", text) else text  # "2024" is a name
+
+
+def _underscored(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+class _Step(argparse.Action):
+    """Collects the steps that change the values, in the order typed."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        steps, name = getattr(namespace, self.dest) or {}, option.removeprefix("--")
+        if name in steps:
+            parser.error(f"{option} is given twice")
+        setattr(namespace, self.dest, steps | {name: True if self.nargs == 0 else values})
+
+
+def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
+    """Add the options of `gmfpca.fit`."""
+    add = command.add_argument_group("model").add_argument
+    families = (*_FAMILIES, "gaussian") if one_width else _FAMILIES
+    add("--family", required=True, type=_underscored, choices=families)
+    if one_width:
+        text = "grid points, such as 30, or a share of them, such as 0.05 (the default)"
+        add("--bin-width", type=number, metavar="WIDTH", help=text)
+        add("--weight", choices=("curve", "subject"), help="gaussian only: what counts equally")
+    else:
+        text = "grid points, such as 10 30 60, or shares of them, such as 0.02 0.05"
+        add("--widths", required=True, nargs="+", type=number, metavar="WIDTH", help=text)
+    add("--periodic", **_SWITCH, help="join the ends of the domain, as for a day")
+    text = "components to keep: one number, or the subject and the visit level's"
+    add("--components", dest="n_components", nargs="+", type=count, metavar="N", help=text)
+    text = "otherwise, keep this share of each level's variance (default: 0.95)"
+    add("--explained", nargs="+", type=number, metavar="SHARE", help=text)
+    add("--max-sssod", nargs="+", type=float, metavar="X", help="stop at a rougher eigenfunction")
+    add("--visit-effects", **_SWITCH, help="fit a mean shift for each visit label")
+    add("--formula", metavar="TERMS", help="covariates with smooth effects: 'age + gender'")
+    add("--local", choices=("native", "statsmodels"), help="the engine of the local fits")
+    add("--refine", **_SWITCH, help="improve the functions on the unbinned likelihood")
+    add("--knots", type=count, metavar="N", help="spline intervals (default: 35)")
+
+
+def add_reading(command: argparse.ArgumentParser) -> None:
+    """Add the options of `gmfpca.read_curves`."""
+    add = command.add_argument_group("reading").add_argument
+    add(
+        "--subject", metavar="COLUMN", help="whose curve a row is (default: each file is a subject)"
+    )
+    add("--visit", nargs="+", metavar="COLUMN", help="which visit (default: the date, or in order)")
+    text = "wide tables: the curve's columns, as FIRST:LAST, a prefix or a list"
+    add("--columns", nargs="+", metavar="COLUMN", help=text)
+    text = "long tables: the grid position or timestamp, or a date and a clock time"
+    add("--time", nargs="+", metavar="COLUMN", help=text)
+    add("--value", metavar="COLUMN", help="long tables: the measurement")
+    add("--trials", type=_column_or_number, metavar="COLUMN|N", help="binomial trials")
+    add("--exposure", type=_column_or_number, metavar="COLUMN|X", help="the exposure of counts")
+    add("--wear", metavar="COLUMN", help="1 where the device was worn; other cells become missing")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--timezone", metavar="ZONE", help="where the subjects lived, such as Europe/Berlin")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--separator", metavar="CHARACTER", help="between fields, or 'tab' (default: detected)")
+    add("--encoding", metavar="NAME", help="of text files, such as cp1250")
+    add(
+        "--sheet", type=_sheet, metavar="NAME|N", help="the Excel sheet or R object; 0 is the first"
+    )
+
+
+def add_covariates(group: Any) -> None:
+    """Add the options of `Curves.join`."""
+    group.add_argument("--covariates", metavar="FILE", help="a table with a row for each subject")
+    group.add_argument("--on", metavar="COLUMN", help="its subject column, if named differently")
+
+
+def add_preparation(command: argparse.ArgumentParser) -> None:
+    """Add the preparation methods of `Curves`."""
+    group = command.add_argument_group(
+        "preparation",
+        "--threshold, --coarsen and --log1p apply in the order typed, after the rest.",
+    )
+    add = group.add_argument
+    add_covariates(group)
+    add("--mask", metavar="FILE", help="a table laid out like DATA, with 1 for each cell to hide")
+    add("--keep-worn", type=number, metavar="MINUTES", help="keep days with that many observed")
+    step: dict[str, Any] = {"action": _Step, "dest": "steps"}
+    add(
+        "--threshold",
+        **step,
+        type=float,
+        metavar="X",
+        help="1 where the value is X or more, else 0",
+    )
+    add("--coarsen", **step, type=count, metavar="N", help="merge every N points")
+    add("--coarsen-by", choices=("sum", "mean", "max"), help="how to merge them (default: sum)")
+    add("--log1p", **step, nargs=0, help="take log(1 + value), for --family gaussian")
+
+
+def add_sampling(command: argparse.ArgumentParser) -> None:
+    """Add the options of `gmfpca.sample`."""
+    add = command.add_argument_group("exact posterior").add_argument
+    add("--sampler", choices=("native", "stan", "pymc"), help="sample the scores and eigenvalues")
+    add("--draws", type=count, metavar="N", help="of each chain (default: 1000)")
+    add("--tune", type=natural, metavar="N", help="warm-up iterations (default: the engine's)")
+    add("--chains", type=count, metavar="N", help="(default: 4)")
+    add("--seed", type=natural, metavar="N", help="makes the draws repeatable")
+    priors = ("inverse_gamma", "half_cauchy", "uniform")
+    add(
+        "--prior", type=_underscored, choices=priors, help="of each eigenvalue (default: the first)"
+    )
+    add("--prior-scale", type=float, metavar="X", help="its scale or bound (default: 1, 10, 20)")
+    add("--prior-shape", type=float, metavar="X", help="the inverse gamma's shape (default: 1)")
+    add("--partitions", type=count, metavar="N", help="sample N groups of subjects apart")
+    add("--grid-step", type=count, metavar="N", help="use every N-th grid point")
+    text = "store it for arviz.loo, by cell (the default) or by curve"
+    add("--log-likelihood", nargs="?", const="cell", choices=("cell", "curve"), help=text)
+    add("--posterior-predictive", **_SWITCH, help="store replicates of the observed cells")
+    add("--max-gigabytes", type=float, metavar="X", help="thin stored draws to fit (default: 1)")
+
+
+def add_quiet(group: Any) -> None:
+    """Add --quiet."""
+    group.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
+
+
+def add_running(command: argparse.ArgumentParser, cluster: bool = True) -> None:
+    """Add the options that say where the work runs and what it shows."""
+    group = command.add_argument_group("running")
+    add = group.add_argument
+    add("--jobs", "--n-jobs", type=int, metavar="N", help="threads (default: every core)")
+    if cluster:
+        add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at tcp://HOST:PORT")
+    text = "show progress bars (default: on a terminal)"
+    add("--progress", action=argparse.BooleanOptionalAction, help=text)
+    add_quiet(group)

@@ -1,0 +1,163 @@
+"""From files and flags to prepared curves, by a recipe that the fit records for `predict`."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmfpca.cli.console import Console
+from gmfpca.data.curves import Curves
+from gmfpca.data.reading import read_curves, read_table
+from gmfpca.errors import InputError, warn
+from gmfpca.results.fit import Fit
+
+_LAYOUT = ("subject", "visit", "columns", "time", "value", "trials", "exposure", "wear", "timezone")
+# Never reused for other files, which a remembered day order or decimal mark could misread.
+_SPELLING = ("dayfirst", "decimal", "separator", "encoding", "sheet")
+_TABLE_SPELLING = ("dayfirst", "decimal", "encoding")
+_PREPARATION = ("covariates", "on", "mask", "keep_worn", "steps", "coarsen_by")
+
+
+def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return the options that were typed; a list of one value becomes that value."""
+    typed = {name: getattr(arguments, name) for name in names}
+    return {
+        name: value[0] if isinstance(value, list) and len(value) == 1 else value
+        for name, value in typed.items()
+        if value is not None
+    }
+
+
+def typed_recipe(arguments: Namespace) -> dict[str, Any]:
+    """Return the settings ``reading`` and ``preparation`` that the flags spell."""
+    preparation = given(arguments, _PREPARATION)
+    return {"reading": given(arguments, _LAYOUT), "preparation": preparation}
+
+
+def recorded_recipe(arguments: Namespace, fit: Fit) -> dict[str, Any]:
+    """Return a fit's recipe, with each flag that was typed in place of the recorded one."""
+    typed = typed_recipe(arguments)
+    reading = {} if arguments.new_layout else dict(fit.settings.get("reading", {}))
+    for name in ("time", "value") if arguments.columns else ("columns",) if arguments.time else ():
+        reading.pop(name, None)
+    recorded = {} if arguments.prepared else dict(fit.settings.get("preparation", {}))
+    if recorded.pop("mask", None) and not arguments.mask:
+        warn("The fit's curves were masked, and these are not; give --mask if they need it.")
+    if arguments.covariates or fit._formula_table is None:
+        recorded.pop("covariates", None)
+    if not arguments.covariates and "covariates" not in recorded:
+        recorded.pop("on", None)
+    old, new = recorded.get("steps", {}), typed["preparation"].get("steps", {})
+    # One step typed again keeps its place; otherwise those typed come first.
+    steps = old | new if len(new) == 1 and set(new) <= set(old) else new | old | new
+    return {
+        "reading": reading | typed["reading"],
+        "preparation": recorded | typed["preparation"] | ({"steps": steps} if steps else {}),
+    }
+
+
+def join(curves: Curves, path: str, on: str | None, **spelling: Any) -> Curves:
+    """Add a file of subjects' covariates."""
+    return curves.join(read_table(path, **spelling), on)
+
+
+def read(
+    arguments: Namespace, recipe: dict[str, Any], console: Console, fit: Fit | None = None
+) -> Curves:
+    """Read and prepare the curves; ``fit`` is the one whose recipe is being repeated."""
+    reading, preparation = recipe["reading"], recipe["preparation"]
+    if "coarsen_by" in preparation and "coarsen" not in preparation.get("steps", {}):
+        raise InputError("--coarsen-by needs --coarsen N, the number of points to merge.")
+    if "on" in preparation and "covariates" not in preparation:
+        raise InputError("--on names a column of --covariates FILE; give that too.")
+    spelling = given(arguments, _SPELLING)
+    more = f" and {len(arguments.data) - 1} more" if len(arguments.data) > 1 else ""
+    console.step(f"Reading {arguments.data[0]}{more}")
+    try:
+        curves = read_curves(arguments.data, **reading, **spelling)
+    except InputError as error:
+        if fit is None or reading == given(arguments, _LAYOUT):
+            raise
+        raise InputError(f"{error} (--new-layout sets the fit's column names aside.)") from error
+    console.step(f"  {_size(curves)}")
+
+    if "covariates" in preparation:
+        curves = _with_covariates(curves, arguments, preparation, console, fit)
+    if "mask" in preparation:
+        layout = {name: reading[name] for name in _LAYOUT[:5] + _LAYOUT[-1:] if name in reading}
+        curves = curves.mask(read_curves(preparation["mask"], **layout, **spelling))
+        console.step(f"  masked by {preparation['mask']}")
+    if "keep_worn" in preparation:
+        curves = _worn(curves, preparation["keep_worn"])
+    for name, value in preparation.get("steps", {}).items():
+        if name == "threshold":
+            if fit is not None and name not in (arguments.steps or {}):
+                _check_not_binary(curves, value)
+            curves = curves.threshold(value)
+            console.step(f"  1 where the value is {value:g} or more, else 0")
+        elif name == "coarsen":
+            how = preparation.get("coarsen_by", "sum")
+            curves = curves.coarsen(value, how)
+            console.step(f"  the {how} of every {value} points, leaving {len(curves.grid):,}")
+        else:
+            curves = _log1p(curves)
+            console.step("  log(1 + value)")
+    return curves
+
+
+def _size(curves: Curves) -> str:
+    subjects = curves.subject.nunique()
+    return (
+        f"{len(curves):,} curve{'s' * (len(curves) > 1)} of {subjects:,} "
+        f"subject{'s' * (subjects > 1)} on {len(curves.grid):,} points"
+    )
+
+
+def _with_covariates(
+    curves: Curves,
+    arguments: Namespace,
+    preparation: dict[str, Any],
+    console: Console,
+    fit: Fit | None,
+) -> Curves:
+    path = preparation["covariates"]
+    if fit is not None and fit._formula_table is not None and not arguments.covariates:
+        needed = [name for name in fit._formula_table if name not in map(str, curves.table)]
+        if not needed:
+            return curves
+        if not Path(path).exists():
+            raise InputError(
+                f"The fit needs {', '.join(needed)}, which came from {path}, and that file is "
+                "gone; give the new subjects' table with --covariates."
+            )
+    curves = join(curves, path, preparation.get("on"), **given(arguments, _TABLE_SPELLING))
+    console.step(f"  covariates from {path}")
+    preparation["covariates"] = str(Path(path).expanduser().resolve())  # for use from elsewhere
+    return curves
+
+
+def _worn(curves: Curves, minutes: float) -> Curves:
+    kept = curves.keep_worn(minutes)
+    if len(kept) < len(curves):
+        lost = curves.subject.nunique() - kept.subject.nunique()
+        warn(
+            f"--keep-worn {minutes:g} leaves out {len(curves) - len(kept):,} of {len(curves):,} "
+            f"curves, and {lost:,} subjects altogether."
+        )
+    return kept
+
+
+def _check_not_binary(curves: Curves, threshold: float) -> None:
+    if threshold > 1 and np.fmax.reduce(curves.values, axis=None) == 1:
+        raise InputError(
+            f"No value exceeds 1, but the fit's --threshold {threshold:g} would be applied; give "
+            f"--prepared if the data are 0/1 already, or --threshold {threshold:g} to confirm."
+        )
+
+
+def _log1p(curves: Curves) -> Curves:
+    values = curves.values
+    curves._refuse(values, lambda rows: values[rows] <= -1, "--log1p needs values above -1")
+    return curves.with_values(np.log1p(values, dtype=np.result_type(values.dtype, np.float32)))

@@ -1,0 +1,112 @@
+"""The commands and their arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+import gmfpca
+from gmfpca.cli import flags
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gmfpca: error: {message}; see `{self.prog} --help`.\n")
+
+
+def _command(commands: Any, name: str, purpose: str, usage: str) -> argparse.ArgumentParser:
+    # Without abbreviations, a flag added later cannot break a script.
+    return commands.add_parser(
+        name,
+        help=purpose,
+        description=f"{purpose[0].upper()}{purpose[1:]}.",
+        usage=f"gmfpca {name} {usage}".rstrip() + " [options]",
+        prog=f"gmfpca {name}",
+        allow_abbrev=False,
+    )
+
+
+def _add_data(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "data", nargs="+", metavar="DATA", help="tables or device exports: files, folders, patterns"
+    )
+    command.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+
+
+def _add_fit_file(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds it")
+
+
+def _add_demo(commands: Any) -> None:
+    demo = _command(commands, "demo", "simulate activity days, fit them and write a report", "")
+    add = demo.add_argument
+    add("--out", default="gmfpca-demo", metavar="DIR", help="the folder (default: gmfpca-demo)")
+    add("--subjects", type=flags.count, default=150, metavar="N", help="people (default: 150)")
+    add("--days", type=flags.count, default=5, metavar="N", help="days each (default: 5)")
+    add("--seed", type=flags.natural, default=1, metavar="N", help="of the data (default: 1)")
+    flags.add_running(demo, cluster=False)
+
+
+def _add_fit(commands: Any) -> None:
+    purpose = "decompose curves into subject and visit components"
+    fit = _command(commands, "fit", purpose, "DATA... --family FAMILY --out DIR")
+    _add_data(fit)
+    flags.add_model(fit, one_width=True)
+    flags.add_reading(fit)
+    flags.add_preparation(fit)
+    flags.add_sampling(fit)
+    flags.add_running(fit)
+
+
+def _add_predict(commands: Any) -> None:
+    purpose = "score new subjects under a saved fit, reading and preparing their data alike"
+    predict = _command(commands, "predict", purpose, "FIT DATA... --out DIR")
+    _add_fit_file(predict)
+    _add_data(predict)
+    add = predict.add_argument
+    add("--new-layout", action="store_true", help="do not reuse the fit's column names")
+    add("--prepared", action="store_true", help="do not repeat the fit's preparation")
+    add(
+        "--fitted",
+        action=argparse.BooleanOptionalAction,
+        help="write fitted.csv, a row a cell (default: up to a million rows)",
+    )
+    add("--level", type=float, default=0.95, metavar="P", help="of its intervals (default: 0.95)")
+    flags.add_reading(predict)
+    flags.add_preparation(predict)
+    flags.add_running(predict)
+
+
+def _add_bin_widths(commands: Any) -> None:
+    purpose = "fit at several bin widths and recommend one"
+    usage = "DATA... --family FAMILY --widths WIDTH... --out DIR"
+    compare = _command(commands, "bin-widths", purpose, usage)
+    _add_data(compare)
+    flags.add_model(compare, one_width=False)
+    flags.add_reading(compare)
+    flags.add_preparation(compare)
+    flags.add_running(compare)
+
+
+def _add_report(commands: Any) -> None:
+    report = _command(commands, "report", "write the HTML report of a saved fit", "FIT")
+    _add_fit_file(report)
+    add = report.add_argument
+    add("--out", metavar="PATH", help="an .html file or a folder (default: report.html beside FIT)")
+    add("--cox", nargs=2, metavar=("TIME", "EVENT"), help="add a Cox model on the scores")
+    add("--formula", metavar="TERMS", help="the Cox model's covariates, such as 'age + gender'")
+    flags.add_covariates(report)
+    flags.add_quiet(report)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
+    parser = _Parser(
+        prog="gmfpca",
+        description="Generalized multilevel functional PCA for binary and count curves.",
+        epilog="Start with `gmfpca demo`. `gmfpca COMMAND --help` lists a command's options.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"gmfpca {gmfpca.__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for add in (_add_demo, _add_fit, _add_predict, _add_bin_widths, _add_report):
+        add(commands)
+    return parser

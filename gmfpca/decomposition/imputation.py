@@ -1,0 +1,127 @@
+"""Covariances of curves with missing cells: EM, accelerated by Anderson's method."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.decomposition.face import light_face, noise_variance
+from gmfpca.decomposition.multilevel import Basis, Moments, covariances, decompose
+from gmfpca.decomposition.projected import Completed, GaussianModel
+from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.workers import add_up
+
+_LEAST_NOISE = 1e-8  # of the total variance: keeps the equations solvable for noiseless curves
+_NOISE_SLACK = 10  # how much less closely than the covariances the noise has to settle
+_MEMORY = 5  # past rounds that the acceleration combines
+
+
+class Estimates(NamedTuple):
+    """What one round hands to the next."""
+
+    moments: Moments
+    effects: np.ndarray  # terms x coordinates
+
+    def flat(self) -> np.ndarray:
+        """Return the numbers that change, the trace outside the splines last."""
+        total, within, outside = self.moments[:3]
+        return np.concatenate([total, within, self.effects, outside], axis=None)
+
+    def moved_to(self, flat: np.ndarray) -> "Estimates":
+        """Undo `flat`."""
+        old = self.moments
+        size, growth = len(old.total), flat[-1] / old.total_outside if old.total_outside else 0.0
+        total, within, effects = np.split(flat[:-1].reshape(-1, size), [size, 2 * size])
+        return Estimates(
+            Moments(total, within, flat[-1], old.within_outside * growth, old.n_subjects), effects
+        )
+
+    def units(self) -> np.ndarray:
+        """Return the scale on which each number's change is judged."""
+        total, within, outside = self.moments[:3]
+        variance = max(np.hypot(np.linalg.norm(total), np.linalg.norm(within)), 1e-300)
+        scales = [variance, np.sqrt(variance), _NOISE_SLACK * (outside + 1e-6 * variance)]
+        return np.repeat(scales, [2 * total.size, self.effects.size, 1])
+
+
+class Expected(NamedTuple):
+    """All curves with their missing cells filled in, in the smoother's coordinates."""
+
+    coordinates: np.ndarray  # curves x size
+    outside: float  # the total covariance's trace outside the splines
+    uncertainty: np.ndarray  # what the missing cells add to the total and within covariances
+
+    @classmethod
+    def of(cls, parts: list[Completed], weights: np.ndarray, smoother: Smoother) -> "Expected":
+        """Join the blocks; ``weights`` are each curve's in the total covariance."""
+        change = smoother.to_coefficients
+        coordinates = np.vstack([part.projection for part in parts]) @ change
+        squares, *extra = add_up(tuple(part[1:]) for part in parts)
+        uncertainty = change.T @ np.array(extra) @ change
+        inside = weights @ np.einsum("cs,cs->c", coordinates, coordinates)
+        return cls(coordinates, max(squares - inside - np.trace(uncertainty[0]), 0.0), uncertainty)
+
+    def moments(self, groups: Groups, weights: np.ndarray, within_share: float) -> Moments:
+        """Return the moments, once the coordinates are centred."""
+        total, within = self.uncertainty + covariances(self.coordinates, groups, weights)
+        return Moments(total, within, self.outside, self.outside * within_share, len(groups))
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Turns estimates into the mixed model that predicts missing cells, round after round."""
+
+    smoother: Smoother
+    banded: Banded
+    explained: float  # the share of each level's variance that predicts missing cells
+    tolerance: float  # the relative change in a round at which the estimates have settled
+    floor: float = 0.0  # as in `decompose`
+
+    def model(self, estimates: Estimates, basis: Basis) -> GaussianModel:
+        """Return the mixed model with these components."""
+        smoother, (total, _, outside) = self.smoother, estimates.moments[:3]
+        n_points = len(smoother.design)
+        noise = noise_variance(total, outside, smoother.orthonormal, basis.functions)
+        return GaussianModel(
+            self.banded,
+            self.banded.gram(np.ones((1, n_points))),
+            estimates.effects @ smoother.to_coefficients.T,
+            smoother.coefficients(basis.functions),
+            basis.eigenvalues,
+            len(basis.subject),
+            max(noise, _LEAST_NOISE * (np.trace(total) + outside) / n_points, 1e-150),
+        )
+
+    def _predictor(self, estimates: Estimates) -> GaussianModel:
+        every = decompose(estimates.moments, self.smoother, self.floor, light_face)
+        leading = (level.leading(None, self.explained) for level in (every.subject, every.visit))
+        return self.model(estimates, Basis(*leading))
+
+    def settle(
+        self, start: Estimates, update: Callable[[GaussianModel], Estimates], rounds: Iterable[int]
+    ) -> tuple[Estimates, int, bool]:
+        """Return the last update's estimates, the number of rounds, and whether they settled."""
+        guess, estimates, count, last = start, start, 0, np.inf
+        images: list[np.ndarray] = []
+        changes: list[np.ndarray] = []
+        for count in rounds:
+            estimates = update(self._predictor(guess))
+            image, units = estimates.flat(), estimates.units()
+            change = image - guess.flat()
+            distance = float(np.linalg.norm(change / units))
+            if distance <= self.tolerance:
+                return estimates, count, True
+            if distance > 2 * last:  # the extrapolation overshot
+                images, changes = [], []
+            images, changes = [*images[-_MEMORY:], image], [*changes[-_MEMORY:], change]
+            steps = np.diff(changes, axis=0) / units
+            mix = np.linalg.lstsq(steps.T, change / units, rcond=1e-4)[0]
+            leap = -mix @ np.diff(images, axis=0)
+            # A leap against the update heads for a fixed point that EM is leaving, such as zero.
+            ahead = image + leap * ((leap / units) @ (change / units) > 0)
+            ahead[-1] = np.clip(ahead[-1], image[-1] / 10, image[-1] * 2)
+            guess, last = estimates.moved_to(ahead), distance
+        return estimates, count, False
