@@ -1,6 +1,8 @@
 """What the benchmarks share: the real data, timing and peak memory."""
 
+import os
 import resource
+import subprocess
 import sys
 import time
 import warnings
@@ -37,6 +39,28 @@ def cpu_seconds() -> float:
 def peak_gigabytes() -> float:
     """Return this process's peak resident memory (on Linux)."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def measured(*command: Any, **environment: str) -> tuple[float, float]:
+    """Run a command in a process of its own; return its seconds and its peak gigabytes."""
+    start = time.perf_counter()
+    process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed.")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def row(*cells: Any) -> None:
+    """Print a row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*titles: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*titles)
+    print("|---" * len(titles) + "|")
 
 
 def compile_kernels(family: str = "binomial") -> gmfpca.Fit:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gmfpca
-from tests.truths import with_covariates
+from benchmarks.truths import with_covariates
 
 FORMULA = "age + group + dose"
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gmfpca
-from tests.truths import ise, mse
+from benchmarks.truths import ise, mse
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 

@@ -109,7 +109,7 @@ def test_curves_of_one_outcome(value):
 @BINNED
 @pytest.mark.parametrize("width", [21, 1.5, 10.0, np.inf])
 def test_a_bin_wider_than_the_domain(call, width):
-    with pytest.raises(InputError, match="wider than the domain of 20 points.*give a smaller"):
+    with pytest.raises(InputError, match=r"wider than the domain of 20 points.*give a smaller"):
         call(CURVES, "binomial", bin_width=width)
 
 

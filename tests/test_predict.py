@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gmfpca
-from tests.truths import with_covariates
+from benchmarks.truths import with_covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 

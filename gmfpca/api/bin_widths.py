@@ -52,17 +52,17 @@ def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
             fit = fits[width]
             weights = grid_weights(fit.curves.grid, fit.settings["periodic"])
             for name in fit.levels:
-                functions = (
+                first, second = (
                     fits[w].levels[name].eigenfunctions.to_numpy().T for w in (width, other)
                 )
-                for own, partner, cosine in zip(*match(*functions, weights), strict=True):
+                for own, partner, cosine in zip(*match(first, second, weights), strict=True):
                     rows.append((width, other, name, own + 1, partner + 1, abs(cosine)))
     return pd.DataFrame(rows, columns=["width", "other", "level", "component", "partner", "cosine"])
 
 
 def _describe(fit: Fit, plan: Plan) -> dict[str, Any]:
     assert fit.bins is not None
-    row = {
+    row: dict[str, Any] = {
         "points": min(2 * plan.bins.reach + 1, plan.bins.n_points),
         "singular": int(fit.bins["singular"].sum()),
         "unconverged": int((~fit.bins["converged"]).sum()),

@@ -106,7 +106,8 @@ def cell_groups(
     """Return the observed data, and the draws asked for, as (variables, coordinates) by group."""
     data = stored.target.data
     columns = slice(None) if data.columns is None else data.columns
-    values, dims, extra = fit.curves.values[:, columns], ["curve", "point"], {}
+    values, dims = fit.curves.values[:, columns], ["curve", "point"]
+    extra: dict[str, Any] = {}
     if not (unit or predictive):
         return {"observed_data": ({"y": (dims, values)}, extra)}
     seen = ~np.isnan(data.to_input_order(data.load()[0]))
@@ -120,7 +121,8 @@ def cell_groups(
         }
     # ArviZ plots integers as discrete. Replicates need room above the largest count seen.
     whole = stored.target.model.family.code != GAUSSIAN and values.max() < 2**20
-    groups = {"observed_data": ({"y": (dims, values.astype(np.int32 if whole else float))}, extra)}
+    observed = {"y": (dims, values.astype(np.int32 if whole else float))}
+    groups: dict[str, Any] = {"observed_data": (observed, extra)}
     replicates = (np.int32 if whole else np.float32) if predictive else None
     densities, drawn = _cell_draws(stored, unit, replicates, rng)
 

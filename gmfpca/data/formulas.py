@@ -110,7 +110,7 @@ def check_full_rank(matrix: np.ndarray, names: list[str]) -> None:
     if len(matrix) < len(names):
         raise InputError(f"{len(names)} terms need more than {len(matrix)} rows; remove terms.")
     norms = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r"))
     for k in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9)[:1]:
         weights = np.linalg.lstsq(triangle[:k, :k], triangle[:k, k], rcond=None)[0]
         partners = ", ".join(names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6))

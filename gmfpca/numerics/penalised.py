@@ -37,8 +37,8 @@ def penalised_step(
     n_functions, size = current.shape
     roughness = splines.penalty()
     members = np.bincount(group)
-    information = np.bincount(group, np.diag(hessian).reshape(current.shape).mean(axis=1))
-    information = information / members + ridge[1]
+    curvature = np.diag(hessian).reshape(current.shape).mean(axis=1)
+    information = np.bincount(group, curvature) / members + ridge[1]
     smoothing = information if smoothing is None else smoothing
     target = gradient.ravel() + hessian @ current.ravel() + ridge[1] * ridge[0].ravel()
     for remaining in range(updates, -1, -1):

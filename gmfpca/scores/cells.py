@@ -147,8 +147,9 @@ def expect(
     n = len(y)
     sums = np.zeros((n, 3))
     # Transposed, so that a panel's few splines and pairs are whole rows.
-    means, bands = (np.array(a.T, banded.real, order="C") for a in (coefficients, variance_bands))
-    gradient, band = np.zeros(means.shape), np.zeros(bands.shape, banded.real)
+    means: np.ndarray = np.array(coefficients.T, banded.real, order="C")
+    bands: np.ndarray = np.array(variance_bands.T, banded.real, order="C")
+    gradient, band = np.zeros(means.shape), np.zeros_like(bands)
     for panel in banded.panels:
         own_means, own_bands = means[panel.splines].T, bands[panel.pairs].T
         own_gradient, own_band = np.empty_like(own_means), np.empty_like(own_bands)

@@ -106,8 +106,8 @@ class _Refiner:
         problem, model, before = self.problem, self.model, self.model
         current = np.vstack([model.fixed, model.loadings])
         (count, size), n_terms = current.shape, len(model.fixed)
-        hessian = model.banded.dense(sums.hessian).reshape(count, count, size, size)
-        hessian = hessian.transpose(0, 2, 1, 3).reshape(count * size, -1)
+        blocks = model.banded.dense(sums.hessian).reshape(count, count, size, size)
+        hessian = blocks.transpose(0, 2, 1, 3).reshape(count * size, -1)
         group = np.append(
             problem.smoothing_group, problem.smoothing_group.max() + 1 + np.arange(count - n_terms)
         )

@@ -15,11 +15,11 @@ def _add(deviations: np.ndarray, products: np.ndarray, out: np.ndarray) -> None:
         for pair in range(len(total)):
             total[pair] = products[j, pair]
         for draw in range(n_draws):
-            own, pair = deviations[draw, j], np.uintp(0)
+            own, at = deviations[draw, j], np.uintp(0)
             for a in range(size):
                 for b in range(np.uintp(a), np.uintp(size)):
-                    total[pair] += own[a] * own[b]
-                    pair += np.uintp(1)
+                    total[at] += own[a] * own[b]
+                    at += np.uintp(1)
 
 
 @dataclass(frozen=True)

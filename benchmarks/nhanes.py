@@ -1,0 +1,57 @@
+"""The full NHANES sample: the command line's fit, `mfpca`, and joint sampling of that fit."""
+
+import argparse
+import sys
+import tempfile
+
+import numpy as np
+from common import compile_kernels, measured, peak_gigabytes, shared, timed
+
+import gmfpca
+
+DATA = shared("data/nhanes_counts.csv.gz")
+FLAGS = (
+    "--family binomial --subject SEQN --visit weekday --threshold 100 --bin-width 30 --periodic "
+    "--visit-effects --components 10 10"
+)
+
+
+def command(out: str) -> None:
+    """Time the whole command: reading, fitting, saving and the report."""
+    compile_kernels()
+    cost = measured(sys.executable, "-m", "gmfpca", "fit", DATA, *FLAGS.split(), "--out", out, "-q")
+    scores = gmfpca.load(f"{out}/fit.nc").levels["subject"].scores
+    finite = np.isfinite(scores).all(axis=1).sum()
+    print("gmfpca fit: {:.1f} s, {:.2f} GB;".format(*cost), f"{finite} subjects with finite scores")
+
+
+def mfpca(_: str) -> None:
+    """Time `mfpca` of log(1 + count); the memory includes reading."""
+    compile_kernels("gaussian")
+    curves = gmfpca.read_curves(DATA, "SEQN", "weekday")
+    curves = curves.with_values(np.log1p(curves.values))
+    fit, seconds = timed(gmfpca.mfpca, curves, visit_effects=True)
+    print(f"mfpca: {seconds:.1f} s, {peak_gigabytes():.2f} GB; {dict(fit.levels)}")
+
+
+def sample(out: str) -> None:
+    """Time 2 chains of 500 draws, from the fit that `command` left in the folder."""
+    gmfpca.sample(compile_kernels(), draws=4, tune=1)
+    fit, seconds = timed(gmfpca.sample, gmfpca.load(f"{out}/fit.nc"), chains=2, draws=500, seed=1)
+    print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {fit.diagnostics['sampler']}")
+
+
+def main() -> None:
+    """Run the parts in order; `mfpca` comes first, so that the peak memory is its own."""
+    parts = {part.__name__: part for part in (mfpca, command, sample)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--out", help="keep the command's results in this folder")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.parts:
+            parts[name](arguments.out or folder)
+
+
+if __name__ == "__main__":
+    main()

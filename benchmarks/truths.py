@@ -1,0 +1,101 @@
+"""Simulated curves with covariates or shapes of our own, and errors against a known truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import gmfpca
+from gmfpca.data.simulation import Simulation, Truth
+from gmfpca.numerics.families import get_family
+from gmfpca.numerics.splines import grid_weights
+
+
+def mse(fit: gmfpca.Fit, truth: Truth) -> float:
+    """Return the mean squared error of the linear predictor."""
+    return float(np.mean((fit.linear_predictor() - truth.linear_predictor()) ** 2))
+
+
+def ise(fit: gmfpca.Fit, truth: Truth) -> np.ndarray:
+    """Return each eigenfunction's integrated squared error, up to its sign, subject level first.
+
+    A component that the fit lacks counts as orthogonal to the truth: an error of 2.
+    """
+    errors = []
+    for name, level in truth.levels.items():
+        true = level.eigenfunctions
+        found = fit.levels[name].eigenfunctions.reindex(columns=true.columns).to_numpy()
+        either = [np.mean((found - sign * true.to_numpy()) ** 2, axis=0) for sign in (1, -1)]
+        errors.append(np.nan_to_num(np.min(either, axis=0), nan=2))
+    return np.concatenate(errors)
+
+
+def oracle(fit: gmfpca.Fit, truth: Truth) -> gmfpca.Fit:
+    """Score a fit's curves again, knowing the true mean, eigenfunctions and eigenvalues."""
+    levels = {
+        name: replace(
+            fit.levels[name],
+            eigenfunctions=true.eigenfunctions,
+            eigenvalues=true.eigenvalues,
+            initial_eigenvalues=true.eigenvalues,
+        )
+        for name, true in truth.levels.items()
+    }
+    return gmfpca.predict(replace(fit, mean=truth.mean, levels=levels), fit.curves, n_jobs=1)
+
+
+def with_other_shapes(family: str, n_subjects: int, seed: int) -> Simulation:
+    """Simulate 10 visits on 101 points from trends, bumps and steps, around a sloping mean."""
+    base = gmfpca.simulate(family, n_subjects=n_subjects, n_visits=10, n_points=101, seed=seed)
+    s = base.curves.grid
+
+    def bump(centre: float, width: float) -> np.ndarray:
+        return np.exp(-(((s - centre) / width) ** 2))
+
+    shapes = {
+        "subject": [0.5 + s, np.exp(-5 * s), bump(0.6, 0.12), np.tanh(12 * (s - 0.3))],
+        "visit": [bump(0.25, 0.2), s**2, np.sin(3 * np.pi * s**2), bump(0.5, 0.08)],
+    }
+    root, levels = np.sqrt(grid_weights(s, False))[:, None], {}
+    for name, level in base.truth.levels.items():
+        functions = np.linalg.qr(root * np.transpose(shapes[name]))[0] / root
+        levels[name] = replace(level, eigenfunctions=level.eigenfunctions * 0 + functions)
+    truth, chosen = Truth(base.truth.mean + s - 1 + bump(0.4, 0.15), levels), get_family(family)
+    rng = np.random.default_rng([seed, 1])
+    values = chosen.draw(rng, chosen.inverse_link(truth.linear_predictor()), 1, 1.0)
+    return Simulation(gmfpca.Curves(values, base.curves.subject, grid=s), truth)
+
+
+def with_covariates(
+    family: str, n_subjects: int, seed: int, n_visits: int = 4, n_points: int = 60
+) -> tuple[gmfpca.Curves, pd.DataFrame, np.ndarray]:
+    """Add effects of `age` and `group` (by subject) and `dose` (by visit) to the paper's case 2.
+
+    Returns the curves, the true effects and the true linear predictor.
+    """
+    rng = np.random.default_rng([seed, 1])
+    base = gmfpca.simulate(
+        family, n_subjects=n_subjects, n_visits=n_visits, n_points=n_points, case=2, seed=seed
+    )
+    s, subject = base.curves.grid, np.repeat(np.arange(n_subjects), n_visits)
+    table = pd.DataFrame(
+        {
+            "age": rng.normal(60, 10, n_subjects)[subject],
+            "group": rng.choice(["a", "b"], n_subjects)[subject],
+            "dose": rng.normal(size=len(subject)),
+        }
+    )
+    age = 0.03 * np.cos(np.pi * s)
+    effects = pd.DataFrame(
+        {
+            "Intercept": -0.5 - 60 * age,
+            "age": age,
+            "group[T.b]": 0.6 * np.sin(2 * np.pi * s),
+            "dose": 0.5 * np.exp(-(((s - 0.4) / 0.15) ** 2)),
+        }
+    )
+    design = np.column_stack([np.ones(len(table)), table.age, table.group == "b", table.dose])
+    eta = base.truth.linear_predictor() + design @ effects.to_numpy().T
+    chosen = get_family(family)
+    values = chosen.draw(rng, chosen.inverse_link(eta), 1, 1.0)
+    return gmfpca.Curves(values, subject, grid=s, covariates=table), effects, eta
