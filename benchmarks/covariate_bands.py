@@ -15,8 +15,13 @@ def covered(family: str, n_subjects: int, seed: int) -> list[np.ndarray]:
     """Return each term's share of points inside the pointwise band, and if the joint one holds."""
     warnings.simplefilter("ignore", gmfpca.FitWarning)
     curves, effects, _ = with_covariates(family, n_subjects, seed)
-    options = {"formula": "age + group + dose", "n_components": 4, "n_jobs": 1, "progress": False}
-    fit, true = gmfpca.fit(curves, family, **options), effects.to_numpy()
+    options = {
+        "formula": "age + group + dose + unrelated",
+        "n_components": 4,
+        "n_jobs": 1,
+        "progress": False,
+    }
+    fit, true = gmfpca.fit(curves, family, **options), effects.assign(unrelated=0.0).to_numpy()
     pointwise, joint = (
         (band.lower.to_numpy() < true) & (true < band.upper.to_numpy())
         for band in (fit.bands(joint=False), fit.bands(joint=True))
@@ -30,8 +35,8 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--subjects", type=int, default=200)
     arguments = parser.parse_args()
-    header("family", "band", "intercept", "age", "group", "dose")
-    for family in ("binomial", "poisson"):
+    header("family", "band", "intercept", "age", "group", "dose", "unrelated")
+    for family in ("binomial", "poisson", "gaussian"):
         runs = (
             delayed(covered)(family, arguments.subjects, k) for k in range(arguments.replicates)
         )

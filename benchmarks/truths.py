@@ -83,6 +83,7 @@ def with_covariates(
             "age": rng.normal(60, 10, n_subjects)[subject],
             "group": rng.choice(["a", "b"], n_subjects)[subject],
             "dose": rng.normal(size=len(subject)),
+            "unrelated": rng.normal(size=n_subjects)[subject],
         }
     )
     age = 0.03 * np.cos(np.pi * s)

@@ -30,7 +30,7 @@ def test_effects_are_recovered_within_their_bands(family, refine):
     lower, upper = (edge.to_numpy() for edge in fit.bands(0.999))
     assert ((lower < effects) & (effects < upper)).all(axis=None)
     assert (fit.se.to_numpy().mean(axis=0) < 0.45 * effects.abs().max()).all()
-    assert np.mean((fit.linear_predictor() - eta) ** 2) < 0.5
+    assert np.mean((fit.linear_predictor() - eta) ** 2) < 0.2 * eta.var()
 
 
 def test_standard_errors_match_the_spread_over_data_sets():

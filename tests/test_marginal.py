@@ -104,7 +104,7 @@ def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
     expected = inverse @ middle @ inverse + moves.T @ of_weights @ moves
     for term, own in enumerate(np.split(np.arange(len(inverse)), 2)):
         root = roots[term].reshape(len(own), -1)
-        np.testing.assert_allclose(root @ root.T, expected[np.ix_(own, own)], atol=1e-5)
+        np.testing.assert_allclose(root @ root.T, expected[np.ix_(own, own)], 1e-6, 1e-5)
 
 
 def test_the_second_stage_is_better_and_its_intervals_cover():

@@ -26,7 +26,9 @@ def test_the_training_curves_get_their_own_scores_back(family):
     fit = gmfpca.fit(curves, family, n_components=3, formula="age + group", visit_effects=True)
     rows = np.flatnonzero(curves.covariates.group == "b")[::-1]
     again = gmfpca.predict(fit, curves[rows])
-    np.testing.assert_allclose(again.linear_predictor(), fit.linear_predictor(rows), atol=0.01)
+    lower, upper = fit.intervals(0.68, rows, link=True)
+    gap = np.abs(again.linear_predictor() - fit.linear_predictor(rows))
+    assert np.max(gap / ((upper - lower) / 2)) < 0.03  # of a posterior SD
     for name, level in again.levels.items():
         np.testing.assert_allclose(
             level.score_sd, fit.levels[name].score_sd.loc[level.scores.index], rtol=0.01

@@ -250,7 +250,7 @@ def test_a_prior_that_overrules_the_data_warns(prior):
 def test_only_an_eigenvalue_the_data_miss_is_left_to_the_prior(prior):
     fit = larger()
     functions = fit.levels["subject"].eigenfunctions.copy()
-    functions[2] = 0.01 * functions[2]
+    functions[2] = 0.0
     levels = {**fit.levels, "subject": replace(fit.levels["subject"], eigenfunctions=functions)}
     with pytest.warns(gmfpca.FitWarning, match=r"decides eigenvalues subject 2\. "):
         gmfpca.sample(replace(fit, levels=levels), prior=prior, **SHORT)

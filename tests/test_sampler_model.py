@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -78,7 +79,15 @@ def case(name):
         **{key: value[rows] for key, value in extra.items()},
     )
     with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
-        return gmfpca.fit(curves, family, n_components=components, bin_width=2, **options)
+        counts = np.broadcast_to(components, 2)
+        options |= {"n_components": np.maximum(counts, 1).tolist(), "bin_width": 2}
+        fit = gmfpca.fit(curves, family, **options)
+    levels = dict(fit.levels)
+    for level in (level for level, count in zip(levels, counts, strict=False) if not count):
+        fields = vars(levels[level]).items()
+        none = {key: value.T.iloc[:0].T for key, value in fields if hasattr(value, "iloc")}
+        levels[level] = replace(levels[level], **none)
+    return replace(fit, levels=levels)
 
 
 def prior_of(name):

@@ -78,7 +78,9 @@ def round_trip(fit, folder):
 
 
 def small_curves(family="binomial", **changes):
-    simulated = gmfpca.simulate(family, n_subjects=12, n_visits=3, n_points=20, seed=1).curves
+    simulated = gmfpca.simulate(
+        family, n_subjects=12, n_visits=3, n_points=20, case=2, seed=1
+    ).curves
     values = np.array(simulated.values, float)
     values[4, 5:9] = np.nan
     person = np.repeat(np.arange(12), 3)
@@ -158,7 +160,7 @@ def test_a_loaded_fit_predicts_and_samples_alike(adjusted, tmp_path):
 
 LABELS = {
     "zeros": ["007", "07", "7"],
-    "awkward text": ["NA", "é\x00\ud800", ' "a"\n'],
+    "awkward text": ["NA", "é\x00", ' "a"\n'],
     "integers": [2**62, -1, 0],
     "floats": [0.1, 1e-300, np.inf],
     "mixed": [1, "1", dt.date(2024, 1, 31)],

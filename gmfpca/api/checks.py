@@ -106,7 +106,7 @@ def extrapolation_notes(fit: Fit) -> list[str]:
         : max(_CELLS_IN_A_QUICK_CHECK // values.shape[1] // 10, 1)
     ]
     largest = fit.fitted(emptiest).max()
-    if not largest > 100 * (np.fmax.reduce(values, axis=None) + 1):
+    if not largest > 100 * (float(np.fmax.reduce(values, axis=None)) + 1):
         return []
     return [
         f"Some unobserved stretches are so uncertain on the log scale that their expected counts "

@@ -37,7 +37,7 @@ _PHRASES = {
         "give fewer points, or a share below 1"
     ),
     r", or select the complete rows first with curves\[.*\]": ", or remove those rows",
-    r"(binari[sz]e|threshold)?[^;,:]*\b(curves)?\.threshold\([^)]*\)": " use --threshold",
+    r"\bthreshold\(\), give trials": "--threshold, give --trials",
     r", or None for all": ", or leave it out for all cores",
     r"; use gmfpca\.mfpca\.": "; use `gmfpca fit --family gaussian`.",
     r"with NaN where a curve was not observed": "with empty cells where nothing was observed",

@@ -65,12 +65,15 @@ def _fixed_effects(
 def _sandwich(
     residuals: np.ndarray, kept: np.ndarray, data: Observations, smoother: Smoother
 ) -> np.ndarray:
-    """Return the covariance of the smoothed effects' coefficients, with subjects as clusters."""
+    """Return the covariance of the smoothed effects' coefficients, with subjects as clusters.
+
+    The root of the shrinkage, not the shrinkage itself, allows for the bias of smoothing.
+    """
     influence = data.design @ np.linalg.inv(data.design.T @ data.design)
     covariance = np.zeros((kept.size, kept.size))
     for subjects in data.groups.split(2000):
         groups, rows = data.groups.select(subjects)
-        moves = groups.sum(influence[rows, :, None] * residuals[rows, None, :]) * kept
+        moves = groups.sum(influence[rows, :, None] * residuals[rows, None, :]) * np.sqrt(kept)
         moves = (moves @ smoother.to_coefficients.T).reshape(len(groups), -1)
         covariance += moves.T @ moves
     return covariance * len(data.groups) / (len(data.groups) - 1)

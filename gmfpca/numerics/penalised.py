@@ -18,6 +18,21 @@ class PenalisedStep:
     penalty: np.ndarray  # the prior precision
 
 
+def _prior(
+    bends: np.ndarray, axes: np.ndarray, weight: float, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Integrate standard normal multiples of the rows of ``free`` out of a function's prior.
+
+    ``bends`` and ``axes`` are the penalty's positive eigenvalues and their vectors. Returns the
+    prior precision, the quadratic form of the penalised part's roughness, and that part's rank.
+    """
+    scaled = free @ axes * np.sqrt(weight * bends)
+    _, singular, turn = np.linalg.svd(scaled)
+    share = 1 / (1 + np.pad(singular, (0, len(bends) - len(singular))) ** 2)
+    root = axes * np.sqrt(bends) @ turn.T
+    return weight * root * share @ root.T, root * share**2 @ root.T, float(share.sum())
+
+
 def penalised_step(
     current: np.ndarray,
     gradient: np.ndarray,
@@ -27,31 +42,38 @@ def penalised_step(
     smoothing: np.ndarray | None,
     ridge: tuple[np.ndarray, float],
     updates: int,
+    free: np.ndarray | None = None,
 ) -> PenalisedStep:
     """Take the step, after up to ``updates`` Fellner-Schall updates of the smoothing.
 
     Functions with the same ``group`` number share a penalty weight. ``ridge`` is the centre and
     precision of a weak normal prior on every coefficient, which keeps the step finite where the
-    data separate.
+    data separate. Each function may also hold standard normal multiples of the rows of ``free``,
+    which escape the penalty.
     """
     n_functions, size = current.shape
-    roughness = splines.penalty()
+    free = np.zeros((1, size)) if free is None or not len(free) else free
+    values, axes = (part[: splines.penalty_rank] for part in np.linalg.svd(splines.bends())[1:])
     members = np.bincount(group)
     curvature = np.diag(hessian).reshape(current.shape).mean(axis=1)
     information = np.bincount(group, curvature) / members + ridge[1]
     smoothing = information if smoothing is None else smoothing
     target = gradient.ravel() + hessian @ current.ravel() + ridge[1] * ridge[0].ravel()
     for remaining in range(updates, -1, -1):
-        penalty = linalg.block_diag(*(smoothing[g] * roughness for g in group))
+        priors = zip(
+            *(_prior(values**2, axes.T, weight, free) for weight in smoothing), strict=True
+        )
+        precisions, forms, ranks = (np.array(part)[group] for part in priors)
+        penalty = linalg.block_diag(*precisions)
         penalty[np.diag_indices_from(penalty)] += ridge[1]
         covariance = np.linalg.inv(hessian + penalty)
         coefficients = (covariance @ target).reshape(current.shape)
         if not remaining:
             break
         blocks = covariance.reshape(n_functions, size, n_functions, size)
-        used = np.bincount(group, np.einsum("fafb,ab->f", blocks, roughness)) * smoothing
-        bends = np.bincount(group, np.sum(coefficients @ roughness * coefficients, axis=1))
-        proposal = np.maximum(members * splines.penalty_rank - used, 1e-6) / (bends + 1e-300)
+        used = np.bincount(group, np.einsum("fafb,fab->f", blocks, forms)) * smoothing
+        bends = np.bincount(group, np.einsum("fa,fab,fb->f", coefficients, forms, coefficients))
+        proposal = np.maximum(np.bincount(group, ranks) - used, 1e-6) / np.maximum(bends, 1e-200)
         proposal = np.clip(proposal, 1e-8 * information, 1e7 * information)
         if np.abs(np.log(proposal / smoothing)).max() < 0.01:
             break

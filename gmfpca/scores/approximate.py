@@ -28,6 +28,9 @@ _LONGEST_STEP = 2.0
 # Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
 # beyond any population's. The bound is twice the starting value where that is larger.
 _LARGEST_EIGENVALUE = 25.0
+# Along the eigenfunctions an effect is poorly determined, so a roughness penalty alone would flatten
+# it there and leave its bands too narrow. That part has its own prior: this many sampling variances.
+_FREE_VARIANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -138,6 +141,7 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
             smoothing,
             problem.ridge(len(model.fixed)),
             updates,
+            model.loadings * np.sqrt(_FREE_VARIANCE * model.variances / counts)[:, None],
         )
         move, smoothing = step.coefficients - model.fixed, step.smoothing
         length = np.abs(move).max()

@@ -116,7 +116,7 @@ class BlockSolver:
         own = Posterior(posterior.mean.copy(), posterior.site.copy(), posterior.pace.copy())
         now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))
         for _ in range(max_steps):
-            trial, rows = self._step(now, active)
+            trial, rows, promised = self._step(now, active)
             gain = trial.bound - now.bound[active]
             size = trial.arrow.groups.sum(np.abs(trial.cells.log_likelihood))
             rounding = 1e-5 + 4 * np.finfo(self.y.dtype).eps * size
@@ -127,13 +127,14 @@ class BlockSolver:
             now.bound[active[better]] = trial.bound[better]
             pace = own.pace[active]
             own.pace[active] = np.clip(pace * np.where(better, 1.5, 0.4), _SLOWEST_PACE, 1)
-            moving = ~(np.abs(gain) < np.maximum(enough * pace, rounding))
+            # The promised gain is known more closely than the bound, whose rounding hides it.
+            moving = ~(np.abs(gain) < np.maximum(enough * pace, rounding)) | (promised > enough)
             active = active[moving & (better | (pace > _SLOWEST_PACE))]
             if not len(active):
                 break
         return now, len(active)
 
-    def _step(self, now: Evaluated, active: np.ndarray) -> tuple[Evaluated, np.ndarray]:
+    def _step(self, now: Evaluated, active: np.ndarray) -> tuple[Evaluated, np.ndarray, np.ndarray]:
         groups, rows = self.block.groups.select(active)
         view = slice(None) if len(rows) == len(self.block) else rows
         pace = now.posterior.pace[active][groups.codes, None]
@@ -145,9 +146,10 @@ class BlockSolver:
             target - site
         )
         arrow = factor(site, groups, self.model)
-        step = limited(pace * arrow.solve(now.score_gradient()[view]), groups, self.model)
+        gradient = now.score_gradient()[view]
+        step = limited(pace * arrow.solve(gradient), groups, self.model)
         moved = replace(now.posterior, mean=now.posterior.mean[view] + step, site=site)
-        return self.evaluate(moved, arrow, view), rows
+        return self.evaluate(moved, arrow, view), rows, groups.sum(np.sum(step * gradient, 1)) / 2
 
 
 def limited(step: np.ndarray, groups: Groups, model: GlobalModel) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Every level's smooth covariance, in spline space; by EM where cells are missing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.decomposition.face import face, noise_variance
+from gmfpca.decomposition.face import face, light_face, noise_variance
 from gmfpca.decomposition.structured.imputation import Completion, Imputer
 from gmfpca.decomposition.structured.missing import Filled, Gaps, column_means
 from gmfpca.decomposition.structured.moments import Moments
@@ -45,8 +45,13 @@ def _project_points(
 
 
 def _smooth_levels(
-    raw: np.ndarray, outside: np.ndarray, moments: Moments, smoother: Smoother
-) -> np.ndarray:
+    raw: np.ndarray,
+    outside: np.ndarray,
+    moments: Moments,
+    smoother: Smoother,
+    scale: float,
+    smooth: Callable[..., np.ndarray],
+) -> list[Components]:
     """Smooth each level together with those nested in it, and then take differences.
 
     Such a sum is the covariance of some curves' differences, noise included, which is what GCV
@@ -54,7 +59,15 @@ def _smooth_levels(
     """
     nested = moments.inner_levels
     sums = zip(np.tensordot(nested, raw, axes=1), nested @ outside, strict=True)
-    return np.tensordot(np.linalg.inv(nested), [face(*each, smoother) for each in sums], axes=1)
+    smoothed = np.tensordot(np.linalg.inv(nested), [smooth(*each, smoother) for each in sums], 1)
+    most = [
+        *(int(codes.max()) for codes in moments.groupings[1:]),
+        moments.own_weights.shape[1] - 1,
+    ]
+    return [
+        principal_components(own, smoother.orthonormal, smoother.weights, scale).within_rank(rank)
+        for own, rank in zip(smoothed, most, strict=True)
+    ]
 
 
 def smooth_covariances(
@@ -74,7 +87,7 @@ def smooth_covariances(
     curves = Filled(values, used, pilot, np.zeros((len(used), 0)), np.zeros((0, n_points)))
     n_levels = len(moments.weights)
     completion = Completion(curves, np.zeros((n_levels, size, size)), np.zeros(n_levels))
-    previous, most = None, [*(int(codes.max()) for codes in moments.groupings[1:]), len(used) - 1]
+    previous = None
     for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Covariances"):
         curves = completion.curves
         parts = workers.map(_project_points, curves.column_slices(), curves, moments, basis)
@@ -87,11 +100,7 @@ def smooth_covariances(
         mean = basis @ (centre * smoother.shrinkage(centre**2, outside.sum() / len(used)))
         total = raw.sum(axis=0)
         scale = max(np.trace(total) / n_points, rounding)
-        levels = [
-            principal_components(covariance, basis, smoother.weights, scale)
-            for covariance in _smooth_levels(raw, outside, moments, smoother)
-        ]
-        levels = list(map(Components.within_rank, levels, most))
+        levels = _smooth_levels(raw, outside, moments, smoother, scale, face)
         change = np.inf if previous is None else np.linalg.norm(raw - previous)
         model = Smoothed(
             mean,
@@ -105,7 +114,8 @@ def smooth_covariances(
         )
         if imputer is None or model.converged:
             break
-        leading = [level.leading(None, _IMPUTED_SHARE) for level in levels]
+        light = _smooth_levels(raw, outside, moments, smoother, scale, light_face)
+        leading = [level.leading(None, _IMPUTED_SHARE) for level in light]
         completion = imputer.complete(curves, mean, leading, model.noise(leading), workers)
         previous = raw
     return model
