@@ -34,7 +34,7 @@ def precision_for(data: Observations, family: Family) -> type:
     cells = (
         unbroadcast(data.size) if family.code == BINOMIAL and data.size is not None else data.values
     )
-    return working_precision(family, np.fmax.reduce(cells, axis=None))
+    return working_precision(family, cells)
 
 
 def missing_data_notes(curves: Curves) -> list[str]:

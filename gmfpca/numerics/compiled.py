@@ -1,7 +1,7 @@
 """How kernels are compiled, and an exponential and logarithm that vectorise.
 
-The C library's `exp` is called a value at a time. The float32 versions here are plain arithmetic,
-accurate to about 2e-7, so loops around them compile to SIMD. In float64 they are the library's.
+The C library's `exp` is called a value at a time. The versions here are plain arithmetic, so loops
+around them compile to SIMD. They are accurate to about 2e-7 in float32 and 1e-14 in float64.
 """
 
 import math
@@ -20,6 +20,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 _INLINED = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
 
 f32 = np.float32
+
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+_ARTANH_SERIES = tuple(2 / k for k in range(27, 0, -2))
 
 
 def kernel(function: Function) -> Function:
@@ -44,14 +47,24 @@ def span(low: Any, high: Any) -> Any:
 
 
 @intrinsic
-def _power_of_two(_context: Any, _exponent: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        integer = context.get_value_type(types.int32)
-        biased = builder.add(builder.fptosi(arguments[0], integer), integer(127))
-        bits = builder.shl(biased, integer(23))
-        return builder.bitcast(bits, context.get_value_type(types.float32))
+def _power_of_two(_context: Any, real: Any) -> Any:
+    single = real == types.float32
+    whole, bias, shift = (types.int32, 127, 23) if single else (types.int64, 1023, 52)
 
-    return types.float32(types.float32), generate
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        integer = context.get_value_type(whole)
+        biased = builder.add(builder.fptosi(arguments[0], integer), integer(bias))
+        return builder.bitcast(builder.shl(biased, integer(shift)), context.get_value_type(real))
+
+    return real(real), generate
+
+
+@inlined
+def _polynomial(series: tuple[float, ...], x: float) -> float:
+    value = 0.0
+    for k in range(len(series)):
+        value = value * x + series[k]
+    return value
 
 
 def exp(x: Any) -> Any:
@@ -76,7 +89,14 @@ def _exp(x: Any) -> Any:
         series = f32(1 / 2) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * series))
         return (f32(1) + r * (f32(1) + r * series)) * _power_of_two(twos)  # type: ignore
 
-    return single if x == types.float32 else exp
+    def double(x: Any) -> Any:
+        x = x if x > -60.0 else -60.0
+        x = x if x < 60.0 else 60.0
+        twos = np.floor(x * 1.4426950408889634 + 0.5)
+        r = x - twos * 0.6931471803691238 - twos * 1.9082149292705877e-10
+        return _polynomial(_EXP_SERIES, r) * _power_of_two(twos)  # type: ignore
+
+    return single if x == types.float32 else double
 
 
 @overload(log1p_unit, jit_options=_INLINED, strict=False)
@@ -87,7 +107,11 @@ def _log1p_unit(x: Any) -> Any:
         series = f32(2 / 9) + s * (f32(2 / 11) + s * f32(2.2 / 13))
         return t * (f32(2) + s * (f32(2 / 3) + s * (f32(2 / 5) + s * (f32(2 / 7) + s * series))))
 
-    return single if x == types.float32 else log1p_unit
+    def double(x: Any) -> Any:
+        t = x / (2 + x)
+        return t * _polynomial(_ARTANH_SERIES, t * t)
+
+    return single if x == types.float32 else double
 
 
 @inlined

@@ -13,8 +13,9 @@ LEAST_EIGENVALUE = 1e-6
 _LARGEST_SINGLE_COUNT = 5000
 
 
-def working_precision(family: Family, largest: float) -> type:
+def working_precision(family: Family, cells: np.ndarray) -> type:
     """Choose float32 for work on cells, unless the values or trials are too large for it."""
+    largest = np.fmax.reduce(cells, axis=None)
     return np.float64 if family.code == GAUSSIAN or largest > _LARGEST_SINGLE_COUNT else np.float32
 
 

@@ -126,10 +126,12 @@ class BlockSolver:
                 target[rows[kept]] = source[kept]
             now.bound[active[better]] = trial.bound[better]
             pace = own.pace[active]
-            own.pace[active] = np.clip(pace * np.where(better, 1.5, 0.4), _SLOWEST_PACE, 1)
             # The promised gain is known more closely than the bound, whose rounding hides it.
-            moving = ~(np.abs(gain) < np.maximum(enough * pace, rounding)) | (promised > enough)
-            active = active[moving & (better | (pace > _SLOWEST_PACE))]
+            promising = promised > enough
+            overshot = ~better | (promising & (gain < 0))
+            own.pace[active] = np.clip(pace * np.where(overshot, 0.4, 1.5), _SLOWEST_PACE, 1)
+            moving = promising | ~(np.abs(gain) < np.maximum(enough * pace, rounding))
+            active = active[moving & (~overshot | (pace > _SLOWEST_PACE))]
             if not len(active):
                 break
         return now, len(active)

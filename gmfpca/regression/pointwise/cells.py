@@ -1,40 +1,8 @@
-"""Each cell's likelihood terms, in float64 loops that vectorise.
-
-Differences of gradients need more digits than the float32 functions of `numerics.compiled` have,
-and its float64 ones are called a value at a time. These are accurate to about 1e-13.
-"""
-
-import math
+"""Each cell's likelihood terms, in float64: differences of gradients need the digits."""
 
 import numpy as np
 
-from gmfpca.numerics.compiled import inlined, kernel
-
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
-_ARTANH_SERIES = tuple(2 / k for k in range(25, 0, -2))
-
-
-@inlined
-def _exp(x: float) -> float:
-    """Return e**x as (e**(x / 256))**256, with x clipped to [-60, 60]."""
-    x = x if x > -60.0 else -60.0
-    x = (x if x < 60.0 else 60.0) / 256
-    value = 0.0
-    for k in range(len(_EXP_SERIES)):
-        value = value * x + _EXP_SERIES[k]
-    for _ in range(8):
-        value *= value
-    return value
-
-
-@inlined
-def _log1p_unit(x: float) -> float:
-    """Return log(1 + x) for x in [0, 1]."""
-    t = x / (2 + x)
-    square, value = t * t, 0.0
-    for k in range(len(_ARTANH_SERIES)):
-        value = value * square + _ARTANH_SERIES[k]
-    return t * value
+from gmfpca.numerics.compiled import exp, kernel, log1p_unit
 
 
 @kernel
@@ -49,7 +17,7 @@ def derivatives(
 ) -> None:
     """Fill in y - mean, the variance, and the rarer outcome's odds (for counts, the rate)."""
     for k in range(len(y)):
-        tail[k] = _exp(-abs(eta[k]) if binomial else eta[k])
+        tail[k] = exp(-abs(eta[k]) if binomial else eta[k])
     if binomial:
         for k in range(len(y)):
             common = 1 / (1 + tail[k])
@@ -76,7 +44,7 @@ def loss_and_skew(
     """Fill in minus the log likelihood, less its constant, and the variance's slope in eta."""
     if binomial:
         for k in range(len(y)):
-            softplus = (eta[k] if eta[k] > 0 else 0.0) + _log1p_unit(tail[k])
+            softplus = (eta[k] if eta[k] > 0 else 0.0) + log1p_unit(tail[k])
             loss[k] = size[k] * softplus - y[k] * eta[k]
         for k in range(len(y)):
             slope = weight[k] * (1 - tail[k]) / (1 + tail[k])

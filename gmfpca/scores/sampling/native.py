@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.numerics.arrow import counted_once
+from gmfpca.numerics.families import BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.cells import load_cells
+from gmfpca.scores.model import GlobalModel, working_precision
 from gmfpca.scores.priors import draw_given_scores, inside_support
 from gmfpca.scores.sampling.eigenvalue_moves import EigenvalueMoves
 from gmfpca.scores.sampling.gradient import Functions, padded
@@ -65,7 +67,14 @@ class _Sums(NamedTuple):
     scores: list[np.ndarray]  # for a stored draw: chains x curves x components
 
 
-def _bind(data: Observations, sites: Sites, functions: Functions) -> tuple[_Block, None]:
+def _bind(
+    data: Observations, sites: Sites, model: GlobalModel, rows: list[np.ndarray]
+) -> tuple[_Block, None]:
+    # Chosen for each block, so that one large count does not slow the rest.
+    y, size = data.load(float)
+    real = working_precision(model.family, size if model.family.code == BINOMIAL else y)
+    parts = (padded(part, real) for part in rows)
+    functions = Functions(model.family.code, float(model.dispersion), model.n_top, *parts)
     return _Block(data, sites, functions), None
 
 
@@ -142,16 +151,10 @@ def sample_native(
 ) -> Draws:
     """Run all chains together, a block of subjects at a time."""
     model, prior, counts = target.model, target.prior, target.counts
-    parts = (target.fixed, *np.split(target.loadings, [model.n_top]))
-    functions = Functions(
-        model.family.code,
-        float(model.dispersion),
-        model.n_top,
-        *(padded(part, model.banded.real) for part in parts),
-    )
+    rows = [target.fixed, *np.split(target.loadings, [model.n_top])]
     rng = np.random.default_rng(run.seed)
     entropy = int(rng.integers(1 << 62))
-    blocks = workers.advance(_bind, start.blocks, start.sites, functions)[0]
+    blocks = workers.advance(_bind, start.blocks, start.sites, model, rows)[0]
 
     moves = EigenvalueMoves(prior, counts, start, run.chains, run.tune)
     spread = 1.5 * start.log_sd * rng.standard_normal((run.chains, len(counts)))
