@@ -91,3 +91,19 @@ def test_negative_binomial_on_poisson_counts_finds_little_overdispersion():
     data = simulate("poisson", 100, 4, case=2)
     fit = gmfpca.fit(data.curves, "negative_binomial", n_components=4, refine=True)
     assert fit.dispersion > 200
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_coarse_start_and_the_acceleration_change_only_the_path(family, monkeypatch):
+    made = gmfpca.simulate(family, n_subjects=60, n_visits=3, n_points=700, intercept=-3, seed=0)
+    curves = made.curves.mask(np.random.default_rng(0).random((180, 700)) < 0.1)
+    quick = gmfpca.fit(curves, family, n_components=3)
+    monkeypatch.setattr("gmfpca.api.steps.coarse_start", lambda _, model, __: (model, None))
+    monkeypatch.setattr("gmfpca.scores.approximate._NEAR", 0)
+    monkeypatch.setattr("gmfpca.scores.approximate._TOLERANCE", 2e-4)
+    plain = gmfpca.fit(curves, family, n_components=3)
+    rounds = [fit.diagnostics["global_model"]["rounds"] for fit in (quick, plain)]
+    assert rounds[0] < rounds[1] and plain.diagnostics["global_model"]["converged"]
+    np.testing.assert_allclose(quick.linear_predictor(), plain.linear_predictor(), atol=0.03)
+    for name, level in quick.levels.items():
+        np.testing.assert_allclose(level.eigenvalues, plain.levels[name].eigenvalues, rtol=0.01)

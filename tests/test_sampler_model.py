@@ -87,7 +87,8 @@ def case(name):
         fields = vars(levels[level]).items()
         none = {key: value.T.iloc[:0].T for key, value in fields if hasattr(value, "iloc")}
         levels[level] = replace(levels[level], **none)
-    return replace(fit, levels=levels)
+        fit = gmfpca.predict(replace(fit, levels=levels), curves)
+    return fit
 
 
 def prior_of(name):

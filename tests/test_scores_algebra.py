@@ -109,7 +109,7 @@ def test_bands_equal_dense_products(periodic):
     np.testing.assert_allclose(banded.dense(bands), dense, atol=1e-12)
     np.testing.assert_allclose(banded.multiply(bands, columns), dense @ columns, atol=1e-12)
     np.testing.assert_allclose(
-        (bands @ model.sandwich).reshape(3, 4, 4), model.loadings @ dense @ model.loadings.T
+        model.hessians(bands).reshape(3, 4, 4), model.loadings @ dense @ model.loadings.T
     )
 
 
@@ -136,7 +136,7 @@ def test_arrow_equals_the_dense_inverse(n_top, n_own):
 def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
     block, model, smoother = problem(name, real=real)
     basis, covariance = smoother.design, np.diag([0.05, 0.02, 0.04, 0.01])
-    bands = np.tile(covariance.ravel() @ model.sandwich.T, (6, 1))
+    bands = np.tile(model.variance_bands(covariance[None]), (6, 1))
     loadings = model.loadings @ basis.T
     variance = np.einsum("pk,pq,qk->k", loadings, covariance, loadings)
     cells = load_cells(block, model.family.code, THETA, real)

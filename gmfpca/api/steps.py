@@ -18,6 +18,7 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.approximate import Estimate, Problem, estimate
+from gmfpca.scores.coarse import coarse_start
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.refinement import refine_functions
 
@@ -71,7 +72,8 @@ def run_steps(data: Observations, plan: Plan, workers: Workers) -> Outcome:
     local = fit_bins(data, local_model, plan.bins, workers, predictors.digest, predictors.collect)
     every = decompose(predictors.moments(workers), smoother, _ROUNDING_SCALE)
     basis = plan.selection.apply(every, plan.grid, len(data.groups) < len(data), notes)
-    result = estimate(problem, _first_model(local, basis, local_model, data, smoother))
+    first = _first_model(local, basis, local_model, data, smoother)
+    result = estimate(problem, *coarse_start(problem, first, smoother.design))
 
     if plan.refine and len(basis.eigenvalues):
         result, refinement = refine_functions(problem, result, smoother)

@@ -9,6 +9,7 @@ import numpy as np
 from gmfpca.decomposition.face import light_face, noise_variance
 from gmfpca.decomposition.multilevel import Basis, Moments, covariances, decompose
 from gmfpca.decomposition.projected import Completed, GaussianModel
+from gmfpca.numerics.acceleration import Anderson
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother
@@ -16,7 +17,6 @@ from gmfpca.numerics.workers import add_up
 
 _LEAST_NOISE = 1e-8  # of the total variance: keeps the equations solvable for noiseless curves
 _NOISE_SLACK = 10  # how much less closely than the covariances the noise has to settle
-_MEMORY = 5  # past rounds that the acceleration combines
 
 
 class Estimates(NamedTuple):
@@ -104,24 +104,14 @@ class Imputer:
         self, start: Estimates, update: Callable[[GaussianModel], Estimates], rounds: Iterable[int]
     ) -> tuple[Estimates, int, bool]:
         """Return the last update's estimates, the number of rounds, and whether they settled."""
-        guess, estimates, count, last = start, start, 0, np.inf
-        images: list[np.ndarray] = []
-        changes: list[np.ndarray] = []
+        guess, estimates, count, anderson = start, start, 0, Anderson()
         for count in rounds:
             estimates = update(self._predictor(guess))
             image, units = estimates.flat(), estimates.units()
             change = image - guess.flat()
-            distance = float(np.linalg.norm(change / units))
-            if distance <= self.tolerance:
+            if np.linalg.norm(change / units) <= self.tolerance:
                 return estimates, count, True
-            if distance > 2 * last:  # the extrapolation overshot
-                images, changes = [], []
-            images, changes = [*images[-_MEMORY:], image], [*changes[-_MEMORY:], change]
-            steps = np.diff(changes, axis=0) / units
-            mix = np.linalg.lstsq(steps.T, change / units, rcond=1e-4)[0]
-            leap = -mix @ np.diff(images, axis=0)
-            # A leap against the update heads for a fixed point that EM is leaving, such as zero.
-            ahead = image + leap * ((leap / units) @ (change / units) > 0)
+            ahead = image + anderson.leap(image, change, units)
             ahead[-1] = np.clip(ahead[-1], image[-1] / 10, image[-1] * 2)
-            guess, last = estimates.moved_to(ahead), distance
+            guess = estimates.moved_to(ahead)
         return estimates, count, False

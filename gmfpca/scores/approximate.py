@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.arrow import packed
+from gmfpca.numerics.acceleration import Anderson
+from gmfpca.numerics.arrow import counted_once, packed
 from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, NEGATIVE_BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
@@ -22,14 +23,17 @@ from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 from gmfpca.scores.posterior import BlockSolver, Evaluated, Posterior, factor, limited, settle
 
 NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
-_MAX_ROUNDS = 150
+_MAX_ROUNDS, _QUIET_ROUNDS = 150, 3
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
 _LONGEST_STEP = 2.0
+# Acceleration starts once eigenvalues change by less than the share _NEAR a round. It weighs a move
+# of _EFFECT_UNIT on the link scale like a doubled eigenvalue, and leaps _LONGEST_LEAP of it at most.
+_NEAR, _EFFECT_UNIT, _LONGEST_LEAP = 0.2, 10.0, 0.25
 # Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
 # beyond any population's. The bound is twice the starting value where that is larger.
 _LARGEST_EIGENVALUE = 25.0
-# Along the eigenfunctions an effect is poorly determined, so a roughness penalty alone would flatten
-# it there and leave its bands too narrow. That part has its own prior: this many sampling variances.
+# Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
+# and leave its bands too narrow. That part has a prior of its own: this many sampling variances.
 _FREE_VARIANCE = 10.0
 
 
@@ -96,9 +100,11 @@ def _round(
     solver = BlockSolver(block, model)
     posterior = state or solver.start()
     arrow = factor(posterior.site, block.groups, model)
-    # The scores answer the last change in the fixed effects before any cell is read.
+    # The scores answer the last change in the model before any cell is read.
     shift = (block.design @ (model.fixed - before.fixed))[:, :, None]
     pull = model.banded.multiply(posterior.site, shift)[:, :, 0] @ model.loadings.T
+    once = counted_once(block.groups, model.n_top, len(model.variances))
+    pull += once * posterior.mean * (1 / model.variances - 1 / before.variances)
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
     now = solver.improve(replace(posterior, mean=mean), arrow, 0.3, 40)[0]
     counted = model.family.code == NEGATIVE_BINOMIAL
@@ -120,14 +126,36 @@ def _next_variances(
     return np.clip(proposal, LEAST_EIGENVALUE, ceiling)
 
 
+def _scales(variances: np.ndarray) -> np.ndarray:
+    return variances + 0.01 * variances.max(initial=0) + 1e-4
+
+
+def _growth(model: GlobalModel, variances: np.ndarray) -> np.ndarray:
+    return np.abs(variances - model.variances) / _scales(variances)
+
+
+def _accelerated(
+    before: GlobalModel, model: GlobalModel, ceiling: np.ndarray, anderson: Anderson
+) -> GlobalModel:
+    """Leap along the ridge where, for a rare outcome, a lower mean offsets larger variances."""
+    old, new = (np.append(m.variances, m.fixed) for m in (before, model))
+    units = np.append(_scales(model.variances), np.full(model.fixed.size, _EFFECT_UNIT))
+    leap = anderson.leap(new, new - old, units)
+    leap /= max(np.abs(leap / units).max() / _LONGEST_LEAP, 1)
+    variances, fixed = np.split(new + leap, [len(model.variances)])
+    variances = np.clip(variances, np.maximum(model.variances / 2, LEAST_EIGENVALUE), ceiling)
+    return replace(model, variances=variances, fixed=fixed.reshape(model.fixed.shape))
+
+
 def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = None) -> Estimate:
     """Fit the fixed effects, eigenvalues and dispersion, given the eigenfunctions."""
     workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
     ceiling = np.maximum(_LARGEST_EIGENVALUE, 2 * model.variances)
-    before, smoothing, drift = model, None, np.inf
+    before, smoothing, drift, anderson = model, None, np.inf, Anderson()
+    quiet = 0
     for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
-        refresh = drift > 0.3
+        refresh = drift > (0.3 if rounds < 6 else 1.5)
         states, sums = workers.advance(_round, problem.blocks, states, model, before, refresh)
         if refresh:
             information, drift = sums.information, 0.0
@@ -144,24 +172,30 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
             model.loadings * np.sqrt(_FREE_VARIANCE * model.variances / counts)[:, None],
         )
         move, smoothing = step.coefficients - model.fixed, step.smoothing
-        length = np.abs(move).max()
         variances = _next_variances(model, sums, counts, ceiling)
         theta, gain = model.dispersion, 0.0
         if sums.dispersion is not None:
             theta, gain = next_dispersion(theta, sums.dispersion)
-        growth = np.abs(variances - model.variances) / (
-            variances + 0.01 * variances.max(initial=0) + 1e-4
-        )
-        converged = bool(
+        growth = _growth(model, variances)
+        still = bool(
             np.all(np.abs(move).ravel() < _TOLERANCE + 0.02 * np.sqrt(np.diag(step.covariance)))
             and np.all(growth < _TOLERANCE)
             and (gain < 0.01 or abs(theta / model.dispersion - 1) < _TOLERANCE)
         )
+        # The posteriors trail a leap, so that the round after it can stand still by chance.
+        quiet = quiet + 1 if still else 0
+        converged = quiet == _QUIET_ROUNDS or (still and rounds <= 2)
         if converged:
             break
-        drift += length + growth.max(initial=0)
         fixed = model.fixed + move / np.maximum(np.abs(move).max(axis=0) / _LONGEST_STEP, 1).max()
         before, model = model, replace(model, fixed=fixed, variances=variances, dispersion=theta)
+        if growth.max(initial=0) < _NEAR:
+            model = _accelerated(before, model, ceiling, anderson)
+        else:
+            anderson = Anderson()
+        drift += np.abs(model.fixed - before.fixed).max() + _growth(before, model.variances).max(
+            initial=0
+        )
     assert states is not None
     return Estimate(model, states, step, rounds, converged, bool(np.any(variances >= ceiling)))
 

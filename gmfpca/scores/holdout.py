@@ -45,7 +45,7 @@ def held_out_loss(
     y, size = block.load(model.banded.real)
     curve, point = np.nonzero(training.hidden[:, training.segment] & (y == y))
     mean = (block.design @ model.fixed + now.posterior.mean @ model.loadings) @ design.T
-    bands = (now.covariance.reshape(len(y), -1) @ model.sandwich.T).astype(y.dtype)
+    bands = model.variance_bands(now.covariance).astype(y.dtype)
     variance = np.hstack([bands[:, panel.pairs] @ panel.products for panel in model.banded.panels])
     rate = model.family.expected_rate(mean[curve, point], np.maximum(variance[curve, point], 0))
     sizes = np.broadcast_to(size, y.shape)[curve, point].astype(float)

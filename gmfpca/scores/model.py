@@ -32,9 +32,24 @@ class GlobalModel:
     n_top: int  # the number of subject-level components
 
     @cached_property
-    def sandwich(self) -> np.ndarray:
-        """The map between a curve's band and its scores' Hessian or covariance."""
-        return self.banded.sandwich(self.loadings)
+    def _sandwich(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Banded.sandwich` for one triangle, its places, and each entry's twin in it."""
+        size = len(self.loadings)
+        first, second = np.triu_indices(size)
+        places, twins = first * size + second, np.empty((size, size), int)
+        twins[first, second] = twins[second, first] = np.arange(len(first))
+        return self.banded.sandwich(self.loadings)[:, places], places, twins.ravel()
+
+    def hessians(self, bands: np.ndarray) -> np.ndarray:
+        """Return the Hessians of curves' scores, curves x components**2, from bands of B'WB."""
+        sandwich, _, twins = self._sandwich
+        return (bands @ sandwich).take(twins, axis=1, mode="clip")
+
+    def variance_bands(self, covariance: np.ndarray) -> np.ndarray:
+        """Return the bands that give cells' variances, from the covariances of curves' scores."""
+        sandwich, places, twins = self._sandwich
+        triangles = covariance.reshape(len(covariance), -1).take(places, axis=1, mode="clip")
+        return triangles @ (sandwich * np.bincount(twins)).T
 
     def unit_counts(self, n_subjects: int, n_curves: int) -> np.ndarray:
         """Return the number of scores of each component."""

@@ -27,7 +27,7 @@ class Posterior:
 
 def factor(site: np.ndarray, groups: Groups, model: GlobalModel) -> Arrow:
     """Factor the posterior precision that the sites imply."""
-    return Arrow.factor(site @ model.sandwich, model.variances, model.n_top, groups)
+    return Arrow.factor(model.hessians(site), model.variances, model.n_top, groups)
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class BlockSolver:
     ) -> Evaluated:
         """Pass over the cells of the subjects in ``arrow``, whose curves are ``rows``."""
         model, covariance = self.model, arrow.covariance()
-        bands = covariance.reshape(len(covariance), -1) @ model.sandwich.T
+        bands = model.variance_bands(covariance)
         cells = self._expect(rows, posterior.mean, bands)
         once = counted_once(arrow.groups, model.n_top, len(model.variances))
         squares = (posterior.mean**2 + np.diagonal(covariance, axis1=1, axis2=2)) / model.variances

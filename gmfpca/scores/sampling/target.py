@@ -89,7 +89,7 @@ class Approximation:
 
 def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple[Sites, None]:
     now = settle(block, None, model)[0]
-    hessian = now.posterior.site @ model.sandwich
+    hessian = model.hessians(now.posterior.site)
     pull = (hessian.reshape(now.covariance.shape) @ now.posterior.mean[:, :, None])[:, :, 0]
     linear = now.cells.gradient @ model.loadings.T + pull
     return Sites(first_subject, block.groups, hessian, linear), None
