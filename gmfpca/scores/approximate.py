@@ -27,7 +27,7 @@ _MAX_ROUNDS, _QUIET_ROUNDS = 150, 3
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
 _LONGEST_STEP = 2.0
 # Acceleration starts once eigenvalues change by less than the share _NEAR a round. It weighs a move
-# of _EFFECT_UNIT on the link scale like a doubled eigenvalue, and leaps _LONGEST_LEAP of it at most.
+# of _EFFECT_UNIT on the link scale like a doubled eigenvalue, and limits a leap in those units.
 _NEAR, _EFFECT_UNIT, _LONGEST_LEAP = 0.2, 10.0, 0.25
 # Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
 # beyond any population's. The bound is twice the starting value where that is larger.
