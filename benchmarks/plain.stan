@@ -34,5 +34,6 @@ model {
   visit_eigenvalue ~ inv_gamma(1, 1);
   to_vector(subject_z) ~ std_normal();
   to_vector(visit_z) ~ std_normal();
-  target += reduce_sum(cells_lupmf, y, 1, to_vector(predictor));
+  // Few slices, since each copies the predictor; the automatic grain size is several times slower.
+  target += reduce_sum(cells_lupmf, y, n_curves * n_points %/% 2, to_vector(predictor));
 }
