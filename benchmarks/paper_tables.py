@@ -39,7 +39,12 @@ def errors(setting: pd.Series, seed: int) -> list[list[float]]:
         seed=seed,
     )
     # The paper's shares are of its 100 intervals, not of the 101 points.
-    options = {"bin_width": round(100 * setting["bin_width"]), "n_components": 4, "n_jobs": 1, "progress": False}
+    options = {
+        "bin_width": round(100 * setting["bin_width"]),
+        "n_components": 4,
+        "n_jobs": 1,
+        "progress": False,
+    }
     fits = (gmfpca.fit(made.curves, setting["family"], refine=r, **options) for r in (False, True))
     return [[mse(fit, made.truth), *ise(fit, made.truth)] for fit in fits]
 

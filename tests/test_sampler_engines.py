@@ -198,7 +198,7 @@ def test_ctrl_c_ends_an_endless_run(engine, n_jobs):
     before = set(psutil.Process().children())
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     alarm = signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
-    signal.setitimer(signal.ITIMER_REAL, 4 if engine == "pymc" else 1)
+    signal.setitimer(signal.ITIMER_REAL, 4 if engine == "pymc" else 1, 30)
     try:
         with pytest.raises(KeyboardInterrupt):
             sampled("binary", engine, tune=300_000, **options)

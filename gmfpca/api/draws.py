@@ -106,19 +106,18 @@ def cell_groups(
     """Return the observed data, and the draws asked for, as (variables, coordinates) by group."""
     data = stored.target.data
     columns = slice(None) if data.columns is None else data.columns
-    values, dims = fit.curves.values[:, columns], ["curve", "point"]
-    extra: dict[str, Any] = {}
+    values = fit.curves.values[:, columns]
     if not (unit or predictive):
-        return {"observed_data": ({"y": (dims, values)}, extra)}
+        return {"observed_data": ({"y": (["curve", "point"], values)}, {})}
     seen = ~np.isnan(data.to_input_order(data.load()[0]))
     curve, point = np.nonzero(seen)
-    if not seen.all():  # ArviZ cannot leave a missing cell out
-        values, dims = values[seen], ["observation"]
-        extra = {
-            "observation": np.arange(len(curve)),
-            "observation_curve": (dims, curve),
-            "observation_point": (dims, fit.curves.grid[columns][point]),
-        }
+    # One dimension: ArviZ cannot leave a missing cell out, and some of its plots take no more.
+    values, dims = values[seen], ["observation"]
+    extra = {
+        "observation": np.arange(len(curve)),
+        "observation_curve": (dims, curve),
+        "observation_point": (dims, fit.curves.grid[columns][point]),
+    }
     # ArviZ plots integers as discrete. Replicates need room above the largest count seen.
     whole = stored.target.model.family.code != GAUSSIAN and values.max() < 2**20
     observed = {"y": (dims, values.astype(np.int32 if whole else float))}
@@ -127,7 +126,7 @@ def cell_groups(
     densities, drawn = _cell_draws(stored, unit, replicates, rng)
 
     def by_cell(array: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"y": ([*_SAMPLES, *dims], array.reshape(*array.shape[:2], *values.shape))}, extra
+        return {"y": ([*_SAMPLES, *dims], array)}, extra
 
     if predictive:
         groups["posterior_predictive"] = by_cell(drawn)

@@ -132,9 +132,10 @@ class _Interrupted(BaseException):
 @contextmanager
 def _whole_interrupts() -> Iterator[None]:
     """Make Ctrl-C end the run; PyMC would return what it has, or go on to the next chain."""
-    parent = os.getpid()
+    parent, pressed = os.getpid(), threading.Event()
 
     def interrupt(*_: object) -> None:
+        pressed.set()
         raise _Interrupted if os.getpid() == parent else KeyboardInterrupt
 
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -144,8 +145,10 @@ def _whole_interrupts() -> Iterator[None]:
     signal.signal(signal.SIGINT, interrupt)
     try:
         yield
-    except _Interrupted:
-        raise KeyboardInterrupt from None
+    except (_Interrupted, Exception):
+        if pressed.is_set():  # compiled code passes it on as another error
+            raise KeyboardInterrupt from None
+        raise
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
