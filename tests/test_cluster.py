@@ -14,10 +14,7 @@ from gmfpca.cli import main
 from gmfpca.numerics.workers import Workers, default_jobs
 from tests.test_storage import assert_same
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::gmfpca.FitWarning"),
-    pytest.mark.xdist_group("cluster"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
 
 @pytest.fixture(scope="module")
