@@ -125,7 +125,7 @@ def test_code_pages_are_reported_or_named(save):
         (GERMAN.replace(";3\n", ";3.5\n"), "'3.5' in line 3.*decimal mark"),
         (CLEAN.replace("Köln", "Москва").encode("cp1251"), "encoding="),
         (CLEAN.encode().replace(b"Oslo", b"Troms\xf8"), "encoding="),
-        (gzip.compress(CLEAN.encode())[:-12], "check that it is complete"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "check that it is complete"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
         ("0.3,0.1,0.7\n0.2,0.9,0.4\n", "should name the columns"),
         ("id,day,t1,t2\na,1,,\n", "Every value is missing"),
