@@ -13,8 +13,8 @@ import numpy as np
 from common import header, row
 from threadpoolctl import threadpool_limits
 
-from gmfpca.numerics.families import BINOMIAL, POISSON
-from gmfpca.scores.sampling.gradient import Functions, log_likelihood, padded, stage
+from gmfpca.families import get_family
+from gmfpca.sampling.native.gradient import Functions, log_likelihood, padded, stage
 
 SUBJECTS, VISITS, POINTS, COMPONENTS, GRADIENTS = 1000, 7, 1440, 10, 4
 rng = np.random.default_rng(0)
@@ -22,12 +22,12 @@ basis = rng.normal(0, 0.2, (2 * COMPONENTS, POINTS)).astype(np.float32)
 
 
 @numba.njit
-def sweep(functions: Functions, y: np.ndarray, scale: np.ndarray, scores: np.ndarray) -> None:
+def sweep(functions: Functions, y: np.ndarray, size: np.ndarray, scores: np.ndarray) -> None:
     """Take each subject's gradients; the last comes with its log likelihood."""
     cells, rows = np.zeros((VISITS, 3, POINTS), y.dtype), np.zeros((3, POINTS), y.dtype)
     design, gradient = np.ones((VISITS, 1)), np.empty_like(scores)
     for subject in y:
-        stage(functions, subject, scale, design, cells)
+        stage(functions, (subject, size, size[:, :0].copy()), design, 0, VISITS, cells)
         for step in range(GRADIENTS):
             log_likelihood(functions, cells, scores, step == GRADIENTS - 1, rows, gradient)
 
@@ -44,19 +44,21 @@ def limit(n_curves: int) -> float:
     return best(lambda: np.exp(np.matmul(scores, basis, cells), cells) @ basis.T, cells.size, 200)
 
 
-def ours(code: int) -> float:
+def ours(name: str) -> float:
     """Time the pass for a family."""
     parts = (np.zeros((1, POINTS)), basis[:COMPONENTS], basis[COMPONENTS:])
-    functions = Functions(code, 1.0, COMPONENTS, *(padded(part, np.float32) for part in parts))
+    functions = Functions(
+        get_family(name).form, COMPONENTS, *(padded(part, np.float32) for part in parts)
+    )
     y = rng.integers(2, size=(SUBJECTS, VISITS, POINTS)).astype(np.float32)
-    scale = np.full((1, POINTS), code == BINOMIAL, np.float32)
+    size = np.ones((1, POINTS), np.float32)
     scores = rng.normal(size=(VISITS, len(basis)))
-    return best(lambda: sweep(functions, y, scale, scores), GRADIENTS * y.size, 1)
+    return best(lambda: sweep(functions, y, size, scores), GRADIENTS * y.size, 1)
 
 
 with threadpool_limits(1):
     least = min(map(limit, (8, 16, 32, 64, 128)))
 header("family", "pass", "limit", "ratio")
-for name, code in (("binomial", BINOMIAL), ("poisson", POISSON)):
-    taken = ours(code)
+for name in ("binomial", "poisson"):
+    taken = ours(name)
     row(name, f"{taken:.2f}", f"{least:.2f}", f"{taken / least:.2f}")

@@ -4,7 +4,7 @@ import numpy as np
 from common import shared, timed
 
 import gmfpca
-from gmfpca.numerics.families import get_family
+from gmfpca.families import get_family
 
 DAY = {"bin_width": 30, "periodic": True}
 

@@ -12,8 +12,8 @@ import numpy as np
 from common import cpu_seconds, header, row, timed
 
 import gmfpca
-from gmfpca.results.arviz_compat import convergence
-from gmfpca.scores.sampling.stan_build import compiled_program
+from gmfpca.sampling.arviz_compat import convergence
+from gmfpca.sampling.stan_build import compiled_program
 
 
 def ours(engine: str, fit: gmfpca.Fit, draws: int, tune: int | None = None) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 
 import gmfpca
 from gmfpca.data.simulation import Simulation, Truth
-from gmfpca.numerics.families import get_family
+from gmfpca.families import get_family
 from gmfpca.numerics.splines import grid_weights
 
 

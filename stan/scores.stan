@@ -16,6 +16,8 @@ functions {
       return poisson_log_glm_lupmf(count | basis, shift, scores);
     } else if (family == 4) {
       return neg_binomial_2_log_glm_lupmf(count | basis, shift, scores, dispersion);
+    } else if (family != 5) {
+      reject("Unknown density: ", family);
     }
     return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion));
   }

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import gmfpca
-from gmfpca.api.fit import fit_settings
-from gmfpca.api.labelling import check_is_fit
 from gmfpca.cli import inputs, outputs, tables
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import FLAGS, Console
 from gmfpca.errors import InputError, warn
+from gmfpca.fitting.settings import fit_settings
+from gmfpca.fitting.study import check_is_fit
 from gmfpca.results.fit import Fit
 
 _BINNED = ("bin_width", "local", "refine")
@@ -41,7 +41,7 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
                 flag = "--" + name.replace("_", "-")
                 raise InputError(f"{flag} is an option of the sampler; add --sampler native.")
         return None
-    from gmfpca.api.sample import check_sampler
+    from gmfpca.sampling.function import check_sampler
 
     kind = arguments.prior or "inverse_gamma"
     options["prior"] = gmfpca.Prior(kind, arguments.prior_scale, arguments.prior_shape)

@@ -9,8 +9,8 @@ import numpy as np
 
 from gmfpca.cli.console import Console
 from gmfpca.data.curves import Curves
-from gmfpca.data.reading import read_curves, read_table
 from gmfpca.errors import InputError, warn
+from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
 
 _LAYOUT = ("subject", "visit", "columns", "time", "value", "trials", "exposure", "wear", "timezone")
@@ -45,7 +45,7 @@ def recorded_recipe(arguments: Namespace, fit: Fit) -> dict[str, Any]:
     recorded = {} if arguments.prepared else dict(fit.settings.get("preparation", {}))
     if recorded.pop("mask", None) and not arguments.mask:
         warn("The fit's curves were masked, and these are not; give --mask if they need it.")
-    if arguments.covariates or fit._formula_table is None:
+    if arguments.covariates or fit.internals.formula_table is None:
         recorded.pop("covariates", None)
     if not arguments.covariates and "covariates" not in recorded:
         recorded.pop("on", None)
@@ -123,8 +123,10 @@ def _with_covariates(
     fit: Fit | None,
 ) -> Curves:
     path = preparation["covariates"]
-    if fit is not None and fit._formula_table is not None and not arguments.covariates:
-        needed = [name for name in fit._formula_table if name not in map(str, curves.table)]
+    if fit is not None and fit.internals.formula_table is not None and not arguments.covariates:
+        needed = [
+            name for name in fit.internals.formula_table if name not in map(str, curves.table)
+        ]
         if not needed:
             return curves
         if not Path(path).exists():

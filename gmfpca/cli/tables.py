@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.files import replacing
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
-from gmfpca.results.storage_files import replacing
 from gmfpca.results.summary import component_table
 
 # Where a spreadsheet would start a formula; in much of Europe it also splits at semicolons.
@@ -46,7 +46,7 @@ def _labels(role: str, columns: pd.DataFrame) -> pd.DataFrame:
 
 
 def _curve_labels(fit: Fit) -> pd.DataFrame:
-    subject, visit = fit.curves._subject_columns, fit.curves._visit_columns
+    subject, visit = fit.curves.subject_columns, fit.curves.visit_columns
     return pd.concat([_labels("subject", subject), _labels("visit", visit)], axis=1)
 
 
@@ -55,9 +55,9 @@ def score_table(fit: Fit, name: str) -> pd.DataFrame:
     if name not in fit.levels:
         return _curve_labels(fit).iloc[:0]
     level = fit.levels[name]
-    labels = _labels(name, fit.curves._subject_columns) if name == "subject" else _curve_labels(fit)
+    labels = _labels(name, fit.curves.subject_columns) if name == "subject" else _curve_labels(fit)
     parts = (
-        labels.iloc[np.unique(level._unit_of_curve, return_index=True)[1]],
+        labels.iloc[np.unique(level.unit_of_curve, return_index=True)[1]],
         level.scores.add_prefix("score_"),
         level.score_sd.add_prefix("sd_"),
     )

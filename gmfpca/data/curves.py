@@ -47,8 +47,8 @@ class Curves:
     trials: np.ndarray | None
     exposure: np.ndarray | None
     time_of_day: bool
-    _subject_columns: pd.DataFrame
-    _visit_columns: pd.DataFrame
+    subject_columns: pd.DataFrame
+    visit_columns: pd.DataFrame
 
     def __init__(
         self,
@@ -81,8 +81,8 @@ class Curves:
             trials=checks.as_size(trials, "trials", values.shape),
             exposure=checks.as_size(exposure, "exposure", values.shape),
             time_of_day=bool(time_of_day),
-            _subject_columns=subject_columns,
-            _visit_columns=visit_columns,
+            subject_columns=subject_columns,
+            visit_columns=visit_columns,
         )
         checks.check_no_repeats(self.subject, self.visit)
         if values.dtype.kind == "f":
@@ -146,7 +146,7 @@ class Curves:
         -------
         Curves
         """
-        from gmfpca.data.reading import curves_from_frame
+        from gmfpca.reading import curves_from_frame
 
         return curves_from_frame(
             frame, subject, visit, columns=columns, time=time, value=value, **options
@@ -168,8 +168,8 @@ class Curves:
         rows = checks.as_selection(rows, len(self))
         return self._replace(
             values=self.values[rows],
-            subject=self._subject_columns.iloc[rows],
-            visit=self._visit_columns.iloc[rows],
+            subject=self.subject_columns.iloc[rows],
+            visit=self.visit_columns.iloc[rows],
             covariates=self.covariates.iloc[rows],
             trials=preparation.size_rows(self.trials, rows),
             exposure=preparation.size_rows(self.exposure, rows),
@@ -178,14 +178,14 @@ class Curves:
     def _replace(self, **changes: Any) -> "Curves":
         kept = ("values", "grid", "covariates", "trials", "exposure", "time_of_day")
         arguments = {name: getattr(self, name) for name in kept}
-        arguments |= {"subject": self._subject_columns, "visit": self._visit_columns}
+        arguments |= {"subject": self.subject_columns, "visit": self.visit_columns}
         return Curves(**(arguments | changes))
 
     @property
     def table(self) -> pd.DataFrame:
         """What formulas can name: label columns, covariates, ``subject`` and ``visit``."""
         labels = pd.DataFrame({"subject": self.subject, "visit": self.visit})
-        parts = [self._subject_columns, self._visit_columns, self.covariates, labels]
+        parts = [self.subject_columns, self.visit_columns, self.covariates, labels]
         table = pd.concat(parts, axis=1)
         return table.loc[:, ~table.columns.duplicated()]
 

@@ -113,7 +113,7 @@ def coarsen(
 
 def _by_subject(curves: "Curves", table: pd.DataFrame, on: Hashable | None) -> pd.DataFrame:
     """Return the table indexed by its subject labels."""
-    own = list(curves._subject_columns.columns)
+    own = list(curves.subject_columns.columns)
     spelling = {folded(name): name for name in table.columns}
 
     def column(name: Hashable) -> Hashable | None:

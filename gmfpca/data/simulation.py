@@ -9,7 +9,7 @@ import pandas as pd
 
 from gmfpca.data.curves import MINUTES_A_DAY, Curves
 from gmfpca.errors import InputError
-from gmfpca.numerics.families import get_family
+from gmfpca.families import get_family
 from gmfpca.numerics.groups import row_slices
 
 _LARGE = 1 << 24  # cells beyond which values are held in float32
@@ -143,7 +143,7 @@ def simulate(
     if case not in (1, 2):
         raise InputError(f"case={case!r} is unknown; choose 1 or 2.")
     # Beyond this a count's mean is too large to draw.
-    largest = np.inf if get_family(family).size_name != "exposure" else _LARGEST_LOG_MEAN
+    largest = _LARGEST_LOG_MEAN if get_family(family).has_log_link else np.inf
     if not (isinstance(intercept, Real) and -np.inf < float(intercept) < largest):
         raise InputError(f"intercept={intercept!r}: give a moderate number, on the link scale.")
     if not (isinstance(dispersion, Real) and 0 < float(dispersion) < np.inf):

@@ -1,1 +1,1 @@
-"""Step 3: smooth multilevel and structured covariances, and their components."""
+"""Step 3: smooth multilevel covariances, and their components."""

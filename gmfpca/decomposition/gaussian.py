@@ -101,7 +101,7 @@ def fit_gaussian(
     projected, rough = workers.advance(
         project, held, None, smoother.orthonormal @ pilot, smoother, banded
     )
-    within_share = rough[0] / rough[1] if rough[1] > 0 else float(len(data.groups) < len(data))
+    within_share = rough[0] / rough[1] if rough[1] > 0 else float(data.nested)
     rounding = 1e-16 * np.sum(pilot**2) / n_points
     imputer = Imputer(smoother, banded, _IMPUTED_SHARE, _TOLERANCE, rounding)
     residuals = kept = np.empty(0)

@@ -1,14 +1,20 @@
 """Step 1: a sliding bin at each centre, and each curve's totals in it."""
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
+from gmfpca.errors import InputError
+from gmfpca.families.record import Family
 from gmfpca.numerics.compiled import kernel
-from gmfpca.numerics.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Family
+from gmfpca.numerics.forms import is_logistic
 from gmfpca.numerics.observations import Observations
+from gmfpca.spelling import either, option
 
-_BINS_A_CHUNK = 48
+_BINS_A_CHUNK = 48  # a run's first bin starts cold, and the rest from their neighbour
 _TOTALS_A_CHUNK = 1 << 22  # bins x curves, beyond which a run does not grow with its bins' width
 
 
@@ -20,6 +26,39 @@ class Bins:
     reach: int
     periodic: bool
     centres: np.ndarray
+
+    @classmethod
+    def of(cls, n_points: int, bin_width: Any, periodic: bool, centres: Any = None) -> "Bins":
+        """Check a bin width, in points or as a share of them, and the bins' centres."""
+        if (
+            isinstance(bin_width, bool)
+            or not isinstance(bin_width, Real)
+            or not float(bin_width) > 0
+        ):
+            raise InputError(
+                f"{option('bin_width', bin_width)}: give a whole number of grid points, such as "
+                "30, or a share of them, such as 0.05."
+            )
+        width = float(bin_width) * (1 if isinstance(bin_width, Integral) else n_points)
+        if width > n_points:
+            raise InputError(
+                f"{option('bin_width', bin_width)} is wider than the domain of "
+                f"{n_points} points; "
+                + either(
+                    "an int counts points and a float is a share, so give a smaller int or a "
+                    "float below 1.",
+                    "give fewer points, or a share below 1.",
+                )
+            )
+        chosen = np.arange(n_points) if centres is None else np.atleast_1d(centres)
+        whole = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
+        if not whole or chosen.min() < 0 or chosen.max() >= n_points:
+            raise InputError(
+                f"centres must be positions on the grid: whole numbers 0 to {n_points - 1}."
+            )
+        # Rounded first: 0.07 * 200 is a hair above 14.
+        reach = max(math.ceil(round(width, 9) / 2), 1)
+        return cls(n_points, reach, bool(periodic), chosen.astype(np.int64))
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where each bin starts and stops; periodic ones may pass the grid's ends."""
@@ -50,9 +89,8 @@ class Bins:
 class BinTotals:
     """What a GLMM with constant effects needs of each curve, bins x curves.
 
-    A total is binomial in ``size`` trials with log odds ``predictor + offset`` or, where
-    ``logistic`` is false, Poisson with mean ``size * exp(predictor)``. A negative binomial total
-    has the first form. A curve that is unobserved in a bin has size zero.
+    A total is in the logistic form of `numerics.forms`, or else in the exponential one. A curve
+    that is unobserved in a bin has size zero.
     """
 
     total: np.ndarray
@@ -92,7 +130,7 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: flo
     """Add up each curve within each bin; ``window`` holds the points of ``bins.window()``."""
     low, high = bins.edges()
     low, high = low - low.min(), high - low.min()
-    counted = family.code == NEGATIVE_BINOMIAL
+    counted = family.dispersion is not None
     sums = np.empty((3 if counted else 2, len(low), len(window)), np.float32)
     start, cell_size = 0, 0.0
     for block in window.blocks():
@@ -104,9 +142,5 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: flo
             _sliding_sums(cells, low, high, part)
             out[:, start : start + len(block)] = part
         start, cell_size = start + len(block), max(cell_size, float(sized.max()))
-    if family.code in (BINOMIAL, POISSON):
-        return BinTotals(sums[0], sums[1], None, family.code == BINOMIAL, cell_size)
-    # A sum of n negative binomial counts with one mean has dispersion n * theta.
-    shape = sums[2] * np.float32(dispersion)
-    offset = np.log(np.divide(sums[1], shape, out=np.ones_like(shape), where=shape > 0))
-    return BinTotals(sums[0], sums[0] + shape, offset, True, cell_size)
+    size, offset = family.in_form(sums[0], sums[1], sums[-1], dispersion)
+    return BinTotals(sums[0], size, offset, is_logistic(family.form), cell_size)

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.arguments import one_of
+from gmfpca.errors import InputError
+from gmfpca.families.record import Family
 from gmfpca.local.bins import BinFits, Bins, bin_totals
 from gmfpca.local.native import fit_native
 from gmfpca.local.statsmodels_engine import NOT_CONVERGED, fit_statsmodels
-from gmfpca.numerics.families import Family
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
+from gmfpca.spelling import option
 
 ENGINES = {"native": fit_native, "statsmodels": fit_statsmodels}
-_SINGULAR_VARIANCE = 1e-4
+_SINGULAR_VARIANCE = 1e-4  # an SD of 0.01 on the link scale is no variation
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class LocalModel:
     family: Family
     engine: str
     level: float  # the link of the overall rate
-    dispersion: float  # the negative binomial's pilot estimate
+    dispersion: float  # its pilot estimate, where the family has one
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,25 @@ class BinEstimates:
 Digest = Callable[[np.ndarray, np.ndarray, np.ndarray, Groups], Any]
 
 
+def check_engine(engine: str, name: str, family: Family, data: Observations) -> None:
+    """Refuse an engine, given as the option ``name``, that cannot fit this model."""
+    if one_of(engine, name, ENGINES) == "native":
+        return
+    remedy = f"use {option(name, 'native')}"
+    if family.dispersion is not None:
+        raise InputError(f"statsmodels has no {family.name.replace('_', ' ')} GLMM; {remedy}.")
+    exposure = data.size if family.has_log_link and data.size is not None else 1
+    if np.fmin.reduce(exposure, axis=None) != np.fmax.reduce(exposure, axis=None):
+        raise InputError(f"statsmodels' GLMM takes no varying exposure; {remedy}.")
+
+
 def _fit_run(
     run: tuple[Bins, Observations], model: LocalModel, digest: Digest
 ) -> tuple[BinEstimates, Any]:
     bins, window = run
     totals = bin_totals(window, bins, model.family, model.dispersion)
     fits: BinFits = ENGINES[model.engine](totals, window.design, window.groups, model.level)
-    n_levels = 2 if len(window.groups) < len(window) else 1
+    n_levels = 2 if window.nested else 1
     singular = (fits.variances[:, :n_levels] < _SINGULAR_VARIANCE).any(axis=1)
     singular |= totals.one_outcome()
     n_curves = np.count_nonzero(totals.size, axis=1)

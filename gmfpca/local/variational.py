@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from gmfpca.numerics.compiled import exp, f32, inlined, kernel, logistic
-from gmfpca.numerics.families import normal_quadrature
+from gmfpca.numerics.forms import normal_quadrature
 
 FIXED_PRIOR_SD = 10.0  # keeps an all-zero bin finite
 MAX_VARIANCE = 50.0

@@ -1,1 +1,1 @@
-"""Families, splines, compiled kernels and parallel blocks: arrays only."""
+"""Splines, compiled kernels and parallel blocks: arrays only."""

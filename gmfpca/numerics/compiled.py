@@ -13,6 +13,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
+from gmfpca.numerics.kernel_cache import cache_for
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: NaN marks a missing cell.
@@ -25,14 +27,20 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ARTANH_SERIES = tuple(2 / k for k in range(27, 0, -2))
 
 
+def _cached(function: Any, **options: Any) -> Any:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher._cache = cache_for(function)
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """Compile a function, cached on disk, that runs without the interpreter lock."""
-    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    return cast(Function, _cached(function))
 
 
 def leaf_kernel(function: Function) -> Function:
     """Compile a kernel that allocates nothing, and so need not count references to arrays."""
-    return cast(Function, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, _cached(function, _nrt=False))
 
 
 def inlined(function: Function) -> Function:

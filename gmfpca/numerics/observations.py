@@ -8,9 +8,10 @@ import numpy as np
 from gmfpca.numerics.groups import Groups
 
 # Blocks depend on the data alone, never on the number of workers, so neither do the results.
-_CELLS_A_BLOCK = 1 << 20
-_MOST_CURVES_A_BLOCK = 1000
-_FEWEST_CURVES_A_BLOCK = 256
+_CELLS_A_BLOCK = 1 << 20  # a few megabytes, which stay in cache
+_MOST_CURVES_A_BLOCK = 1000  # bounds the curves' covariance matrices held at once
+_FEWEST_CURVES_A_BLOCK = 256  # below this, Python's overhead shows
+_BLOCKS_TO_SHARE = 8  # wanted, so that several cores have work
 
 
 def _compact(cells: np.ndarray) -> np.ndarray:
@@ -41,6 +42,11 @@ class Observations:
         """The number of grid points in view."""
         return self.values.shape[1] if self.columns is None else len(self.columns)
 
+    @property
+    def nested(self) -> bool:
+        """Whether any subject has several curves."""
+        return len(self.groups) < len(self)
+
     def _take(self, source: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.columns is None:
             return source[rows]
@@ -66,6 +72,12 @@ class Observations:
         np.copyto(values, np.nan, where=empty)
         return values, np.ascontiguousarray(np.where(empty, 1, size), dtype=real)
 
+    def largest(self, of_sizes: bool) -> float:
+        """Return the largest value in view or, if asked and there are any, the largest size."""
+        sized = of_sizes and self.size is not None
+        parts = (b._size() if sized else b._take(b.values, b.rows) for b in self.blocks())
+        return float(np.fmax.reduce([np.fmax.reduce(np.asarray(p), axis=None) for p in parts]))
+
     def subjects(self, chosen: np.ndarray) -> "Observations":
         """Select subjects by number; one chosen twice counts as two."""
         groups, rows = self.groups.select(chosen)
@@ -82,7 +94,9 @@ class Observations:
 
     def blocks(self) -> list["Observations"]:
         """Cut the subjects into blocks that fit in cache-friendly pieces of memory."""
-        wanted = int(np.clip(len(self) // 8, _FEWEST_CURVES_A_BLOCK, _MOST_CURVES_A_BLOCK))
+        wanted = int(
+            np.clip(len(self) // _BLOCKS_TO_SHARE, _FEWEST_CURVES_A_BLOCK, _MOST_CURVES_A_BLOCK)
+        )
         size = min(wanted, max(_CELLS_A_BLOCK // self.n_points, 1))
         even = -(-len(self) // -(-len(self) // size))
         return [self.subjects(part) for part in self.groups.split(even)]

@@ -1,1 +1,1 @@
-"""Labelled results and their storage."""
+"""The result of a decomposition, and its summary."""

@@ -8,13 +8,30 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data.curves import Curves
+from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
-from gmfpca.numerics.bands import band_multiplier
-from gmfpca.numerics.families import get_family
+from gmfpca.families import get_family
+from gmfpca.inference.bands import band_multiplier
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
 from gmfpca.results.summary import Summary, summarise
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Internals:
+    """What the package's own functions need of a fit. No part of the public interface."""
+
+    # Curves x (1 + visits + terms): each curve's weights on the rows of `fixed_functions_of`.
+    design: np.ndarray | None = None
+    # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels.
+    score_covariance: np.ndarray | None = None
+    # Curves: each one's row of `score_covariance`, where curves share rows.
+    covariance_row: np.ndarray | None = None
+    # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
+    fixed_roots: np.ndarray | None = None
+    # The covariates that taught the formula its categories and scalings.
+    formula_table: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -64,16 +81,7 @@ class Fit:
     settings: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
     diagnostics: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
     warnings: tuple[str, ...] = ()
-    # Curves x (1 + visits + terms): each curve's weights on the rows of `_fixed_functions`.
-    _design: np.ndarray | None = None
-    # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels.
-    _score_covariance: np.ndarray | None = None
-    # Curves: each one's row of `_score_covariance`, where curves share rows.
-    _covariance_row: np.ndarray | None = None
-    # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
-    _fixed_roots: np.ndarray | None = None
-    # The covariates that taught the formula its categories and scalings.
-    _formula_table: pd.DataFrame | None = None
+    internals: Internals = field(default_factory=Internals)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(lv.eigenvalues)} {name}" for name, lv in self.levels.items())
@@ -115,9 +123,15 @@ class Fit:
             Curves x points.
         """
         rows = self._rows(rows)
-        design = np.ones((len(rows), 1)) if self._design is None else self._design[rows]
-        scores = [lv.scores.to_numpy()[lv._unit_of_curve[rows]] for lv in self.levels.values()]
-        return np.hstack([design, *scores]) @ np.vstack([self._fixed_functions(), self._loadings()])
+        design = (
+            np.ones((len(rows), 1))
+            if self.internals.design is None
+            else self.internals.design[rows]
+        )
+        scores = [lv.scores.to_numpy()[lv.unit_of_curve[rows]] for lv in self.levels.values()]
+        return np.hstack([design, *scores]) @ np.vstack(
+            [fixed_functions_of(self), loadings_of(self)]
+        )
 
     def fitted(self, rows: Any = None) -> np.ndarray:
         """Return posterior means on the response scale, missing cells included.
@@ -135,13 +149,13 @@ class Fit:
         ndarray
             Curves x points.
         """
-        if self.family == "gaussian":
+        if not get_family(self.family).binned:
             return self.linear_predictor(rows)
         rows = self._rows(rows)
         fitted = np.empty((len(rows), len(self.mean)))
         for part, mean, variance in self._link_moments(rows):
             fitted[part] = get_family(self.family).expected_rate(mean, variance)
-            fitted[part] *= self._size(rows[part])
+            fitted[part] *= cell_sizes(self.curves, get_family(self.family), rows[part])
         return fitted
 
     def intervals(self, level: float = 0.95, rows: Any = None, *, link: bool = False) -> Bands:
@@ -168,16 +182,16 @@ class Fit:
             edges[:, part] = mean + multiplier * np.sqrt(variance) * np.array([[[-1]], [[1]]])
             if not link:
                 edges[:, part] = get_family(self.family).inverse_link(edges[:, part])
-                edges[:, part] *= self._size(rows[part])
+                edges[:, part] *= cell_sizes(self.curves, get_family(self.family), rows[part])
         return Bands(*edges)
 
     @property
     def se(self) -> pd.DataFrame:
         """Standard errors of the mean ("Intercept") and of each coefficient, grid x term."""
-        if self._fixed_roots is None:
+        if self.internals.fixed_roots is None:
             raise InputError("This fit has no standard errors; use gmfpca.bootstrap for bands.")
         terms = [] if self.coefficients is None else list(self.coefficients.columns)
-        se = np.linalg.norm(self._fixed_roots, axis=2).T
+        se = np.linalg.norm(self.internals.fixed_roots, axis=2).T
         return pd.DataFrame(se, self.mean.index, pd.Index(["Intercept", *terms], name="term"))
 
     def bands(self, level: float = 0.95, joint: bool = True) -> Bands:
@@ -195,10 +209,12 @@ class Fit:
             Two DataFrames, grid x term.
         """
         se = self.se
-        assert self._fixed_roots is not None
+        assert self.internals.fixed_roots is not None
         estimate = pd.concat([self.mean, self.coefficients], axis=1).set_axis(se.columns, axis=1)
         freedom = self.diagnostics.get("degrees_of_freedom", np.inf)
-        reach = se * [band_multiplier(root, level, joint, freedom) for root in self._fixed_roots]
+        reach = se * [
+            band_multiplier(root, level, joint, freedom) for root in self.internals.fixed_roots
+        ]
         return Bands(estimate - reach, estimate + reach)
 
     def features(self) -> pd.DataFrame:
@@ -214,7 +230,7 @@ class Fit:
             raise InputError("features() needs subjects and visits; use levels[term].scores.")
         features = self.levels["subject"].scores.rename(columns="subject_{}".format)
         if "visit" in self.levels:
-            by_subject = self.levels["visit"].scores.groupby(self.levels["subject"]._unit_of_curve)
+            by_subject = self.levels["visit"].scores.groupby(self.levels["subject"].unit_of_curve)
             spread = by_subject.std().rename(columns="visit_{}_sd".format)
             features = pd.concat([features, spread.set_axis(features.index)], axis=1)
         return features.rename_axis(columns=None)
@@ -222,28 +238,33 @@ class Fit:
     def _rows(self, rows: Any) -> np.ndarray:
         return np.atleast_1d(np.arange(len(self.curves))[slice(None) if rows is None else rows])
 
-    def _fixed_functions(self) -> np.ndarray:
-        parts = (self.mean.to_frame(), self.visit_effects, self.coefficients)
-        return np.vstack([part.to_numpy().T for part in parts if part is not None])
-
-    def _loadings(self) -> np.ndarray:
-        return np.vstack([level.eigenfunctions.to_numpy().T for level in self.levels.values()])
-
-    def _size(self, rows: np.ndarray) -> Any:
-        name = get_family(self.family).size_name
-        size = getattr(self.curves, name) if name else None
-        if size is None:
-            return 1.0
-        unknown = np.isnan(self.curves.values[rows]) & ~(size[rows] > 0)
-        return np.where(unknown, 1.0, size[rows])
-
     def _link_moments(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        if self._score_covariance is None:
+        if self.internals.score_covariance is None:
             raise InputError(f"A fit from {self.method}() holds no intervals for its curves.")
-        loadings = self._loadings()
+        loadings = loadings_of(self)
         first, second = np.triu_indices(len(loadings))
         products = loadings[first] * loadings[second] * np.where(first == second, 1, 2)[:, None]
         for part in row_slices(len(rows), len(self.mean), 1 << 18):
-            at = rows[part] if self._covariance_row is None else self._covariance_row[rows[part]]
-            variance = np.maximum(self._score_covariance[at] @ products, 0)
+            at = (
+                rows[part]
+                if self.internals.covariance_row is None
+                else self.internals.covariance_row[rows[part]]
+            )
+            variance = np.maximum(self.internals.score_covariance[at] @ products, 0)
             yield part, self.linear_predictor(rows[part]), variance
+
+
+def fixed_functions_of(fit: Fit) -> np.ndarray:
+    """Return the mean, the visit effects and the coefficients, a row each."""
+    parts = (fit.mean.to_frame(), fit.visit_effects, fit.coefficients)
+    return np.vstack([part.to_numpy().T for part in parts if part is not None])
+
+
+def loadings_of(fit: Fit) -> np.ndarray:
+    """Return every level's eigenfunctions, a row each."""
+    return np.vstack([level.eigenfunctions.to_numpy().T for level in fit.levels.values()])
+
+
+def dispersion_of(fit: Fit) -> float:
+    """Return the extra parameter as the family's functions take it."""
+    return fit.dispersion or fit.noise_variance or 1.0

@@ -37,7 +37,7 @@ class Level:
     score_sd: pd.DataFrame
     initial_eigenvalues: pd.Series
     retained: float
-    _unit_of_curve: np.ndarray  # the row of `scores` that each curve uses
+    unit_of_curve: np.ndarray  # the row of `scores` that each curve uses
 
     @property
     def explained(self) -> pd.Series:

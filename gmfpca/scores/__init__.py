@@ -1,1 +1,1 @@
-"""Step 4: the approximate posterior, its refinement and the three samplers."""
+"""Step 4: the approximate posterior of the scores, and refinement."""

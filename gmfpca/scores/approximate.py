@@ -12,13 +12,11 @@ import numpy as np
 
 from gmfpca.numerics.acceleration import Anderson
 from gmfpca.numerics.arrow import counted_once, packed
-from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, NEGATIVE_BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
 from gmfpca.numerics.splines import Splines
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores import fixed_effects
-from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 from gmfpca.scores.posterior import BlockSolver, Evaluated, Posterior, factor, limited, settle
 
@@ -53,7 +51,7 @@ class Problem:
         """Return how far the mean strays from the overall level, toward a certain outcome."""
         breaks = self.splines.breaks
         away = self.splines.design(breaks) @ model.fixed[0] - self.level
-        return float(np.max(np.abs(away) if model.family.code == BINOMIAL else -away))
+        return float(np.max(np.abs(away) if model.family.bounded else -away))
 
     def ridge(self, n_functions: int) -> tuple[np.ndarray, float]:
         """Return the centre and precision of the coefficients' weak prior."""
@@ -79,7 +77,8 @@ class Scores(NamedTuple):
 
     mean: np.ndarray
     covariance: np.ndarray  # upper triangles
-    unsettled: int  # subjects whose posterior had not converged
+    unsettled: int = 0  # subjects whose posterior had not converged
+    covariance_row: np.ndarray | None = None  # each curve's, where curves share covariances
 
 
 class _Sums(NamedTuple):
@@ -107,13 +106,12 @@ def _round(
     pull += once * posterior.mean * (1 / model.variances - 1 / before.variances)
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
     now = solver.improve(replace(posterior, mean=mean), arrow, 0.3, 40)[0]
-    counted = model.family.code == NEGATIVE_BINOMIAL
     return now.posterior, _Sums(
         np.sum(now.once * now.posterior.mean**2, axis=0),
         np.sum(now.once * now.variance(), axis=0),
         block.design.T @ fixed_effects.adjusted_residuals(now),
         fixed_effects.information(now, block.design) if refresh else None,
-        dispersion_derivatives(solver.y, now) if counted else None,
+        solver.dispersion_derivatives(now),
     )
 
 
@@ -174,8 +172,8 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
         move, smoothing = step.coefficients - model.fixed, step.smoothing
         variances = _next_variances(model, sums, counts, ceiling)
         theta, gain = model.dispersion, 0.0
-        if sums.dispersion is not None:
-            theta, gain = next_dispersion(theta, sums.dispersion)
+        if model.family.dispersion:
+            theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         growth = _growth(model, variances)
         still = bool(
             np.all(np.abs(move).ravel() < _TOLERANCE + 0.02 * np.sqrt(np.diag(step.covariance)))
@@ -201,7 +199,7 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
 
 
 def _scores(now: Evaluated, unsettled: int) -> Scores:
-    real = float if now.model.family.code == GAUSSIAN else np.float32
+    real = np.float32 if now.model.family.binned else float
     return Scores(now.posterior.mean, packed(now.covariance).astype(real), unsettled)
 
 
@@ -219,7 +217,7 @@ def _final_pass(block: Observations, state: Posterior, model: GlobalModel) -> tu
 
 
 def _joined(parts: list[Scores]) -> Scores:
-    mean, covariance, unsettled = zip(*parts, strict=True)
+    mean, covariance, unsettled, _ = zip(*parts, strict=True)
     return Scores(np.vstack(mean), np.vstack(covariance), sum(unsettled))
 
 

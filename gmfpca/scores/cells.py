@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.compiled import exp, kernel, logistic
-from gmfpca.numerics.families import BINOMIAL, GAUSSIAN, NEGATIVE_BINOMIAL, normal_quadrature
+from gmfpca.numerics.forms import NORMAL, is_logistic, normal_quadrature
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
 
-_RULE = np.array(normal_quadrature(5))
+_RULE = np.array(normal_quadrature(5))  # enough for the narrow posteriors of step 4
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
 _TILE = 1 << 15  # cells whose intermediate arrays stay in the second-level cache
 
@@ -21,20 +22,30 @@ class Expected(NamedTuple):
     log_likelihood: np.ndarray  # curves, up to a constant
     gradient: np.ndarray  # curves x splines: B'r
     band: np.ndarray  # curves x pairs: B'WB
-    logistic_sums: np.ndarray  # curves x 2: softplus and logistic, for the negative binomial
+    logistic_sums: np.ndarray  # curves x 2: softplus and logistic, in the logistic form
 
 
-def load_cells(
-    block: Observations, code: int, dispersion: float, real: type
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values, and each cell's trials or, for the other families, its offset.
+class Cells(NamedTuple):
+    """A block's cells in the family's form; a size or offset that all curves share is one row."""
 
-    A negative binomial cell is binomial in form: y + theta trials at log odds log(mean / theta).
-    """
+    y: np.ndarray  # NaN where missing
+    size: np.ndarray
+    offset: np.ndarray | None
+
+    def select(self, rows: np.ndarray | slice, points: slice = slice(None)) -> "Cells":
+        """Return some curves, on a stretch of the grid."""
+        size, offset = (
+            part if part is None else part[rows if len(part) > 1 else slice(1), points]
+            for part in self[1:]
+        )
+        assert size is not None
+        return Cells(self.y[rows, points], size, offset)
+
+
+def load_cells(block: Observations, family: Family, dispersion: float, real: type) -> Cells:
+    """Read a block's cells."""
     y, size = block.load(real)
-    if code == BINOMIAL:
-        return y, size
-    return y, np.log(size) - real(np.log(dispersion) if code == NEGATIVE_BINOMIAL else 0)
+    return Cells(y, *family.in_form(y, size, 1, dispersion))
 
 
 @kernel
@@ -63,14 +74,12 @@ def _logistic_moments(
 def _logistic_cells(
     y: np.ndarray,
     trials: np.ndarray,
-    own_trials: bool,
     at: np.ndarray,
     moments: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Turn the moments into residuals (row 1) and weights (row 2), and add up each curve."""
     zero, width = at.dtype.type(0), y.shape[1]
-    added = at.dtype.type(not own_trials)
     for j in range(len(y)):
         cells = slice(j * width, (j + 1) * width)
         values, sizes, centre = y[j], trials[j % len(trials)], at[j]
@@ -79,7 +88,7 @@ def _logistic_cells(
         for k in range(width):
             seen = values[k] == values[k]
             value = values[k] if seen else zero
-            size = sizes[k] + added * value if seen else zero
+            size = sizes[k] if seen else zero
             total += value * centre[k] - size * softplus[k]
             sum_softplus += softplus[k] if seen else zero
             sum_mean += mean[k] if seen else zero
@@ -91,16 +100,18 @@ def _logistic_cells(
 
 
 @kernel
-def _poisson_cells(y: np.ndarray, at: np.ndarray, variance: np.ndarray, sums: np.ndarray) -> None:
+def _exponential_cells(
+    y: np.ndarray, size: np.ndarray, at: np.ndarray, variance: np.ndarray, sums: np.ndarray
+) -> None:
     """Overwrite the means with residuals and the variances with weights; add up each curve."""
     zero, half = at.dtype.type(0), at.dtype.type(0.5)
     for j in range(len(y)):
-        values, centre, spread = y[j], at[j], variance[j]
+        values, sizes, centre, spread = y[j], size[j % len(size)], at[j], variance[j]
         total = 0.0
         for k in range(len(values)):
             seen = values[k] == values[k]
             value = values[k] if seen else zero
-            mean = exp(centre[k] + half * spread[k])
+            mean = sizes[k] * exp(centre[k] + half * spread[k])
             mean = mean if seen else zero
             total += np.float64(value) * centre[k] - mean
             centre[k], spread[k] = value - mean, mean
@@ -108,43 +119,34 @@ def _poisson_cells(y: np.ndarray, at: np.ndarray, variance: np.ndarray, sums: np
 
 
 def _tile(
-    code: int,
-    dispersion: float,
-    y: np.ndarray,
-    scale: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    sums: np.ndarray,
+    form: int, cells: Cells, mean: np.ndarray, variance: np.ndarray, sums: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the residuals and weights of some cells, and add to their curves' sums."""
-    if code == GAUSSIAN:
-        weight = (y == y) / dispersion
-        error = np.nan_to_num(y - mean)
+    y, size = np.ascontiguousarray(cells.y), np.ascontiguousarray(cells.size)
+    if cells.offset is not None:
+        mean += cells.offset
+    if form == NORMAL:
+        weight, error = (y == y) * size, np.nan_to_num(y - mean)
         sums[:, 0] -= np.sum(weight * (error**2 + variance), axis=1) / 2
         return weight * error, weight
-    if code != BINOMIAL:
-        mean += scale
-    if code not in (BINOMIAL, NEGATIVE_BINOMIAL):
-        _poisson_cells(y, mean, variance, sums)
+    if not is_logistic(form):
+        _exponential_cells(y, size, mean, variance, sums)
         return mean, variance
     moments = np.empty((3, y.size), y.dtype)
     _logistic_moments(mean.ravel(), variance.ravel(), _RULE.astype(y.dtype), moments)
-    trials = scale if code == BINOMIAL else np.full((1, y.shape[1]), dispersion, y.dtype)
-    _logistic_cells(y, np.ascontiguousarray(trials), code == BINOMIAL, mean, moments, sums)
+    _logistic_cells(y, size, mean, moments, sums)
     return moments[1].reshape(y.shape), moments[2].reshape(y.shape)
 
 
 def expect(
-    code: int,
-    dispersion: float,
+    form: int,
     banded: Banded,
-    y: np.ndarray,
-    scale: np.ndarray,
+    cells: Cells,
     coefficients: np.ndarray,
     variance_bands: np.ndarray,
 ) -> Expected:
     """Pass over the cells, given each curve's spline coefficients and their covariance's band."""
-    n = len(y)
+    n = len(cells.y)
     sums = np.zeros((n, 3))
     # Transposed, so that a panel's few splines and pairs are whole rows.
     means: np.ndarray = np.array(coefficients.T, banded.real, order="C")
@@ -155,10 +157,8 @@ def expect(
         own_gradient, own_band = np.empty_like(own_means), np.empty_like(own_bands)
         for rows in row_slices(n, panel.design.shape[1], _TILE):
             residual, weight = _tile(
-                code,
-                dispersion,
-                np.ascontiguousarray(y[rows, panel.points]),
-                scale[rows if len(scale) > 1 else slice(1), panel.points],
+                form,
+                cells.select(rows, panel.points),
                 own_means[rows] @ panel.design,
                 own_bands[rows] @ panel.products,
                 sums[rows],

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
-from gmfpca.numerics.families import BINOMIAL, POISSON, Family
 from gmfpca.numerics.observations import Observations
 from gmfpca.scores.approximate import Problem, estimate
 from gmfpca.scores.model import GlobalModel, working_precision
 
-_SUMS_A_SPLINE = 4
+_SUMS_A_SPLINE = 4  # enough for a cubic to be nearly straight within a sum
 
 
 def _summed(
     block: Observations, _: None, starts: np.ndarray, family: Family
-) -> tuple[Observations, float]:
-    """Return the block of sums, and the largest number that decides their precision."""
+) -> tuple[Observations, list[type]]:
+    """Return the block of sums, and the precision that they need."""
     y, size = block.load()
     seen = y == y
     totals, sizes = (np.add.reduceat(np.where(seen, a, 0), starts, axis=1) for a in (y, size))
-    largest = float((sizes if family.code == BINOMIAL else totals).max())
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else sizes
-    return Observations(totals, sizes, np.arange(len(block)), block.groups, block.design), largest
+    sums = Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
+    return sums, [working_precision(family, sums)]
 
 
 def coarse_start(
@@ -36,13 +36,11 @@ def coarse_start(
     """Return a model and posteriors near the answer, where summing would save work."""
     n_points, size = design.shape
     reach = (n_points // (_SUMS_A_SPLINE * size) - 1) // 2
-    if reach < 1 or model.family.code not in (BINOMIAL, POISSON):
+    if reach < 1 or model.family.dispersion is not None:
         return model, None
     starts = np.arange(0, n_points, 2 * reach + 1)
     centres = (starts + np.append(starts[1:], n_points)) // 2
-    blocks, largest = problem.workers.advance(
-        _summed, problem.blocks, None, starts, model.family, combine=max
-    )
-    banded = Banded.of(design, working_precision(model.family, np.array(largest)), centres)
+    blocks, reals = problem.workers.advance(_summed, problem.blocks, None, starts, model.family)
+    banded = Banded.of(design, np.result_type(*reals).type, centres)
     rough = estimate(replace(problem, blocks=blocks), replace(model, banded=banded))
     return replace(rough.model, banded=model.banded), rough.states

@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
-from gmfpca.numerics.families import GAUSSIAN, Family
+from gmfpca.numerics.observations import Observations
 
 LEAST_EIGENVALUE = 1e-6
 # Beyond this a cell's log likelihood is too large for single precision to resolve its changes.
 _LARGEST_SINGLE_COUNT = 5000
 
 
-def working_precision(family: Family, cells: np.ndarray) -> type:
-    """Choose float32 for work on cells, unless the values or trials are too large for it."""
-    largest = np.fmax.reduce(cells, axis=None)
-    return np.float64 if family.code == GAUSSIAN or largest > _LARGEST_SINGLE_COUNT else np.float32
+def working_precision(family: Family, data: Observations) -> type:
+    """Choose float32 for work on these cells, unless they or their trials are too large for it."""
+    if not family.binned:
+        return np.float64
+    return np.float64 if data.largest(family.bounded) > _LARGEST_SINGLE_COUNT else np.float32
 
 
 @dataclass(frozen=True)

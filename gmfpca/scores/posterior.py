@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gmfpca.numerics.arrow import Arrow, counted_once
-from gmfpca.numerics.families import GAUSSIAN
+from gmfpca.numerics.forms import CellSums
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.scores.cells import Expected, expect, load_cells
@@ -70,23 +70,24 @@ class BlockSolver:
 
     def __init__(self, block: Observations, model: GlobalModel) -> None:
         self.block, self.model = block, model
-        self.y, self.scale = load_cells(
-            block, model.family.code, model.dispersion, model.banded.real
-        )
+        self.cells = load_cells(block, model.family, model.dispersion, model.banded.real)
 
     def _expect(self, rows: np.ndarray | slice, mean: np.ndarray, bands: np.ndarray) -> Expected:
         model = self.model
         coefficients = self.block.design[rows] @ model.fixed + mean @ model.loadings
-        scale = self.scale[rows] if len(self.scale) > 1 else self.scale
-        return expect(
-            model.family.code,
-            model.dispersion,
-            model.banded,
-            self.y[rows],
-            scale,
-            coefficients,
-            bands,
-        )
+        return expect(model.family.form, model.banded, self.cells.select(rows), coefficients, bands)
+
+    def dispersion_derivatives(self, now: Evaluated) -> np.ndarray | None:
+        """Return the block's part of what updates the family's dispersion, if it has one."""
+        model, cells = self.model, now.cells
+        if model.family.dispersion is None:
+            return None
+        # B-splines sum to one, so the projections hold the plain sums of residuals and weights.
+        twice = np.where(model.banded.first == model.banded.second, 1, 2)
+        weight = cells.band.sum(axis=0, dtype=float) @ twice
+        softplus, logistic = cells.logistic_sums.sum(axis=0)
+        sums = CellSums(softplus, logistic, cells.gradient.sum(), weight)
+        return model.family.dispersion.derivatives(self.cells.y, model.dispersion, sums)
 
     def start(self) -> Posterior:
         """Return scores of zero, with the likelihood's curvature there."""
@@ -119,7 +120,7 @@ class BlockSolver:
             trial, rows, promised = self._step(now, active)
             gain = trial.bound - now.bound[active]
             size = trial.arrow.groups.sum(np.abs(trial.cells.log_likelihood))
-            rounding = 1e-5 + 4 * np.finfo(self.y.dtype).eps * size
+            rounding = 1e-5 + 4 * np.finfo(self.cells.y.dtype).eps * size
             better = gain > -rounding
             kept = better[trial.arrow.groups.codes]
             for target, source in zip(now._arrays(), trial._arrays(), strict=True):
@@ -156,7 +157,7 @@ class BlockSolver:
 
 def limited(step: np.ndarray, groups: Groups, model: GlobalModel) -> np.ndarray:
     """Shorten each subject's step so that no linear predictor moves too far."""
-    if model.family.code == GAUSSIAN:
+    if not model.family.binned:
         return step
     longest = np.maximum.reduceat(np.abs(step @ model.loadings).max(axis=1), groups.starts[:-1])
     return step / np.maximum(longest / _LONGEST_STEP, 1)[groups.codes, None]

@@ -12,12 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.families import NEGATIVE_BINOMIAL
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step
 from gmfpca.numerics.splines import Smoother
 from gmfpca.scores.approximate import NEAR_CERTAIN, Estimate, Problem, estimate
-from gmfpca.scores.dispersion import dispersion_derivatives, next_dispersion
 from gmfpca.scores.expansion import expand
 from gmfpca.scores.holdout import held_out_loss, hide_stretches
 from gmfpca.scores.model import GlobalModel
@@ -67,14 +65,13 @@ def _round(
     uncertain = uncertain.reshape(n_scores, n_scores, *uncertain.shape[1:])
     gradient = rows.T @ now.cells.gradient
     gradient[n_terms:] -= np.einsum("pqab,qb->pa", uncertain, model.loadings)
-    counted = model.family.code == NEGATIVE_BINOMIAL
     sums = _Sums(
         gradient,
         second.T @ band,
         second.sum(axis=0),
         (1 / groups.sizes[groups.codes]) @ second,
         np.abs(block.design - block.design[groups.starts[groups.codes]]).sum(axis=0),
-        dispersion_derivatives(solver.y, now) if counted else None,
+        solver.dispersion_derivatives(now),
     )
     return now.posterior, (
         sums,
@@ -127,8 +124,10 @@ class _Refiner:
         updated = current + move / max(np.sqrt(variance.max()) / _LONGEST_STEP, 1)
         by_subject = sums.by_subject.reshape(count, count) / problem.n_subjects
         model = replace(model, fixed=updated[:n_terms], loadings=updated[n_terms:])
-        if sums.dispersion is not None:
-            model = replace(model, dispersion=next_dispersion(model.dispersion, sums.dispersion)[0])
+        if estimator := model.family.dispersion:
+            model = replace(
+                model, dispersion=estimator.update(model.dispersion, sums.dispersion)[0]
+            )
         self.model, self.to_scores = expand(
             model, by_curve, by_subject, sums.varies == 0, self.smoother
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.errors import InputError
-from gmfpca.numerics.bands import covariance_root
+from gmfpca.inference.bands import covariance_root
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers

@@ -1,0 +1,46 @@
+# Every public name, once.
+from . import plot as plot
+from .data.curves import Curves as Curves
+from .data.simulation import Simulation as Simulation
+from .data.simulation import TrueLevel as TrueLevel
+from .data.simulation import Truth as Truth
+from .data.simulation import simulate as simulate
+from .data.simulation import simulate_activity as simulate_activity
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .fitting.bin_widths import compare_bin_widths as compare_bin_widths
+from .fitting.bin_widths_result import BinWidths as BinWidths
+from .fitting.bootstrap import bootstrap as bootstrap
+from .fitting.bootstrap_result import Bootstrap as Bootstrap
+from .fitting.checks import check_model as check_model
+from .fitting.checks_result import ModelChecks as ModelChecks
+from .fitting.fit import fit as fit
+from .fitting.local_fits import LocalFits as LocalFits
+from .fitting.local_fits import local_fits as local_fits
+from .fitting.mfpca import mfpca as mfpca
+from .fitting.predict import predict as predict
+from .reading import read_curves as read_curves
+from .reading import read_table as read_table
+from .regression.cox.functional_cox import functional_cox as functional_cox
+from .regression.cox.functional_result import FunctionalCox as FunctionalCox
+from .regression.cox.result import CoxResult as CoxResult
+from .regression.cox.score_cox import score_cox as score_cox
+from .regression.cox.score_result import CoxComparison as CoxComparison
+from .regression.cox.score_result import ScoreCox as ScoreCox
+from .regression.cox.simulation import simulate_survival as simulate_survival
+from .regression.fui.function import fui as fui
+from .regression.fui.result import FuiFit as FuiFit
+from .regression.marginal.function import marginal as marginal
+from .regression.marginal.result import MarginalFit as MarginalFit
+from .reporting.page import report as report
+from .results.bands import Bands as Bands
+from .results.fit import Fit as Fit
+from .results.level import Level as Level
+from .sampling.function import pymc_model as pymc_model
+from .sampling.function import sample as sample
+from .sampling.priors import Prior as Prior
+from .storage.fits import load as load
+from .storage.fits import save as save
+from .structured.function import sfpca as sfpca
+
+__version__: str

@@ -1,1 +1,0 @@
-"""The public functions: check the input, call the steps, label the result."""

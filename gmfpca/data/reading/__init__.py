@@ -1,5 +1,0 @@
-"""Readers of tables and device exports."""
-
-from gmfpca.data.reading.readers import curves_from_frame, read_curves, read_table
-
-__all__ = ["curves_from_frame", "read_curves", "read_table"]

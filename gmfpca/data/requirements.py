@@ -1,0 +1,61 @@
+"""What the models require of `Curves`."""
+
+from typing import Any
+
+import numpy as np
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.preparation import observed_points, unbroadcast
+from gmfpca.errors import InputError
+from gmfpca.families.record import Family
+from gmfpca.numerics.splines import MIN_POINTS
+
+
+def check_is_curves(curves: Any) -> None:
+    """Refuse anything but `Curves`."""
+    if not isinstance(curves, Curves):
+        raise InputError(
+            f"curves is a {type(curves).__name__}; build it with gmfpca.Curves, "
+            "Curves.from_frame or read_curves."
+        )
+
+
+def check_curves(curves: Any) -> None:
+    """Refuse curves that no model can be fitted to."""
+    check_is_curves(curves)
+    if curves.subject.nunique() < 2:
+        raise InputError(
+            f"All curves belong to one subject ({curves.subject[0]}); give at least two subjects, "
+            "or label each curve as its own subject for a single-level analysis."
+        )
+    if len(curves.grid) < MIN_POINTS:
+        raise InputError(f"The grid has {len(curves.grid)} points; give {MIN_POINTS} or more.")
+    if curves.subject[observed_points(curves.values) > 0].nunique() < 2:
+        raise InputError("Fewer than two subjects have an observed value; check for missing data.")
+
+
+def check_response(curves: Curves, family: Family) -> np.ndarray | None:
+    """Refuse values that the family cannot produce; return its trials or exposure, if any."""
+    for name in {"trials", "exposure"} - {family.size_name}:
+        unused = getattr(curves, name)
+        # Equal trials, as `coarsen` leaves them, say nothing that another family would miss.
+        if unused is not None and (name == "exposure" or np.ptp(unbroadcast(unused)) != 0):
+            raise InputError(
+                f"The curves have {name}, which family={family.name!r} does not use; leave "
+                f"{name} out or choose a family that does."
+            )
+    size = getattr(curves, family.size_name) if family.size_name else None
+    curves._refuse(
+        curves.values,
+        lambda rows: family.invalid(curves.values[rows], 1 if size is None else size[rows]),
+        family.support(),
+    )
+    return size
+
+
+def cell_sizes(curves: Curves, family: Family, rows: np.ndarray) -> Any:
+    """Return some curves' trials or exposure; a missing cell that has none is given one."""
+    size = getattr(curves, family.size_name) if family.size_name else None
+    if size is None:
+        return 1.0
+    return np.where(np.isnan(curves.values[rows]) & ~(size[rows] > 0), 1.0, size[rows])

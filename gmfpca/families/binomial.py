@@ -1,0 +1,64 @@
+"""Binary cells, or successes in some trials, with the logit link."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gmfpca.families.poisson import not_counts
+from gmfpca.families.record import Family
+from gmfpca.numerics.forms import LOGISTIC, normal_quadrature
+from gmfpca.spelling import either, option
+
+# The wider a normal predictor, the more its logistic is a step, and the more nodes it needs.
+_WIDER_RULES_FROM, _NODES_A_RULE = (1.0, 2.5), (7, 21, 81)
+
+
+def _expected_rate(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    mean, sd = np.broadcast_arrays(mean, np.sqrt(variance))
+    rate, rule = np.empty(mean.shape), np.digitize(sd, _WIDER_RULES_FROM)
+    for k, n_nodes in enumerate(_NODES_A_RULE):
+        cells = rule == k
+        if cells.any():
+            centre, spread = mean[cells], sd[cells]
+            nodes = zip(*normal_quadrature(n_nodes), strict=True)
+            rate[cells] = sum(weight * special.expit(centre + z * spread) for z, weight in nodes)
+    return rate
+
+
+def _log_density(y: Any, rate: Any, size: Any, _: float) -> np.ndarray:
+    rate = np.clip(rate, 1e-300, 1 - 1e-16)
+    kernel = y * np.log(rate) + (size - y) * np.log1p(-rate)
+    if np.all(size == 1):
+        return kernel
+    return kernel - np.log1p(size) - special.betaln(y + 1, size - y + 1)
+
+
+def _pymc_density(pm: Any, predictor: Any, size: np.ndarray, _: float) -> tuple[Any, dict]:
+    if np.all(size == 1):
+        return pm.Bernoulli, {"logit_p": predictor}
+    return pm.Binomial, {"n": size.astype(np.int64), "logit_p": predictor}
+
+
+FAMILY = Family(
+    name="binomial",
+    form=LOGISTIC,
+    size_name="trials",
+    link=special.logit,
+    inverse_link=special.expit,
+    expected_rate=_expected_rate,
+    variance=lambda rate, size, _: size * rate * (1 - rate),
+    log_density=_log_density,
+    draw=lambda rng, rate, size, _: rng.binomial(np.asarray(size).astype(int), rate),
+    invalid=lambda y, size: not_counts(y) | (y > size),
+    support=lambda: (
+        "binomial values must be 0 or 1, or whole numbers up to `trials`; use "
+        f"{either('threshold()', '--threshold')}, give {option('trials')}, or choose "
+        f"{option('family', 'poisson')}"
+    ),
+    overdispersion_remedy=lambda: "keep more components",
+    link_label="Log odds",
+    response_label="Probability",
+    stan_density=lambda size: "bernoulli" if np.all(size == 1) else "binomial",
+    pymc_density=_pymc_density,
+)

@@ -1,0 +1,48 @@
+"""Counts whose variance is their mean, with the log link."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gmfpca.families.record import Family
+from gmfpca.numerics.forms import EXPONENTIAL
+from gmfpca.spelling import option
+
+_LARGEST_LOG_RATE = 300  # its square is still finite
+
+
+def not_counts(y: np.ndarray, _: Any = None) -> np.ndarray:
+    """Flag the cells that are negative or fractional."""
+    return (y < 0) | (y > np.floor(y)) if y.dtype.kind == "f" else y < 0
+
+
+def _expected_rate(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(mean + variance / 2, _LARGEST_LOG_RATE, dtype=float))
+
+
+def _log_density(y: Any, rate: Any, size: Any, _: float) -> np.ndarray:
+    return special.xlogy(y, size * rate) - size * rate - special.gammaln(y + 1)
+
+
+FAMILY = Family(
+    name="poisson",
+    form=EXPONENTIAL,
+    size_name="exposure",
+    link=np.log,
+    inverse_link=np.exp,
+    expected_rate=_expected_rate,
+    variance=lambda rate, size, _: size * rate,
+    log_density=_log_density,
+    draw=lambda rng, rate, size, _: rng.poisson(size * rate),
+    invalid=not_counts,
+    support=lambda: (
+        f"counts must be whole numbers of 0 or more; use {option('family', 'gaussian')} for "
+        "continuous curves"
+    ),
+    overdispersion_remedy=lambda: f"use {option('family', 'negative_binomial')}",
+    link_label="Log rate",
+    response_label="Count",
+    stan_density=lambda _: "poisson",
+    pymc_density=lambda pm, at, size, _: (pm.Poisson, {"mu": pm.math.exp(at + np.log(size))}),
+)

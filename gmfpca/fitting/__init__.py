@@ -1,0 +1,1 @@
+"""`fit` and `mfpca`, and what follows from their result."""

@@ -1,0 +1,159 @@
+"""Choosing the bin width by evidence."""
+
+import inspect
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.data.curves import Curves
+from gmfpca.errors import InputError, warn
+from gmfpca.families import get_family
+from gmfpca.fitting.bin_widths_result import BinWidths
+from gmfpca.fitting.fit import run_fit
+from gmfpca.fitting.settings import fit_settings
+from gmfpca.fitting.steps import Plan, solve
+from gmfpca.fitting.study import Study
+from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.matching import match
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.splines import grid_weights
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+from gmfpca.scores.holdout import held_out_loss, hide_stretches
+from gmfpca.scores.model import GlobalModel, working_precision
+from gmfpca.scores.posterior import settle
+from gmfpca.spelling import option
+
+_HELD_OUT = 0.2  # enough to tell widths apart, while the refit stays like the fit
+
+
+def _hide(block: Observations) -> Observations:
+    return hide_stretches(block, _HELD_OUT, seed=1)  # other stretches than refinement's
+
+
+def _block_loss(block: Observations, model: GlobalModel, design: np.ndarray) -> np.ndarray:
+    training = _hide(block)
+    return held_out_loss(block, training, settle(training, None, model)[0], design)
+
+
+def _subject_losses(data: Observations, plan: Plan, workers: Workers) -> np.ndarray:
+    """Refit without some stretches; return each subject's loss on them, and their cells."""
+    masked = [_hide(block) for block in data.blocks()]
+    training = replace(
+        data, hidden=np.concatenate([b.hidden for b in masked]), segment=masked[0].segment
+    )
+    with workers:
+        found, smoother = solve(training, plan, workers), plan.smoother
+        model = GlobalModel(
+            plan.family,
+            found.dispersion,
+            Banded.of(smoother.design, working_precision(plan.family, data)),
+            found.fixed,
+            smoother.coefficients(found.basis.functions),
+            found.eigenvalues,
+            len(found.basis.subject),
+        )
+        return np.hstack(list(workers.map(_block_loss, data.blocks(), model, smoother.design)))
+
+
+def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
+    rows = []
+    for pair in combinations(fits, 2):
+        for width, other in (pair, pair[::-1]):
+            fit = fits[width]
+            weights = grid_weights(fit.curves.grid, fit.settings["periodic"])
+            for name in fit.levels:
+                first, second = (
+                    fits[w].levels[name].eigenfunctions.to_numpy().T for w in (width, other)
+                )
+                for own, partner, cosine in zip(*match(first, second, weights), strict=True):
+                    rows.append((width, other, name, own + 1, partner + 1, abs(cosine)))
+    return pd.DataFrame(rows, columns=["width", "other", "level", "component", "partner", "cosine"])
+
+
+def _describe(fit: Fit, plan: Plan) -> dict[str, Any]:
+    assert fit.bins is not None and plan.bins is not None
+    row: dict[str, Any] = {
+        "points": min(2 * plan.bins.reach + 1, plan.bins.n_points),
+        "singular": int(fit.bins["singular"].sum()),
+        "unconverged": int((~fit.bins["converged"]).sum()),
+    }
+    for name, level in fit.levels.items():
+        row |= {
+            f"{name}_components": len(level.eigenvalues),
+            f"{name}_explained": level.retained,
+            f"{name}_sssod": level.sssod.mean(),
+        }
+    return row
+
+
+def compare_bin_widths(
+    curves: Curves,
+    family: str,
+    widths: Any,
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    **options: Any,
+) -> BinWidths:
+    """Fit at several bin widths, compare the results, and recommend one.
+
+    Each width is fitted twice: to all the data, and without a fifth of it, in contiguous
+    stretches that the second fit then predicts. Of the widths whose loss there is within one
+    standard error of the best, the one with the fewest singular or unconverged bins is
+    recommended.
+
+    Parameters
+    ----------
+    curves : Curves
+    family : {"binomial", "poisson", "negative_binomial"}
+    widths : sequence of int or float
+        Each as `fit`'s ``bin_width``.
+    n_jobs, progress, client
+        As in `fit`.
+    **options
+        `fit`'s other options. Set ``n_components`` to compare like with like.
+
+    Returns
+    -------
+    BinWidths
+        ``table``, ``fits``, ``agreement`` and ``recommended``.
+    """
+    widths = list(widths) if pd.api.types.is_list_like(widths) else [widths]
+    if not widths or len(set(widths)) < len(widths):
+        raise InputError(
+            f"{option('widths', widths)}: give distinct bin widths, such as [10, 30, 60]."
+        )
+    if not get_family(family).binned:
+        raise InputError("Gaussian curves are not binned; use gmfpca.mfpca.")
+    for name in set(options) - (set(inspect.signature(fit_settings).parameters) - {"bin_width"}):
+        raise InputError(f"{name} is not an option here; give `widths` and fit()'s other options.")
+    settings = {s["bin_width"]: s for s in (fit_settings(width, **options) for width in widths)}
+    studies = {width: Study.of(curves, family, settings[width]) for width in settings}
+    workers, fits, rows, losses = Workers(n_jobs, client, progress), {}, [], []
+    for width, study in studies.items():
+        fit = fits[width] = run_fit(study, workers)
+        rows.append(_describe(fit, study.plan))
+        loss, cells = _subject_losses(study.data, study.plan, workers)
+        losses.append(loss / max(cells.sum(), 1))
+
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="width", dtype=object))
+    agreement = _agreement(fits)
+    for name in fit.levels:
+        cosines = agreement[agreement["level"] == name]
+        table[f"{name}_agreement"] = [cosines["cosine"][cosines["width"] == w].mean() for w in fits]
+    table["held_out_loss"] = np.sum(losses, axis=1)
+    excess = np.array(losses) - losses[int(np.argmin(table["held_out_loss"]))]
+    table["loss_se"] = excess.std(axis=1) * np.sqrt(excess.shape[1])
+    close = table[excess.sum(axis=1) <= table["loss_se"]]
+    troubled = close["singular"] + close["unconverged"]
+    recommended = close["held_out_loss"][troubled == troubled.min()].idxmin()
+    table["recommended"] = table.index == recommended
+    warn(
+        *(f"At the recommended width, {recommended}: {note}" for note in fits[recommended].warnings)
+    )
+    return BinWidths(table, fits, agreement, recommended)

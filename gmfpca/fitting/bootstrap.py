@@ -1,0 +1,97 @@
+"""Uncertainty of the mean, eigenfunctions and eigenvalues, by resampling subjects."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmfpca.arguments import seed_sequence, whole_number
+from gmfpca.decomposition.selection import Selection
+from gmfpca.errors import InputError, warn
+from gmfpca.fitting.bootstrap_result import Bootstrap
+from gmfpca.fitting.steps import Plan, solve
+from gmfpca.fitting.study import Study, basis_of, check_is_fit
+from gmfpca.numerics.matching import match
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+
+_MOST_REDRAWS = 50  # by then a category is too rare to resample
+
+
+def _replicate(seed: np.random.SeedSequence, data: Observations, plan: Plan) -> tuple[tuple, int]:
+    """Refit to a resample; one that cannot identify the fixed effects is drawn again."""
+    rng, n_subjects = np.random.default_rng(seed), len(data.groups)
+    for redraws in range(_MOST_REDRAWS):
+        resample = data.subjects(np.sort(rng.integers(n_subjects, size=n_subjects)))
+        if np.linalg.matrix_rank(resample.design) == data.design.shape[1]:
+            found = solve(resample, plan, Workers(1))
+            return (found.fixed, found.basis, found.eigenvalues, found.converged), redraws
+    raise InputError(
+        "Resamples of the subjects keep missing a category or a visit label; merge rare ones."
+    )
+
+
+def bootstrap(
+    fit: Fit,
+    n_boot: int = 200,
+    *,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Bootstrap:
+    """Repeat the whole estimation on resamples of the subjects.
+
+    Each replicate keeps the fit's settings and numbers of components, and its eigenfunctions are
+    matched to the fit's in sign and order. The bands show sampling error, not the bias of binning.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit` or `mfpca`.
+    n_boot : int
+        Replicates; each costs about one fit.
+    seed : int, optional
+    n_jobs, progress, client
+        As in `fit`; replicates run in parallel.
+
+    Returns
+    -------
+    Bootstrap
+        With `mean_bands`, `eigenfunction_bands` and `eigenvalue_bands`.
+    """
+    check_is_fit(fit, "bootstrap")
+    if fit.diagnostics.get("predicted"):
+        raise InputError(
+            "This fit holds predicted subjects; bootstrap the fit that they came from."
+        )
+    seeds = seed_sequence(seed).spawn(whole_number(n_boot, "n_boot", 2))
+    basis, study = basis_of(fit), Study.of(fit.curves, fit.family, fit.settings)
+    same = Selection([len(basis.subject), len(basis.visit)], [1, 1], [None, None])
+    plan, terms, smoother = replace(study.plan, selection=same), study.terms, study.plan.smoother
+    with Workers(n_jobs, client, progress) as workers:
+        refits, redraws = zip(
+            *workers.map(_replicate, seeds, study.data, plan, label="Bootstrap"), strict=True
+        )
+
+    means = np.array([terms.to_public[0] @ fixed for fixed, *_ in refits]) @ smoother.design.T
+    functions, eigenvalues = {}, {}
+    for k, name in enumerate(fit.levels):
+        reference = (basis.subject, basis.visit)[k].functions
+        functions[name] = np.full((n_boot, *reference.shape), np.nan)
+        eigenvalues[name] = np.full((n_boot, len(reference)), np.nan)
+        for b, (_, found, variances, _) in enumerate(refits):
+            other = (found.subject, found.visit)[k].functions
+            own, partner, cosine = match(reference, other, smoother.weights)
+            functions[name][b, own] = np.where(cosine < 0, -1, 1)[:, None] * other[partner]
+            eigenvalues[name][b, own] = variances[partner + k * len(found.subject)]
+    short = np.isnan(np.hstack(list(eigenvalues.values()))).any(axis=1).sum()
+    problems = {
+        "did not converge": sum(not converged for *_, converged in refits),
+        "held fewer components than the fit, and do not count toward the missing ones": short,
+        "were drawn again, as they missed a category or a visit label": np.count_nonzero(redraws),
+    }
+    notes = [f"{count} of {n_boot} replicates {what}." for what, count in problems.items() if count]
+    warn(*notes)
+    return Bootstrap(fit, means, functions, eigenvalues, tuple(notes))

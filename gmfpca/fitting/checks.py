@@ -1,0 +1,148 @@
+"""Model checks: whether the curves look like draws from the fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.data.preparation import observed_points
+from gmfpca.data.requirements import cell_sizes
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.fitting.checks_result import ModelChecks
+from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.workers import add_up
+from gmfpca.results.fit import Fit, dispersion_of
+from gmfpca.spelling import option
+
+_CELLS_IN_A_QUICK_CHECK = 1_000_000
+_LAGS = 30
+_LARGE_CORRELATION = 0.15
+_LARGE_DISPERSION = 1.5
+
+
+def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return sums over some curves at each grid point, and of residual products at each lag."""
+    family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
+    size = cell_sizes(fit.curves, family, rows)
+    seen = ~np.isnan(y) & (size > 0)
+    fitted, dispersion = fit.fitted(rows), dispersion_of(fit)
+    rate = fitted / np.where(size > 0, size, 1)
+    variance = family.variance(rate, size, dispersion)
+    # Pearson's scaling, but a rare event in a near-certain cell cannot outweigh the rest.
+    scale = 1 / (1 + variance)
+    residual = np.where(seen, y - fitted, 0) * np.sqrt(scale)
+    zero = (
+        np.exp(family.log_density(0.0, rate, size, dispersion))
+        if family.discrete
+        else np.nan * rate
+    )
+    columns = (1.0, y, fitted, residual**2, variance * scale, y == 0, zero)
+    by_point = np.array([np.where(seen, column, 0).sum(axis=0) for column in columns])
+    by_lag = np.empty((2, n_lags + 1))
+    for lag in range(n_lags + 1):
+        late, early = slice(lag, None), slice(y.shape[1] - lag)
+        by_lag[0, lag] = np.einsum("ck,ck->", residual[:, late], residual[:, early])
+        by_lag[1, lag] = np.count_nonzero(seen[:, late] & seen[:, early])
+    return by_point, by_lag
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return np.divide(above, below, out=np.full(np.shape(above), np.nan), where=below > 0)
+
+
+def measure(fit: Fit, most_cells: float = np.inf) -> ModelChecks:
+    """Compare evenly spread curves, as many as hold ``most_cells``, with their fitted values."""
+    n_curves, n_points = fit.curves.values.shape
+    count = int(min(n_curves, max(most_cells / n_points, 20)))
+    rows, n_lags = (
+        np.linspace(0, n_curves - 1, count).round().astype(int),
+        min(_LAGS, n_points // 4),
+    )
+    parts = (_sums(fit, rows[part], n_lags) for part in row_slices(count, n_points, 1 << 17))
+    (n, observed, fitted, squares, variance, zeros, expected_zeros), by_lag = add_up(parts)
+    covariance = _ratio(*by_lag)
+    correlation = np.nan_to_num(_ratio(covariance, covariance[0]))[1:]
+    table = {
+        "observed": _ratio(observed, n),
+        "fitted": _ratio(fitted, n),
+        "dispersion": _ratio(squares, variance),
+        "observed_zeros": _ratio(zeros, n),
+        "fitted_zeros": _ratio(expected_zeros, n),
+    }
+    dispersion = float(np.nan_to_num(_ratio(squares.sum(), variance.sum())))
+    # A score averages many cells, so its variance grows with the sum of their correlations.
+    inflation = dispersion * (1 + 2 * correlation[np.cumprod(correlation > 0) > 0].sum())
+    checks = ModelChecks(
+        by_point=pd.DataFrame(table, fit.mean.index),
+        dispersion=dispersion,
+        observed_zeros=float(_ratio(zeros.sum(), n.sum())),
+        fitted_zeros=float(_ratio(expected_zeros.sum(), n.sum())),
+        autocorrelation=pd.Series(correlation, pd.RangeIndex(1, n_lags + 1, name="lag")),
+        sd_inflation=float(np.sqrt(max(inflation, 1))),
+        warnings=(),
+    )
+    return replace(checks, warnings=tuple(_notes(fit, checks)))
+
+
+def _notes(fit: Fit, checks: ModelChecks) -> list[str]:
+    notes, remedy = [], get_family(fit.family).overdispersion_remedy
+    if checks.dispersion > _LARGE_DISPERSION and remedy:
+        notes.append(
+            f"The counts are overdispersed: they vary {checks.dispersion:.3g} times as much as "
+            f"{option('family', fit.family)} allows, so score SDs are too small; {remedy()}."
+        )
+    if checks.correlation > _LARGE_CORRELATION:
+        notes.append(
+            f"Neighbouring points stay correlated ({checks.correlation:.2f}) after the fit, which "
+            f"treats them as independent: score SDs and intervals are too small, roughly by a "
+            f"factor of {checks.sd_inflation:.1f}. More components or a coarser grid reduce this."
+        )
+    return notes
+
+
+def extrapolation_notes(fit: Fit) -> list[str]:
+    """Warn where the expected count of an unobserved stretch is beyond anything observed."""
+    if not get_family(fit.family).has_log_link or fit.curves.exposure is not None:
+        return []
+    values = fit.curves.values
+    emptiest = np.argsort(observed_points(values))[
+        : max(_CELLS_IN_A_QUICK_CHECK // values.shape[1] // 10, 1)
+    ]
+    largest = fit.fitted(emptiest).max()
+    if not largest > 100 * (float(np.fmax.reduce(values, axis=None)) + 1):
+        return []
+    return [
+        f"Some unobserved stretches are so uncertain on the log scale that their expected counts "
+        f"reach {largest:.2g}; there, use intervals() or the median, exp(linear_predictor())."
+    ]
+
+
+def with_checks(fit: Fit) -> Fit:
+    """Record a quick check on the fit, with its warnings."""
+    checks = measure(fit, _CELLS_IN_A_QUICK_CHECK)
+    figures = {
+        name: getattr(checks, name) for name in ("dispersion", "correlation", "sd_inflation")
+    }
+    warnings = (*fit.warnings, *checks.warnings, *extrapolation_notes(fit))
+    return replace(fit, diagnostics={**fit.diagnostics, "checks": figures}, warnings=warnings)
+
+
+def check_model(fit: Fit, *, max_cells: float = 5e6) -> ModelChecks:
+    """Compare the curves with their fit: means, dispersion, zeros and leftover correlation.
+
+    Parameters
+    ----------
+    fit : Fit
+    max_cells : float
+        Larger data are checked on evenly spread curves with this many cells in all; ``np.inf``
+        uses every curve.
+
+    Returns
+    -------
+    ModelChecks
+        Print it to read it; `plot.model_checks` draws it.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"check_model needs a Fit; this is a {type(fit).__name__}.")
+    return measure(fit, max_cells)

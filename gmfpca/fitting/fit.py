@@ -1,0 +1,99 @@
+"""Generalized multilevel functional PCA: the four steps."""
+
+from typing import Any
+
+from gmfpca.data.curves import Curves
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.fitting.labelling import announced, label
+from gmfpca.fitting.settings import fit_settings
+from gmfpca.fitting.steps import solve
+from gmfpca.fitting.study import Study
+from gmfpca.numerics.splines import DEFAULT_KNOTS
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+
+
+def fit(
+    curves: Curves,
+    family: str,
+    *,
+    bin_width: float = 0.05,
+    periodic: bool = False,
+    n_components: Any = None,
+    explained: Any = 0.95,
+    visit_effects: bool = False,
+    formula: str | None = None,
+    local: str = "native",
+    refine: bool = False,
+    knots: int = DEFAULT_KNOTS,
+    max_sssod: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Decompose binary or count curves into subject and visit components on the link scale.
+
+    Parameters
+    ----------
+    curves : Curves
+        Where every subject has one curve, the fit has the subject level alone.
+    family : {"binomial", "poisson", "negative_binomial", "gaussian"}
+        Binomial curves are 0/1, or counts with ``trials``; the two count families take
+        ``exposure``. Gaussian curves go to `mfpca`, and need no bins.
+    bin_width : int or float
+        An int counts grid points; a float is a share of them. A bin is its centre and
+        ``ceil(width / 2)`` points to each side.
+    periodic : bool
+        Wrap the bins and the splines, as for the minutes of a day.
+    n_components : int or pair, optional
+        Components to keep, for both levels or as (subject, visit).
+    explained : float or pair
+        Without ``n_components``, keep the fewest that explain this share of a level's variance.
+    visit_effects : bool
+        Fit a mean shift for each visit label, such as the weekday.
+    formula : str, optional
+        Covariates with smooth effects on the link scale, such as ``"age + gender"``.
+    local : {"native", "statsmodels"}
+        The engine of the local fits.
+    refine : bool
+        Improve the functions on the unbinned likelihood, for as long as that predicts held-out
+        stretches of the curves better.
+    knots : int
+        The number of spline intervals; a short grid gets fewer.
+    max_sssod : float or pair, optional
+        Stop before the first of step 3's eigenfunctions that is rougher than this.
+    n_jobs : int, optional
+        Threads; by default every available core. Results do not depend on it.
+    progress : bool, optional
+        Show progress bars; by default, on a terminal or in a notebook.
+    client : distributed.Client, optional
+        Run the blocks on this Dask cluster instead of local threads.
+
+    Returns
+    -------
+    Fit
+        With the approximate posterior of the scores; `sample` draws from the exact one.
+    """
+    settings = fit_settings(
+        bin_width,
+        periodic,
+        n_components,
+        explained,
+        visit_effects,
+        formula,
+        local,
+        refine,
+        knots,
+        max_sssod,
+    )
+    if refine and not get_family(family).binned:
+        raise InputError("refine=True undoes binning, which Gaussian curves skip; leave it out.")
+    return announced(run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress)))
+
+
+def run_fit(study: Study, workers: Workers) -> Fit:
+    """Run the steps on a study's arrays, and label what they find."""
+    with workers:
+        solution = solve(study.data, study.plan, workers)
+    return label(study, solution)

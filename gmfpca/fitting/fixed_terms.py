@@ -1,0 +1,131 @@
+"""The mean, visit effects and covariates as one design, for the solvers and for the user."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.formulas import FixedDesign, check_full_rank
+from gmfpca.errors import InputError
+from gmfpca.inference.bands import covariance_root
+from gmfpca.results.fit import Fit
+from gmfpca.results.level import grid_index
+from gmfpca.spelling import option
+
+_MOST_TERMS = 100  # step 4 inverts a matrix of terms x splines rows
+
+
+def _visit_labels(curves: Curves) -> pd.Index:
+    labels = curves.visit.unique()
+    try:
+        return labels[labels.argsort()]
+    except TypeError:  # labels of mixed types have no order but that of appearance
+        return labels
+
+
+def _indicators(curves: Curves, labels: pd.Index | None) -> np.ndarray:
+    if labels is None:
+        return np.empty((len(curves), 0))
+    position = {label: k for k, label in enumerate(labels)}
+    codes, distinct = curves.visit.factorize()
+    for label in (label for label in distinct if label not in position):
+        raise InputError(
+            f"Visit {label!r} has no effect in the fit, which knows {labels[:12].tolist()}; use "
+            f"those labels, or fit without {option('visit_effects')}."
+        )
+    return np.eye(len(labels))[np.array([position[label] for label in distinct])[codes]]
+
+
+@dataclass(frozen=True)
+class FixedTerms:
+    """The user's terms, and the centred, scaled ones that the solvers fit."""
+
+    public: np.ndarray  # curves x (1 + visits + covariates), in the input's order
+    to_public: np.ndarray  # takes the fitted functions to the user's
+    smoothing_group: np.ndarray  # fitted terms; the visit contrasts share one
+    visits: pd.Index | None
+    names: list[str]
+    table: pd.DataFrame | None  # the columns that the formula reads
+    degrees_of_freedom: int  # the subjects, less the terms that do not vary within them
+
+    @classmethod
+    def of(cls, curves: Curves, visit_effects: bool, formula: str | None) -> "FixedTerms":
+        """Build and check the design."""
+        visits = _visit_labels(curves) if visit_effects else None
+        names, covariates, table = [], np.empty((len(curves), 0)), None
+        if formula is not None:
+            design = FixedDesign.learn(formula, curves.table)
+            if design.names[:1] != ["Intercept"]:
+                raise InputError(
+                    f"{option('formula', formula)} must keep the intercept, which is the mean."
+                )
+            names, covariates = design.names[1:], design.matrix[:, 1:]
+            table = curves.table.rename(columns=str)[design.columns]
+        n_visits = 0 if visits is None else len(visits)
+        if n_visits + len(names) > _MOST_TERMS:
+            raise InputError(
+                f"{n_visits} visit effects and {len(names)} covariate terms exceed the limit of "
+                f"{_MOST_TERMS}; use visit labels that subjects share, such as the weekday."
+            )
+        contrasts = linalg.helmert(n_visits).T * np.sqrt(n_visits) if n_visits else np.empty((0, 0))
+        scale = covariates.std(axis=0)
+        to_public = linalg.block_diag(1.0, contrasts, np.diag(1 / scale))
+        n_contrasts = contrasts.shape[1]
+        to_public[0, 1 + n_contrasts :] = -covariates.mean(axis=0) / scale
+        public = np.hstack([np.ones((len(curves), 1)), _indicators(curves, visits), covariates])
+        check_full_rank(public @ to_public, ["Intercept", *["visit effects"] * n_contrasts, *names])
+        groups = [0, *[1] * n_contrasts, *range(2, 2 + len(names))]
+        within = pd.DataFrame(public).groupby(curves.subject.factorize()[0]).transform("first")
+        freedom = max(curves.subject.nunique() - int((within == public).all().sum()), 1)
+        smoothing_group = np.unique(groups, return_inverse=True)[1]
+        return cls(public, to_public, smoothing_group, visits, names, table, freedom)
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The solvers' design, in the input's order."""
+        return self.public @ self.to_public
+
+    def label(
+        self, coefficients: np.ndarray, design: np.ndarray, grid: np.ndarray
+    ) -> dict[str, Any]:
+        """Return a `Fit`'s fixed effects, from the fitted terms' spline coefficients."""
+        functions, index = design @ (self.to_public @ coefficients).T, grid_index(grid)
+        fields: dict[str, Any] = {"mean": pd.Series(functions[:, 0], index, name="mean")}
+        if self.visits is not None:
+            shifts = functions[:, 1 : 1 + len(self.visits)]
+            fields["visit_effects"] = pd.DataFrame(shifts, index, self.visits)
+        if self.names:
+            terms = pd.Index(self.names, name="term")
+            fields["coefficients"] = pd.DataFrame(functions[:, -len(terms) :], index, terms)
+        return fields
+
+    def roots(self, covariances: list[np.ndarray], design: np.ndarray) -> np.ndarray:
+        """Return roots of the mean's and each coefficient's covariance over the grid.
+
+        Of several estimates, each point takes the largest standard error.
+        """
+        n_terms, size = self.to_public.shape[1], design.shape[1]
+        roots = []
+        for weights in self.to_public[[0, *range(-len(self.names), 0)]]:
+            own = [
+                np.einsum("s,satb,t->ab", weights, c.reshape(n_terms, size, n_terms, size), weights)
+                for c in covariances
+            ]
+            root = design @ covariance_root(np.mean(own, axis=0))
+            largest = np.max([np.sum(design @ c * design, axis=1) for c in own], axis=0)
+            present = np.maximum(np.sum(root**2, axis=1), 1e-300)
+            roots.append(root * np.sqrt(np.maximum(largest, 0) / present)[:, None])
+        return np.array(roots)
+
+
+def design_for(fit: Fit, curves: Curves) -> np.ndarray:
+    """Return other curves' weights on a fit's mean, visit effects and coefficients."""
+    visits = None if fit.visit_effects is None else fit.visit_effects.columns
+    parts = [np.ones((len(curves), 1)), _indicators(curves, visits)]
+    if fit.coefficients is not None and fit.internals.formula_table is not None:
+        design = FixedDesign.learn(fit.settings["formula"], fit.internals.formula_table)
+        parts.append(design.apply(curves.table)[:, 1:])
+    return np.hstack(parts)

@@ -1,0 +1,99 @@
+"""The way up: the solvers' arrays become a labelled `Fit`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.data.curves import Curves
+from gmfpca.decomposition.multilevel import Basis
+from gmfpca.errors import warn
+from gmfpca.fitting.checks import with_checks
+from gmfpca.fitting.local_fits import bin_notes, bin_table
+from gmfpca.fitting.steps import Solution
+from gmfpca.fitting.study import Study, missing_data_notes
+from gmfpca.numerics.observations import Observations
+from gmfpca.results.fit import Fit, Internals
+from gmfpca.results.level import label_level
+from gmfpca.scores.approximate import Scores
+
+
+def label(study: Study, solution: Solution) -> Fit:
+    """Return the fit, with its model checks; its warnings are recorded but not yet raised."""
+    curves, terms, family = study.curves, study.terms, study.plan.family
+    design = study.plan.smoother.design
+    bins = None if solution.local is None else bin_table(solution.local, terms, curves.grid)
+    notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins)) + solution.notes
+    fit = Fit(
+        method="fit" if family.binned else "mfpca",
+        family=family.name,
+        curves=curves,
+        levels={},
+        dispersion=solution.dispersion if family.dispersion else None,
+        noise_variance=None if family.binned else solution.dispersion,
+        bins=bins,
+        settings=study.settings,
+        diagnostics=solution.diagnostics | {"degrees_of_freedom": terms.degrees_of_freedom},
+        warnings=tuple(notes),
+        internals=Internals(
+            design=terms.public,
+            fixed_roots=terms.roots(solution.fixed_covariances, design),
+            formula_table=terms.table,
+        ),
+        **terms.label(solution.fixed, design, curves.grid),
+    )
+    scored = with_scores(fit, study.data, solution.basis, solution.eigenvalues, solution.scores)
+    return with_checks(scored)
+
+
+def with_scores(
+    fit: Fit, data: Observations, basis: Basis, eigenvalues: np.ndarray, scores: Scores
+) -> Fit:
+    """Give a fit its levels, from rows that stand subject by subject.
+
+    A fit that has levels keeps their names; otherwise repeated curves make a visit level.
+    """
+    curves, n_top = fit.curves, len(basis.subject)
+    row = np.arange(len(curves)) if scores.covariance_row is None else scores.covariance_row
+    first, second = np.triu_indices(len(eigenvalues))
+    sd = np.sqrt(np.maximum(scores.covariance[:, first == second], 0), dtype=float)[row]
+    codes, subjects = curves.subject.factorize()
+    leading = data.groups.starts[:-1]
+    top, bottom = slice(n_top), slice(n_top, None)
+    levels = {
+        "subject": label_level(
+            basis.subject,
+            curves.grid,
+            subjects.rename("subject"),
+            codes,
+            scores.mean[leading, top],
+            sd[leading, top],
+            eigenvalues[top],
+        )
+    }
+    if "visit" in fit.levels if fit.levels else data.nested:
+        levels["visit"] = label_level(
+            basis.visit,
+            curves.grid,
+            curve_index(curves),
+            np.arange(len(curves)),
+            data.to_input_order(scores.mean[:, bottom]),
+            data.to_input_order(sd[:, bottom]),
+            eigenvalues[bottom],
+        )
+    internals = replace(
+        fit.internals, score_covariance=scores.covariance, covariance_row=data.to_input_order(row)
+    )
+    return replace(fit, levels=levels, internals=internals)
+
+
+def curve_index(curves: Curves) -> pd.MultiIndex:
+    """Label each curve by its subject and visit."""
+    codes, labels = zip(curves.subject.factorize(), curves.visit.factorize(), strict=True)
+    return pd.MultiIndex(labels, codes, names=["subject", "visit"])
+
+
+def announced(fit: Fit) -> Fit:
+    """Raise a fit's warnings, and return it."""
+    warn(*fit.warnings)
+    return fit

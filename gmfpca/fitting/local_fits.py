@@ -1,0 +1,147 @@
+"""Steps 1 and 2 on their own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.requirements import check_curves
+from gmfpca.errors import InputError, warn
+from gmfpca.families import get_family
+from gmfpca.fitting.fixed_terms import FixedTerms
+from gmfpca.fitting.study import observations
+from gmfpca.local.bins import Bins
+from gmfpca.local.pilot import pilot_estimates
+from gmfpca.local.sweep import BinEstimates, LocalModel, check_engine, fit_bins
+from gmfpca.numerics.workers import Workers
+from gmfpca.spelling import option
+
+_SINGULAR_SHARE = 0.25  # a few singular bins are smoothed over
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalFits:
+    """A nested GLMM for each bin.
+
+    Attributes
+    ----------
+    linear_predictor : ndarray
+        Curves x centres, in the input's row order: fixed plus random effects.
+    table : DataFrame
+        A row a bin, indexed by its centre on the grid: ``intercept``, ``subject_variance``,
+        ``visit_variance``, ``converged``, ``singular`` (a variance is zero) and ``n_curves``
+        (those observed in the bin).
+    """
+
+    linear_predictor: np.ndarray
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"LocalFits({len(self.linear_predictor):,} curves x {len(self.table):,} bins; "
+            f"{self.table['converged'].sum():,} converged, "
+            f"{self.table['singular'].sum():,} singular)"
+        )
+
+
+def bin_table(estimates: BinEstimates, terms: FixedTerms, centres: np.ndarray) -> pd.DataFrame:
+    """Tabulate the local fits, a row a bin."""
+    columns = {
+        "intercept": estimates.fixed @ terms.to_public[0],
+        "subject_variance": estimates.variances[:, 0],
+        "visit_variance": estimates.variances[:, 1],
+        "converged": estimates.converged,
+        "singular": estimates.singular,
+        "n_curves": estimates.n_curves,
+    }
+    return pd.DataFrame(columns, pd.Index(centres, name="centre"))
+
+
+def bin_notes(table: pd.DataFrame) -> list[str]:
+    """Say which bins give reason for doubt."""
+    notes, wider = [], f"try a wider {option('bin_width')}"
+    for flags, tolerated, problem in (
+        (~table["converged"], 0, f"did not converge (the first at {{}}); {wider}"),
+        (
+            table["n_curves"] == 0,
+            0,
+            "hold no observation (the first at {}); results there are extrapolated",
+        ),
+        (
+            table["singular"],
+            _SINGULAR_SHARE,
+            "are singular (the first at {}): a variance is zero, so components "
+            f"may be missed; {wider}",
+        ),
+    ):
+        if flags.mean() > tolerated:
+            notes.append(
+                f"{flags.sum()} of {len(flags)} bins {problem.format(f'{flags.idxmax():g}')}."
+            )
+    return notes
+
+
+def _keep(random: np.ndarray, *_: Any) -> np.ndarray:
+    return random
+
+
+def local_fits(
+    curves: Curves,
+    family: str,
+    *,
+    bin_width: float = 0.05,
+    periodic: bool = False,
+    engine: str = "native",
+    centres: Any = None,
+    visit_effects: bool = False,
+    formula: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> LocalFits:
+    """Fit a GLMM with subject and curve intercepts in a sliding bin at each grid point.
+
+    Parameters
+    ----------
+    curves : Curves
+    family : {"binomial", "poisson", "negative_binomial"}
+    bin_width : int or float
+        An int counts grid points; a float is a share of them. A bin is its centre and
+        ``ceil(width / 2)`` points to each side.
+    periodic : bool
+        Wrap bins around the ends, rather than cutting them there.
+    engine : {"native", "statsmodels"}
+        Both fit a Gaussian variational approximation. statsmodels is far slower, and takes
+        neither varying exposure nor the negative binomial.
+    centres : sequence of int, optional
+        Positions on the grid, counted from 0; by default all.
+    visit_effects, formula, n_jobs, progress, client
+        As in `fit`.
+
+    Returns
+    -------
+    LocalFits
+        ``linear_predictor``, curves x centres, and ``table``, a row a bin.
+    """
+    check_curves(curves)
+    chosen = get_family(family)
+    if not chosen.binned:
+        raise InputError("Gaussian curves need no local fits; use gmfpca.mfpca.")
+    bins = Bins.of(len(curves.grid), bin_width, periodic, centres)
+    terms = FixedTerms.of(curves, visit_effects, formula)
+    data = observations(curves, chosen, terms.fitted)
+    check_engine(engine, "engine", chosen, data)
+    parts: list[np.ndarray] = []
+    with Workers(n_jobs, client, progress) as workers:
+        model = LocalModel(
+            chosen, engine, *pilot_estimates(data.blocks(), chosen, bins.reach, workers)
+        )
+        estimates = fit_bins(data, model, bins, workers, _keep, parts.append)
+    predictor = terms.fitted @ estimates.fixed.T
+    for part, stop in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
+        predictor[data.rows, stop - len(part) : stop] += part.T
+    table = bin_table(estimates, terms, curves.grid[bins.centres])
+    warn(*bin_notes(table))
+    return LocalFits(predictor, table)

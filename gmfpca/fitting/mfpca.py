@@ -1,0 +1,64 @@
+"""Multilevel functional PCA of Gaussian curves."""
+
+from typing import Any
+
+from gmfpca.data.curves import Curves
+from gmfpca.fitting.fit import run_fit
+from gmfpca.fitting.labelling import announced
+from gmfpca.fitting.settings import mfpca_settings
+from gmfpca.fitting.study import Study
+from gmfpca.numerics.splines import DEFAULT_KNOTS
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+
+
+def mfpca(
+    curves: Curves,
+    *,
+    periodic: bool = False,
+    n_components: Any = None,
+    explained: Any = 0.99,
+    visit_effects: bool = False,
+    weight: str = "curve",
+    knots: int = DEFAULT_KNOTS,
+    formula: str | None = None,
+    max_sssod: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Decompose Gaussian curves into subject and visit components, by fast MFPCA.
+
+    Parameters
+    ----------
+    curves : Curves
+        Missing cells are allowed. Where every subject has one curve this is single-level FPCA.
+    periodic : bool
+        Join the ends of the domain.
+    n_components : int or pair, optional
+        Components to keep, for both levels or as (subject, visit).
+    explained : float or pair
+        Without ``n_components``, keep the fewest that explain this share of a level's variance.
+    visit_effects : bool
+        Fit a mean shift for each visit label.
+    weight : {"curve", "subject"}
+        Whether each curve or each subject counts equally in the covariances.
+    knots : int
+        The number of spline intervals; a short grid gets fewer.
+    formula : str, optional
+        Covariates with smooth effects, such as ``"age + gender"``.
+    max_sssod : float or pair, optional
+        Stop before the first eigenfunction that is rougher than this.
+    n_jobs, progress, client
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+        With ``noise_variance``: the variance that the kept components leave.
+    """
+    settings = mfpca_settings(
+        periodic, n_components, explained, visit_effects, weight, knots, formula, max_sssod
+    )
+    study = Study.of(curves, "gaussian", settings)
+    return announced(run_fit(study, Workers(n_jobs, client, progress)))

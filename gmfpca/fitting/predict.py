@@ -1,0 +1,79 @@
+"""Scores of new subjects under a fit's functions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.requirements import check_is_curves
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.fitting.checks import with_checks
+from gmfpca.fitting.fixed_terms import design_for
+from gmfpca.fitting.labelling import announced, with_scores
+from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, model_of, observations
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+from gmfpca.scores.approximate import solve_scores
+
+
+def _check_grid(known: np.ndarray, given: np.ndarray) -> None:
+    if known.shape == given.shape and np.abs(known - given).max() <= 1e-4 * np.diff(known).min():
+        return
+    raise InputError(
+        f"The curves' grid ({len(given)} points from {given[0]:g} to {given[-1]:g}) is not the "
+        f"fit's grid ({len(known)} points from {known[0]:g} to {known[-1]:g}); give the same "
+        "points, with NaN where a curve was not observed."
+    )
+
+
+def predict(
+    fit: Fit,
+    curves: Curves,
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Score new subjects, holding a fit's mean, effects, eigenfunctions and eigenvalues fixed.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit`, `mfpca`, `sample` or `load`.
+    curves : Curves
+        On the fit's grid, with NaN for what was not seen, such as the rest of a day. Every
+        subject counts as new, whatever its label; one is enough.
+    n_jobs, progress, client
+        As in `fit`.
+
+    Returns
+    -------
+    Fit
+        Of the new curves: `Fit.fitted` and `Fit.intervals` cover their unseen parts too.
+    """
+    check_is_fit(fit, "predict")
+    check_is_curves(curves)
+    _check_grid(fit.curves.grid, curves.grid)
+    design = design_for(fit, curves)
+    data = observations(curves, get_family(fit.family), design)
+    model = model_of(fit, data)
+    with Workers(n_jobs, client, progress) as workers:
+        scores = solve_scores(data.blocks(), model, workers)
+    notes = missing_data_notes(curves)
+    if scores.unsettled:
+        notes.append(
+            f"The scores of {scores.unsettled} subjects did not converge; check their curves."
+        )
+    diagnostics = {name: value for name, value in fit.diagnostics.items() if name != "sampler"}
+    diagnostics["predicted"] = True
+    result = replace(
+        fit,
+        curves=curves,
+        idata=None,
+        diagnostics=diagnostics,
+        warnings=tuple(notes),
+        internals=replace(fit.internals, design=design),
+    )
+    return announced(with_checks(with_scores(result, data, basis_of(fit), model.variances, scores)))

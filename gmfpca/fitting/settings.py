@@ -1,0 +1,51 @@
+"""The options of `fit` and `mfpca`, checked, as the plain values that a `Fit` records."""
+
+from typing import Any
+
+import numpy as np
+
+from gmfpca.arguments import one_of, whole_number
+from gmfpca.decomposition.multilevel import WEIGHTS
+from gmfpca.decomposition.selection import Selection
+from gmfpca.numerics.splines import DEFAULT_KNOTS
+
+
+def mfpca_settings(
+    periodic: bool = False,
+    n_components: Any = None,
+    explained: Any = 0.99,
+    visit_effects: bool = False,
+    weight: str = "curve",
+    knots: int = DEFAULT_KNOTS,
+    formula: str | None = None,
+    max_sssod: Any = None,
+) -> dict[str, Any]:
+    """Check `mfpca`'s options."""
+    return vars(Selection.of(n_components, explained, max_sssod)) | {
+        "periodic": bool(periodic),
+        "visit_effects": bool(visit_effects),
+        "weight": one_of(weight, "weight", WEIGHTS),
+        "knots": whole_number(knots, "knots"),
+        "formula": formula,
+    }
+
+
+def fit_settings(
+    bin_width: Any = 0.05,
+    periodic: bool = False,
+    n_components: Any = None,
+    explained: Any = 0.95,
+    visit_effects: bool = False,
+    formula: str | None = None,
+    local: str = "native",
+    refine: bool = False,
+    knots: int = DEFAULT_KNOTS,
+    max_sssod: Any = None,
+) -> dict[str, Any]:
+    """Check `fit`'s options."""
+    shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
+    return mfpca_settings(*shared) | {
+        "bin_width": bin_width.item() if isinstance(bin_width, np.generic) else bin_width,
+        "local": local,
+        "refine": bool(refine),
+    }

@@ -1,0 +1,124 @@
+"""The way down: `Curves` are checked, and become the solvers' arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.preparation import observed_points
+from gmfpca.data.requirements import check_curves, check_response
+from gmfpca.decomposition.multilevel import Basis
+from gmfpca.decomposition.selection import Selection
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.families.record import Family
+from gmfpca.fitting.fixed_terms import FixedTerms
+from gmfpca.fitting.steps import Plan
+from gmfpca.local.bins import Bins
+from gmfpca.local.sweep import check_engine
+from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.components import Components
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.splines import Smoother
+from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of, loadings_of
+from gmfpca.scores.model import GlobalModel, working_precision
+
+
+@dataclass(frozen=True)
+class Study:
+    """Checked curves: ``data`` and ``plan`` go through the steps, the rest waits for the labels."""
+
+    data: Observations
+    plan: Plan
+    curves: Curves
+    terms: FixedTerms
+    settings: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "Study":
+        """Check everything that can be checked before the long work."""
+        check_curves(curves)
+        family, grid, periodic = get_family(family_name), curves.grid, settings["periodic"]
+        bins = Bins.of(len(grid), settings["bin_width"], periodic) if family.binned else None
+        terms = FixedTerms.of(curves, settings["visit_effects"], settings["formula"])
+        data = observations(curves, family, terms.fitted)
+        if family.binned:
+            check_engine(settings["local"], "local", family, data)
+            _check_variation(data)
+        plan = Plan(
+            family=family,
+            grid=grid,
+            smoother=Smoother.on_grid(grid, settings["knots"], periodic),
+            smoothing_group=terms.smoothing_group,
+            selection=Selection.recorded(settings),
+            weight=settings["weight"],
+            bins=bins,
+            engine=settings.get("local", "native"),
+            refine=settings.get("refine", False),
+        )
+        return cls(data, plan, curves, terms, settings)
+
+
+def _check_variation(data: Observations) -> None:
+    lowest, highest = (extreme.reduce(data.values, axis=None) for extreme in (np.fmin, np.fmax))
+    if lowest == highest and (highest == 0 or data.size is None):
+        raise InputError(
+            f"Every observed value is {lowest:g}, so there is nothing to decompose; check the "
+            "threshold and the columns that were read."
+        )
+
+
+def observations(curves: Curves, family: Family, design: np.ndarray) -> Observations:
+    """Check the values against the family, and arrange them by subject."""
+    size = check_response(curves, family)
+    groups, rows = Groups.sorting(curves.subject.factorize()[0])
+    return Observations(curves.values, size, rows, groups, design[rows])
+
+
+def missing_data_notes(curves: Curves) -> list[str]:
+    """Say which curves have no observed value, and so no information of their own."""
+    empty = np.flatnonzero(observed_points(curves.values) == 0)
+    if not empty.size:
+        return []
+    return [
+        f"{empty.size} curves have no observed value, the first in row {empty[0]} (subject "
+        f"{curves.subject[empty[0]]}); their own scores are those of the prior."
+    ]
+
+
+def check_is_fit(fit: Any, action: str) -> None:
+    """Refuse anything but a fit of subjects and visits."""
+    if not isinstance(fit, Fit) or fit.method == "sfpca":
+        given = "from sfpca" if isinstance(fit, Fit) else f"a {type(fit).__name__}"
+        raise InputError(
+            f"{action} needs the result of gmfpca.fit or gmfpca.mfpca; this is {given}."
+        )
+
+
+def basis_of(fit: Fit) -> Basis:
+    """Return a fit's eigenfunctions with step 3's eigenvalues."""
+    parts = [Components(np.empty((0, len(fit.mean))), np.empty(0), 0.0)] * 2
+    for k, level in enumerate(fit.levels.values()):
+        initial = level.initial_eigenvalues.to_numpy()
+        parts[k] = Components(
+            level.eigenfunctions.to_numpy().T, initial, initial.sum() / level.retained
+        )
+    return Basis(*parts)
+
+
+def model_of(fit: Fit, data: Observations) -> GlobalModel:
+    """Return a fit's global model, for the points in view of ``data`` and the user's design."""
+    smoother = Smoother.on_grid(fit.curves.grid, fit.settings["knots"], fit.settings["periodic"])
+    family = get_family(fit.family)
+    return GlobalModel(
+        family,
+        dispersion_of(fit),
+        Banded.of(smoother.design, working_precision(family, data), data.columns),
+        smoother.coefficients(fixed_functions_of(fit)),
+        smoother.coefficients(loadings_of(fit)),
+        np.concatenate([level.eigenvalues for level in fit.levels.values()]),
+        len(fit.levels["subject"].eigenvalues),
+    )

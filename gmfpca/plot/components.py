@@ -1,0 +1,181 @@
+"""Figures of the eigenfunctions and their variances."""
+
+from typing import Any
+
+import numpy as np
+
+from gmfpca.arguments import positive_number
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.fitting.bootstrap_result import Bootstrap
+from gmfpca.plot import choices, scales, style
+from gmfpca.results.fit import Fit, loadings_of
+from gmfpca.results.level import Level
+
+
+def _roughness(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def _check_bootstrap(bootstrap: Any, fit: Fit) -> None:
+    if not isinstance(bootstrap, Bootstrap):
+        raise InputError(f"bootstrap is a {type(bootstrap).__name__}; give gmfpca.bootstrap(fit).")
+    if not np.array_equal(loadings_of(bootstrap.fit), loadings_of(fit)):
+        raise InputError("bootstrap belongs to another fit; give gmfpca.bootstrap(fit).")
+
+
+def eigenfunctions(
+    fit: Fit,
+    ax: Any = None,
+    *,
+    level: str | None = None,
+    components: Any = None,
+    bootstrap: Bootstrap | None = None,
+    coverage: float = 0.95,
+) -> Any:
+    """Draw eigenfunctions, titled with the level's cumulative share of variance and the SSSOD.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes or array of Axes, optional
+        One for each eigenfunction, or one for all.
+    level : str, optional
+        A key of ``fit.levels``; by default all.
+    components : int or sequence of int, optional
+        Their numbers, from 1; by default the first twelve of each level.
+    bootstrap : Bootstrap, optional
+        From `gmfpca.bootstrap`, to add joint bands.
+    coverage : float
+        The bands' confidence level.
+
+    Returns
+    -------
+    ndarray of Axes, or the single Axes given
+    """
+    chosen, bands = choices.chosen_components(fit, level, components), {}
+    names = dict.fromkeys(name for name, _ in chosen)
+    if bootstrap is not None:
+        _check_bootstrap(bootstrap, fit)
+        bands = {name: bootstrap.eigenfunction_bands(name, coverage) for name in names}
+    grid, single = fit.curves.grid, style.is_single(ax)
+    axes = style.panels_or_one(ax, max(len(chosen), 1))
+    if not chosen:
+        style.blank(axes[0], choices.NO_COMPONENTS)
+    for k, (axis, (name, number)) in enumerate(zip(axes, chosen, strict=False)):
+        own = fit.levels[name]
+        look = style.line_style(k if single else list(fit.levels).index(name))
+        title = (
+            f"{style.short(name)} {number} ({own.explained.cumsum()[number]:.0%}, "
+            f"SSSOD {_roughness(own.sssod[number])})"
+        )
+        axis.plot(grid, own.eigenfunctions[number], label=title, **look)
+        if bands:
+            lower, upper = bands[name]
+            style.band(axis, grid, lower[number], upper[number], look["color"])
+        if single:
+            axis.legend(**style.LEGEND)
+        else:
+            axis.set_title(title, fontsize=10)
+        style.zero_line(axis)
+        style.grid_axis(axis, grid, fit.curves.time_of_day)
+    return ax if single else axes
+
+
+def component(
+    fit: Fit,
+    ax: Any = None,
+    *,
+    level: str | None = None,
+    component: int | None = None,
+    sds: float = 2.0,
+) -> Any:
+    """Draw the mean plus and minus a component, on the response scale.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any covariates stand at their averages.
+    ax : Axes, optional
+    level : str, optional
+        A key of ``fit.levels``; by default the first that has the component.
+    component : int, optional
+        Its number; by default 1.
+    sds : float
+        The size of the score, in standard deviations: roots of the eigenvalue.
+
+    Returns
+    -------
+    Axes
+    """
+    chosen, sds = choices.one_component(fit, level, component), positive_number(sds, "sds")
+    ax = style.panel(ax)
+    if chosen is None:
+        return style.blank(ax, choices.NO_COMPONENTS)
+    name, number = chosen
+    own, grid, centre = fit.levels[name], fit.curves.grid, scales.central_curve(fit)
+    shift = sds * np.sqrt(own.eigenvalues[number]) * own.eigenfunctions[number].to_numpy()
+    response = get_family(fit.family).inverse_link
+    ax.plot(grid, response(centre), color="black", linewidth=1.2, label="Mean")
+    ax.plot(grid, response(centre + shift), color=style.VERMILION, label=f"+{sds:g} SD")
+    ax.plot(
+        grid, response(centre - shift), "--", color=style.BLUE, label=f"\N{MINUS SIGN}{sds:g} SD"
+    )
+    ax.legend(**style.LEGEND)
+    title = f"{style.short(name)} {number} ({own.explained[number]:.0%} of the level)"
+    ax.set_title(title, fontsize=10)
+    ax.set_ylabel(scales.response_label(fit))
+    style.grid_axis(ax, grid, fit.curves.time_of_day)
+    return ax
+
+
+def _draw_scree(ax: Any, level: Level) -> None:
+    from matplotlib import ticker
+
+    numbers = level.eigenvalues.index.to_numpy()
+    bars = ax.bar(numbers, level.explained, color=style.BLUE, width=0.7, label="Share")
+    marks = ax.plot(
+        numbers, level.explained.cumsum(), "o-", color="black", ms=3, lw=1, label="Cumulative"
+    )
+    ax.set(xlabel="Component", ylabel="Share of the level's variance", ylim=(0, 1.2))
+    ax.set(yticks=np.linspace(0, 1, 5), xlim=(0.3, len(numbers) + 0.7))
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    right = ax.twinx()
+    marks += right.plot(numbers, level.sssod, "s:", color=style.VERMILION, ms=4, label="SSSOD")
+    # A straight eigenfunction has SSSOD zero, which a plain logarithm cannot show.
+    right.set_yscale("symlog", linthresh=1)
+    right.set_ylim(level.sssod.min() / 3, 10 * max(level.sssod.max(), 1))
+    right.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    right.set_ylabel("SSSOD", color=style.VERMILION)
+    right.tick_params(labelsize=9, colors=style.VERMILION)
+    right.spines["top"].set_visible(False)
+    ax.legend(handles=[bars, *marks], loc="upper center", ncols=3, columnspacing=1, **style.LEGEND)
+
+
+def scree(fit: Fit, ax: Any = None, *, level: str | None = None) -> Any:
+    """Draw each component's share of its level's variance, and its roughness (SSSOD).
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes or array of Axes, optional
+        One for each level; a single Axes gets the first.
+    level : str, optional
+        A key of ``fit.levels``; by default all.
+
+    Returns
+    -------
+    ndarray of Axes, or the single Axes given
+    """
+    names = choices.level_names(fit, level)[: 1 if style.is_single(ax) else None]
+    axes = style.panels(ax, len(names), columns=3, size=(4.8, 3.2))
+    for axis, name in zip(axes, names, strict=True):
+        title = style.short(name)
+        if len(fit.levels[name].eigenvalues):
+            _draw_scree(axis, fit.levels[name])
+            title += f": {fit.variance_shares[name]:.0%} of the variance"
+        else:
+            style.blank(axis, choices.NO_COMPONENTS)
+        axis.set_title(title, fontsize=10)
+    return ax if style.is_single(ax) else axes

@@ -1,0 +1,106 @@
+"""Figures of the Cox models."""
+
+from typing import Any
+
+import numpy as np
+
+from gmfpca.errors import InputError
+from gmfpca.plot.style import BLUE, DIVERGING, GREY, grid_axis, literal, panel, panels
+from gmfpca.regression.cox.functional_result import FunctionalCox
+from gmfpca.regression.cox.result import CoxResult
+
+_NO_DATA = "#BBBBBB"
+_VALUE_LABELS = {
+    "identity": "Value",
+    "quantile": "Quantile",
+    "standardised": "Standardised value",
+    "cumulative": "Cumulative value",
+}
+_WIDEST_RATIO = 1e3  # an interval beyond this runs off the axis, rather than flatten the others
+
+
+def cox_surface(result: FunctionalCox, *, min_subjects: float = 5, ax: Any = None) -> Any:
+    """Draw the surface of a functional Cox model, grey where few subjects' curves pass.
+
+    Parameters
+    ----------
+    result : FunctionalCox
+    min_subjects : float
+        The least `FunctionalCox.support` that a cell needs to be shown; 0 shows all.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(result, FunctionalCox):
+        raise InputError(f"result is a {type(result).__name__}; give that of functional_cox.")
+    surface = result.surface()
+    heights = np.ma.masked_where(result.support().to_numpy() < min_subjects, surface.to_numpy())
+    if not heights.count():
+        raise InputError(f"min_subjects={min_subjects!r} hides the whole surface; lower it.")
+    ax, reach = panel(ax), np.abs(heights).max()
+    mesh = ax.pcolormesh(
+        surface.index.to_numpy(),
+        surface.columns.to_numpy(),
+        heights.T,
+        cmap=DIVERGING,
+        vmin=-reach,
+        vmax=reach,
+        shading="nearest",
+        rasterized=True,
+    )
+    ax.set_facecolor(_NO_DATA)
+    ax.figure.colorbar(mesh, ax=ax, label="Log hazard ratio, F(s, x)")
+    grid_axis(ax, surface.index, result.curves.time_of_day)
+    given = f" given {result.settings['given']}" if result.settings["given"] else ""
+    ax.set_ylabel(literal(_VALUE_LABELS[result.settings["transform"]] + given))
+    if np.ma.is_masked(heights):
+        note = f"Grey: fewer than {min_subjects:g} subjects"
+        ax.set_title(note, loc="right", fontsize=9, color=GREY)
+    return ax
+
+
+def hazard_ratios(result: CoxResult, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Draw each term's hazard ratio and interval; the marker is filled if that excludes one.
+
+    Parameters
+    ----------
+    result : ScoreCox or FunctionalCox
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    from matplotlib import ticker
+
+    if not isinstance(result, CoxResult):
+        raise InputError(
+            f"result is a {type(result).__name__}; give that of score_cox or functional_cox."
+        )
+    table = result.hazard_ratios(level)
+    if table.empty:
+        raise InputError("The model has no scalar term, so there is no hazard ratio to draw.")
+    ax = panels(ax, 1, size=(6.4, 1.0 + 0.26 * len(table)))[0]
+    shown = table[["lower", "hazard_ratio", "upper"]].clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    rows, clear = np.arange(len(table)), (table["lower"] > 1) | (table["upper"] < 1)
+    visible = shown["hazard_ratio"].where(shown["hazard_ratio"] == table["hazard_ratio"])
+    ax.set_xscale("log")
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    ax.hlines(rows, shown["lower"], shown["upper"], color=BLUE)
+    fill = np.where(clear, BLUE, "white")
+    ax.scatter(visible, rows, s=28, facecolors=fill, edgecolors=BLUE, zorder=3)
+    ax.set_yticks(rows, [literal(term) for term in table.index])
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    low, high = ax.get_xlim()
+    ax.set_xlim(max(low, 1 / _WIDEST_RATIO), min(high, _WIDEST_RATIO))
+    steps = (1, 2, 5) if high / low < 300 else (1,)
+    linear = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    locator = linear if high / low < 6 else ticker.LogLocator(subs=steps)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.set_xlabel(f"Hazard ratio with {100 * level:g}% interval")
+    return ax

@@ -1,0 +1,67 @@
+"""The figure of `fui`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gmfpca.errors import InputError
+from gmfpca.families import get_family
+from gmfpca.plot.style import BLUE, GREY, grid_axis, literal, panels
+from gmfpca.regression.fui.result import FuiFit
+
+
+def fui_coefficients(
+    result: FuiFit,
+    terms: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    raw: bool = False,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw each coefficient function with its pointwise (dark) and joint (light) band.
+
+    Parameters
+    ----------
+    result : FuiFit
+        From `fui`; one without standard errors is drawn without bands.
+    terms : str or list of str, optional
+        By default, all.
+    level : float
+        The bands' confidence level.
+    raw : bool
+        Add the pointwise estimates as dots.
+    ax : Axes or array of Axes, optional
+        One for each term.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    if not isinstance(result, FuiFit):
+        raise InputError(f"result is a {type(result).__name__}; give the result of fui().")
+    known = list(result.coefficients.columns)
+    terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not terms or not set(terms) <= set(known):
+        raise InputError(f"terms={terms!r}: choose among {', '.join(known)}.")
+    kinds = [("joint", 0.15), ("pointwise", 0.3)] * (result.diagnostics["inference"] != "none")
+    bands = {kind: result.bands(level, joint=kind == "joint") for kind, _ in kinds}
+    grid, axes = result.curves.grid, panels(ax, len(terms))
+    for axis, term in zip(axes, terms, strict=True):
+        for kind, alpha in kinds:
+            lower, upper = (edge[term] for edge in bands[kind])
+            label = f"{100 * level:g}% {kind}"
+            axis.fill_between(grid, lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)
+        if raw:
+            axis.plot(grid, result.raw[term], ".", color=GREY, markersize=2, label="raw")
+        axis.plot(grid, result.coefficients[term], color=BLUE, linewidth=1.5)
+        if term != "Intercept":
+            axis.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+        axis.set_title(literal(term), fontsize=10)
+        grid_axis(axis, grid, result.curves.time_of_day)
+    family = get_family(result.family)
+    scale = family.link_label if family.binned else "Coefficient"
+    axes[0].set_ylabel(scale)
+    if kinds or raw:
+        axes[0].legend(frameon=False, fontsize=8)
+    return axes

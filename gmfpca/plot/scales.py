@@ -1,0 +1,64 @@
+"""Observed and fitted curves on the response scale: a value for each trial or unit of exposure."""
+
+import numpy as np
+from scipy import ndimage
+
+from gmfpca.data.curves import Curves
+from gmfpca.families import get_family
+from gmfpca.numerics.groups import row_slices
+from gmfpca.results.fit import Fit
+
+
+def size_name(data: Fit | Curves) -> str | None:
+    """Return "trials" or "exposure", if the values are to be divided by one of them."""
+    if isinstance(data, Fit):
+        curves, names = data.curves, [get_family(data.family).size_name]
+    else:
+        curves, names = data, ["trials", "exposure"]
+    return next((name for name in names if name and getattr(curves, name) is not None), None)
+
+
+def link_label(fit: Fit) -> str:
+    """Name the link scale."""
+    return get_family(fit.family).link_label
+
+
+def response_label(fit: Fit) -> str:
+    """Name the response scale."""
+    label = get_family(fit.family).response_label
+    return f"{label} per exposure" if size_name(fit) == "exposure" else label
+
+
+def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Divide, leaving NaN where there is nothing to divide by."""
+    return np.divide(above, below, out=np.full(above.shape, np.nan), where=below > 0)
+
+
+def observed(data: Fit | Curves, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some curves' values and their trials or exposure, both zero in missing cells."""
+    curves, name = data.curves if isinstance(data, Fit) else data, size_name(data)
+    values = curves.values[rows].astype(float)
+    seen = ~np.isnan(values)
+    size = getattr(curves, name)[rows] if name else 1.0
+    return np.where(seen, values, 0.0), np.where(seen, size, 0.0)
+
+
+def smoothed_average(fit: Fit, rows: np.ndarray, kernel_sd: float) -> np.ndarray:
+    """Return the kernel-smoothed rate of these curves together; NaN where none is observed.
+
+    ``kernel_sd`` is a share of the grid's points.
+    """
+    sums = np.zeros((2, len(fit.mean)))
+    for part in row_slices(len(rows), len(fit.mean), 1 << 17):
+        sums += [cells.sum(axis=0) for cells in observed(fit, rows[part])]
+    mode = "wrap" if fit.settings.get("periodic") else "constant"
+    total, size = ndimage.gaussian_filter1d(sums, kernel_sd * len(fit.mean), mode=mode)
+    return ratio(total, np.where(sums[1] > 0, size, 0))
+
+
+def central_curve(fit: Fit) -> np.ndarray:
+    """Return the mean on the link scale, with any covariates at their averages over the curves."""
+    if fit.coefficients is None or fit.internals.design is None:
+        return fit.mean.to_numpy()
+    averages = fit.internals.design[:, -fit.coefficients.shape[1] :].mean(axis=0)
+    return fit.mean.to_numpy() + fit.coefficients.to_numpy() @ averages

@@ -1,0 +1,5 @@
+"""Readers of tables and device exports."""
+
+from gmfpca.reading.readers import curves_from_frame, read_curves, read_table
+
+__all__ = ["curves_from_frame", "read_curves", "read_table"]

@@ -1,0 +1,1 @@
+"""The exports of devices, which need no column names given."""

@@ -1,0 +1,117 @@
+"""What the time column of a long table holds: numbers, clock times or timestamps."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.errors import InputError, warn
+from gmfpca.reading import dates
+from gmfpca.reading.cells import is_number, place, to_numbers
+from gmfpca.reading.devices.recognition import Source
+from gmfpca.reading.names import find
+from gmfpca.reading.options import listed
+
+
+@dataclass(frozen=True)
+class Times:
+    """Each record's time, and the columns that it was read from."""
+
+    kind: str
+    time: np.ndarray
+    columns: list[Any]
+    offset: np.ndarray | None = None
+
+
+def _is_dated(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or (
+        column.dtype.kind == "O" and dates.is_date(dates.first_text(column))
+    )
+
+
+def _clock_times(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind != "m":
+        return dates.clock_times(column)
+    dates.require_times(column, column.isna().to_numpy())
+    return column.to_numpy().astype("timedelta64[us]").view(np.int64)
+
+
+def _local(instants: np.ndarray, zone: str) -> np.ndarray:
+    utc = pd.DatetimeIndex(instants.astype("datetime64[us]")).tz_localize("UTC")
+    return dates.microseconds(utc.tz_convert(zone))
+
+
+def _stamped(source: Source, columns: list[Any], wall: np.ndarray, offset: Any) -> Times:
+    """Move timestamps to the clock of the zone that the user named."""
+    zone = source.options.timezone
+    if zone is None:
+        if offset is not None and not offset.any():
+            warn(
+                f"The timestamps in {columns[0]!r} are in UTC, so days start at midnight UTC; give "
+                "timezone= for local days, or timezone='UTC' to confirm."
+            )
+        return Times("timestamps", wall, columns, offset)
+    if offset is None and source.steady_clock:
+        start = pd.Timestamp(np.datetime64(int(wall.min()), "us"))
+        set_at = start.tz_localize(zone, ambiguous=True, nonexistent="shift_backward")
+        offset = set_at.utcoffset() // pd.Timedelta(1, "us")
+    if offset is None:
+        return Times("timestamps", wall, columns)
+    instants = wall - offset
+    wall = _local(instants, zone)
+    return Times("timestamps", wall, columns, wall - instants)
+
+
+def _numeric(source: Source, column: pd.Series) -> Times:
+    time = to_numbers(column, source.table.decimal)
+    dates.require_times(column, ~np.isfinite(time))
+    low, high = time.min(), time.max()
+    found = f"Column {column.name!r} has {time[0]:.15g} in {place(column, 0)}, which looks like"
+    for unit in (1, 1e3, 1e6, 1e9):
+        if low > 6e8 * unit and high < 4e9 * unit:
+            if source.options.timezone is None:
+                raise InputError(
+                    f"{found} a Unix time; give timezone= to read it so, or subtract each curve's "
+                    "start to make it a grid position."
+                )
+            instants = np.round(time * (dates.SECOND / unit)).astype(np.int64)
+            return _stamped(source, [column.name], instants, 0)
+    named_as_date = re.search("date|time|stamp", str(column.name), re.IGNORECASE)
+    if low > 30_000 and high < 60_000 and high - low < 3660 and named_as_date and (time % 1).any():
+        raise InputError(
+            f"{found} a spreadsheet's serial date; format the column as date and time and save it "
+            "again, or rename the column if these are grid positions."
+        )
+    return Times("clock times" if source.minutes_of_day else "numbers", time, [column.name])
+
+
+def read_times(source: Source) -> Times:
+    """Read the time of each record from one column, or from a date and a clock time."""
+    frame, options = source.table.frame, source.options
+    names = [find(list(frame.columns), name, "time") for name in listed(options.time)]
+    if len(names) == 2:
+        names.sort(key=lambda name: not _is_dated(frame[name]))
+    elif len(names) != 1:
+        raise InputError("time= must name one column, or a column of dates and one of times.")
+    column = frame[names[0]]
+    if len(names) == 1 and not _is_dated(column):
+        first = dates.first_text(column)
+        if column.dtype.kind != "m" and dates.clock(first) is None:
+            if first and not is_number(first):
+                raise InputError(
+                    f"Column {names[0]!r} starts with {first[:60]!r}, but time= needs numbers, "
+                    "clock times like 08:30 or timestamps like 2024-01-31 08:30; correct it, or "
+                    "remove the row if it is no data."
+                )
+            return _numeric(source, column)
+        dated = [name for name in frame.columns if _is_dated(frame[name])]
+        dated = [name for name in dated if re.fullmatch(r"date|day|datum", str(name), re.I)]
+        if options.visit is not None or len(dated) != 1:
+            return Times("clock times", _clock_times(column) / dates.MINUTE, names)
+        names = [dated[0], names[0]]
+    wall, offset = dates.timestamps(frame[names[0]], options.dayfirst, source.dayfirst_hint)
+    if len(names) == 2:
+        wall, offset = wall // dates.DAY * dates.DAY + _clock_times(frame[names[1]]), None
+    return _stamped(source, names, wall, offset)

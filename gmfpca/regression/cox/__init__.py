@@ -1,0 +1,1 @@
+"""Cox models on scores and on whole curves."""

@@ -1,0 +1,234 @@
+"""The additive and the linear functional Cox model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.arguments import one_of, whole_number
+from gmfpca.data.curves import Curves
+from gmfpca.data.requirements import check_curves, check_is_curves
+from gmfpca.errors import InputError, warn
+from gmfpca.inference.bands import covariance_root
+from gmfpca.numerics.splines import DEGREE, MIN_POINTS, Smoother
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.cox import transforms
+from gmfpca.regression.cox.common import Engine, Outcome, Terms, check_complete, formula_columns
+from gmfpca.regression.cox.follow_up import average_curves, follow_up, subject_table
+from gmfpca.regression.cox.functional import (
+    FunctionalFit,
+    Predictors,
+    Specification,
+    fit_functional,
+)
+from gmfpca.regression.cox.functional_result import FunctionalCox
+from gmfpca.regression.cox.likelihood import Baseline
+from gmfpca.results.level import grid_index
+
+_MAX_COEFFICIENTS = 1600
+_SUBJECTS_A_GIVEN_COLUMN = 20
+_FAR_OUTSIDE = 0.05  # the share of a new curve that may leave the training range unremarked
+
+
+def functional_cox(
+    curves: Curves,
+    time: Any,
+    event: Any,
+    formula: str | None = None,
+    *,
+    model: str = "additive",
+    transform: str | None = None,
+    periodic: bool = False,
+    given: str | None = None,
+    basis_size: int | tuple[int, int] = 10,
+    ties: str = "efron",
+    horizon: float | None = None,
+) -> FunctionalCox:
+    """Regress a time to event on each subject's curve.
+
+    The log hazard is the baseline's, plus the formula's terms, plus the average over the grid of
+    F(s, x), where x is the subject's transformed curve at s. The marginal likelihood chooses
+    how smooth F is.
+
+    Parameters
+    ----------
+    curves : Curves
+        A subject's curves are averaged; with trials or exposure, into a proportion or rate.
+    time, event : column name, Series or array_like
+        The length of follow-up, and 1 for an event or 0 for censoring. A Series is indexed by
+        subject; an array has a value for each subject, in order of first appearance, or for
+        each curve.
+    formula : str, optional
+        Scalar covariates, such as ``"age + gender"``.
+    model : {"additive", "linear"}
+        A smooth surface, or F(s, x) = beta(s) x.
+    transform : {None, "identity", "quantile", "standardised", "cumulative"}
+        Applied at each point, learnt from these subjects and reused in prediction.
+    periodic : bool
+        Join the ends of the grid, as for time of day.
+    given : str, optional
+        Covariates, such as ``"age"``, that the quantiles or the standardisation are conditioned
+        on. Continuous ones have smooth effects.
+    basis_size : int or (int, int)
+        The number of splines over the grid and over the values.
+    ties : {"efron", "breslow"}
+    horizon : float, optional
+        Where the Brier score ends; by default when a tenth of the subjects remain.
+
+    Returns
+    -------
+    FunctionalCox
+    """
+    check_curves(curves)
+    one_of(model, "model", ("additive", "linear"))
+    one_of(periodic, "periodic", (False, True))
+    transform = _transform_name(transform, given)
+    grid_size, value_size = _basis_sizes(basis_size, model)
+    followed = follow_up(curves, time, event)
+    check_complete(followed, ["time", "event"])
+    outcome = Outcome.of(followed, ties, horizon)
+    columns = [name for text in (formula, given) for name in formula_columns(text, curves.table)]
+    table = subject_table(curves, columns)
+    check_complete(table, columns)
+    terms, conditions = Terms.learn(formula, table), Terms.learn(given, table)
+    outcome.check_enough_events(len(terms.names) + (1 if periodic else 2))
+    if len(table) < _SUBJECTS_A_GIVEN_COLUMN * len(conditions.names):
+        raise InputError(
+            f"given={given!r} needs {_SUBJECTS_A_GIVEN_COLUMN * len(conditions.names)} subjects "
+            f"or more, not {len(table)}; condition on less."
+        )
+
+    means, doubts = _averages(curves, periodic)
+    predictors = Predictors(means, terms.matrix, conditions.matrix)
+    smoother = Smoother.on_grid(curves.grid, grid_size - (0 if periodic else DEGREE), periodic)
+    may_bend = np.isin(conditions.names, conditions.columns)
+    specification = Specification(smoother, value_size, transform, may_bend)
+    with Workers(1):
+        fit = fit_functional(outcome.sets, predictors, specification)
+
+    freedom = len(terms.names) + fit.edf
+    doubts += outcome.doubts(fit.estimate, terms.names, freedom)
+    warn(*doubts)
+    averaged = Curves(
+        means, table.index, grid=curves.grid, covariates=table, time_of_day=curves.time_of_day
+    )
+    engine = _Engine(
+        outcome, fit.estimate.baseline, fit, specification, predictors, averaged, terms, conditions
+    )
+    settings = {"model": model, "transform": transform, "given": given, "formula": formula}
+    sizes = [smoother.splines.size] + ([] if value_size is None else [value_size])
+    return FunctionalCox(
+        **outcome.label(fit.estimate, terms.names, freedom),
+        functional_term=pd.Series(fit.functional_term, table.index, name="functional_term"),
+        edf=fit.edf,
+        curves=averaged,
+        settings=settings | {"periodic": bool(periodic), "basis_size": sizes, "ties": ties},
+        warnings=tuple(doubts),
+        _engine=engine,
+        _order_statistics=fit.order_statistics,
+    )
+
+
+def _transform_name(transform: Any, given: Any) -> str:
+    name = "identity" if transform is None else transform
+    name = one_of("standardised" if name == "standardized" else name, "transform", transforms.NAMES)
+    if given is not None and name not in transforms.CONDITIONAL:
+        raise InputError(
+            f"given={given!r} needs transform='quantile' or 'standardised'; to adjust for a "
+            "covariate, put it in the formula."
+        )
+    if given is not None and not isinstance(given, str):
+        raise InputError(f"given={given!r}: write the covariates as a formula, like 'age + sex'.")
+    return name
+
+
+def _basis_sizes(basis_size: Any, model: str) -> tuple[int, int | None]:
+    pair = basis_size if isinstance(basis_size, tuple | list) else (basis_size, basis_size)
+    if len(pair) != 2:
+        raise InputError(f"basis_size={basis_size!r}: give one size, or one for s and one for x.")
+    over_grid, over_values = (whole_number(size, "basis_size", MIN_POINTS) for size in pair)
+    if over_grid * (over_values if model == "additive" else 1) > _MAX_COEFFICIENTS:
+        raise InputError(
+            f"basis_size={basis_size!r} gives more than {_MAX_COEFFICIENTS:,} coefficients; lower "
+            "it. The penalty sets the smoothness, so 10 to 20 splines are usually enough."
+        )
+    return over_grid, over_values if model == "additive" else None
+
+
+def _averages(curves: Curves, periodic: bool) -> tuple[np.ndarray, list[str]]:
+    means, gaps = average_curves(curves, periodic)
+    if not gaps.any():
+        return means, []
+    return means, [
+        f"{np.count_nonzero(gaps):,} subjects have points that none of their curves observes, up "
+        f"to {gaps.max():,} of {means.shape[1]:,} (subject {curves.subject.unique()[gaps.argmax()]}"
+        "); these were interpolated linearly. Remove subjects with long gaps."
+    ]
+
+
+def _extrapolated(new: np.ndarray, training: np.ndarray, subjects: pd.Index) -> list[str]:
+    low, high = training.min(), training.max()
+    margin = _FAR_OUTSIDE * (high - low)
+    outside = ((new < low - margin) | (new > high + margin)).mean(axis=1) > _FAR_OUTSIDE
+    if not outside.any():
+        return []
+    return [
+        f"The curves of {outside.sum():,} subjects, such as {subjects[outside.argmax()]}, run well "
+        f"outside the values fitted ({low:.4g} to {high:.4g}), so their predictions are "
+        "extrapolations; check their units."
+    ]
+
+
+@dataclass(frozen=True)
+class _Engine(Engine):
+    """The computations behind a `FunctionalCox`."""
+
+    fit: FunctionalFit
+    specification: Specification
+    predictors: Predictors
+    averaged: Curves
+    terms: Terms
+    conditions: Terms
+
+    def _transform(self, curves: Any, columns: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
+        check_is_curves(curves)
+        grid = self.averaged.grid
+        if len(curves.grid) != len(grid) or np.abs(curves.grid - grid).max() > 1e-6 * np.ptp(grid):
+            raise InputError(
+                f"The curves are on another grid than the model's {len(grid):,} points from "
+                f"{grid[0]:g} to {grid[-1]:g}; prepare them as the training curves were."
+            )
+        columns = columns + self.conditions.columns
+        table = subject_table(curves, columns)
+        check_complete(table, columns)
+        means, doubts = _averages(curves, self.specification.smoother.splines.periodic)
+        warn(*doubts, *_extrapolated(means, self.predictors.curves, table.index))
+        return self.fit.transformation.apply(means, self.conditions.apply(table)), table
+
+    def transformed(self, curves: Any) -> pd.DataFrame:
+        transformed, table = self._transform(curves, [])
+        return pd.DataFrame(transformed, table.index, grid_index(self.averaged.grid))
+
+    def linear_predictor(self, data: Any) -> pd.Series:
+        transformed, table = self._transform(data, self.terms.columns)
+        risk = self.fit.linear_predictor(transformed, self.terms.apply(table))
+        return pd.Series(risk, table.index, name="linear_predictor")
+
+    def linear_predictor_of(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        transformed = self.fit.transformation.apply(means, self.predictors.given[rows])
+        return self.fit.linear_predictor(transformed, self.predictors.covariates[rows])
+
+    def refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        sets, new = self.outcome.sets.select(training), self.predictors.select(held)
+        fit = fit_functional(sets, self.predictors.select(training), self.specification)
+        transformed = fit.transformation.apply(new.curves, new.given)
+        return fit.linear_predictor(transformed, new.covariates), fit.estimate.baseline
+
+    def surface(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fit.basis.surface(values, *self.fit.surface_estimate)
+
+    def slope(self) -> tuple[np.ndarray, np.ndarray]:
+        coefficients, covariance = self.fit.surface_estimate
+        functions = self.fit.basis.over_grid * self.fit.basis.over_values.rotation.item()
+        return functions @ coefficients, functions @ covariance_root(covariance)

@@ -1,0 +1,149 @@
+"""The result of `functional_cox`."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from gmfpca.data.curves import Curves
+from gmfpca.errors import InputError
+from gmfpca.inference.bands import band_multiplier
+from gmfpca.regression.cox.result import CoxEngine, CoxResult, finite_values
+from gmfpca.results.level import grid_index
+
+_NEAR = 0.05  # of the span of the default values
+_NEIGHBOURS = 0.02  # of the grid
+
+
+class FunctionalEngine(CoxEngine, Protocol):
+    """The computations on the surface."""
+
+    def transformed(self, curves: Any) -> pd.DataFrame:
+        """Return subjects' average curves after the transformation."""
+
+    def linear_predictor_of(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the log hazard ratios that the fitted subjects ``rows`` have with other curves."""
+
+    def surface(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the surface and its standard error, points x values."""
+
+    def slope(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the linear model's coefficient function, and a root of its covariance."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FunctionalCox(CoxResult):
+    """A functional Cox model; it also has every attribute of `CoxResult`.
+
+    Attributes
+    ----------
+    functional_term : Series
+        Each subject's average of F(s, x) along its curve. The terms sum to zero.
+    edf : float
+        The surface's effective degrees of freedom.
+    curves : Curves
+        Each subject's average curve before the transformation, with the covariates used.
+    """
+
+    functional_term: pd.Series
+    edf: float
+    curves: Curves
+    _engine: FunctionalEngine
+    _order_statistics: np.ndarray  # of the transformed curves, evenly spaced ranks x points
+
+    def __repr__(self) -> str:
+        return (
+            f"FunctionalCox({self.settings['model']}, {self.settings['transform']}; "
+            f"{self.n_subjects:,} subjects, {self.n_events:,} events; edf {self.edf:.1f}; "
+            f"concordance {self.concordance:.3f}; {len(self.warnings)} warnings)"
+        )
+
+    def _headline(self) -> list[str]:
+        settings = self.settings
+        given = f" given {settings['given']}" if settings["given"] else ""
+        return [
+            f"{settings['model'].capitalize()} functional Cox model: {self.n_subjects:,} "
+            f"subjects, {self.n_events:,} events, {len(self.curves.grid):,} points",
+            f"Transformation: {settings['transform']}{given}; the surface has {self.edf:.2f} "
+            "effective degrees of freedom",
+        ]
+
+    def _values(self, values: Any = None) -> np.ndarray:
+        if values is not None:
+            return finite_values(values, "values")
+        low, high = np.quantile(self._order_statistics, [0.01, 0.99], axis=0)
+        if not high.max() > low.min():
+            low, high = self._order_statistics[[0, -1]]
+        return np.linspace(float(low.min()), float(high.max()), 101)
+
+    def _frame(self, cells: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(cells, grid_index(self.curves.grid), pd.Index(values, name="value"))
+
+    def surface(self, values: Any = None) -> pd.DataFrame:
+        """Return F(s, x), which averages zero over the subjects at each s.
+
+        A curve that stays where F is 0.5 has log hazard 0.5 above the average subject's.
+
+        Parameters
+        ----------
+        values : array_like, optional
+            Values x of the transformed curve; by default 101 that span all but the extremes.
+
+        Returns
+        -------
+        DataFrame
+            Grid x value. Read it only where `support` shows data.
+        """
+        values = self._values(values)
+        return self._frame(self._engine.surface(values)[0], values)
+
+    def surface_se(self, values: Any = None) -> pd.DataFrame:
+        """Return the pointwise standard errors of `surface`, given the smoothing chosen."""
+        values = self._values(values)
+        return self._frame(self._engine.surface(values)[1], values)
+
+    def support(self, values: Any = None) -> pd.DataFrame:
+        """Count the subjects near each cell of `surface`: within 5% of its default span of x.
+
+        Counts are averaged over 2% of the grid to each side. Beyond 1,000 subjects they are
+        estimated from 1,000 order statistics.
+        """
+        values, near = self._values(values), _NEAR * np.ptp(self._values())
+        counts = [
+            np.searchsorted(ordered, values + near, "right")
+            - np.searchsorted(ordered, values - near)
+            for ordered in self._order_statistics.T
+        ]
+        window = 2 * int(_NEIGHBOURS * len(counts)) + 1
+        edges = "wrap" if self.settings["periodic"] else "reflect"
+        totals = ndimage.convolve1d(np.array(counts), np.ones(window), axis=0, mode=edges)
+        scale = self.n_subjects / len(self._order_statistics) / window
+        return self._frame(totals * scale, values)
+
+    def coefficient_function(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
+        """Return the linear model's beta(s): the log hazard ratio of a curve one unit higher.
+
+        Parameters
+        ----------
+        level : float
+        joint : bool
+            Whether the band covers the whole function at once, rather than each point.
+
+        Returns
+        -------
+        DataFrame
+            Over the grid: ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        if self.settings["model"] != "linear":
+            raise InputError("An additive model has no single slope; use surface() instead.")
+        estimate, root = self._engine.slope()
+        se = np.linalg.norm(root, axis=1)
+        reach = band_multiplier(root, level, joint) * se
+        columns = {"estimate": estimate, "se": se, "lower": estimate - reach}
+        return pd.DataFrame(columns | {"upper": estimate + reach}, grid_index(self.curves.grid))
+
+    def transformed(self, curves: Curves | None = None) -> pd.DataFrame:
+        """Return subjects' average curves under the transformation learnt, subject x grid."""
+        return self._engine.transformed(self.curves if curves is None else curves)

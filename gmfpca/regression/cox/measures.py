@@ -1,0 +1,104 @@
+"""How well a Cox model predicts: Harrell's concordance, the Brier score, and their folds."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.cox.likelihood import Baseline, RiskSets
+
+_MAX_BRIER_TIMES = 500
+
+# Fits on the first rows given; returns the second rows' linear predictor, and the baseline.
+Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Baseline]]
+
+
+def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> float:
+    """Return the share of comparable pairs in which the higher risk fails first.
+
+    Equal risks count a half. Two events at one time are not comparable, and a subject censored
+    at the time of an event outlives it. Without any comparable pair the result is NaN.
+    """
+    n = len(time)
+    lateness = 2 * np.unique(time, return_inverse=True)[1] + ~event
+    ranks = np.unique(risk, return_inverse=True)[1]
+    latest_first = ranks[np.argsort(-lateness)]
+    outliving = n - np.searchsorted(np.sort(lateness), lateness[event], side="right")
+    own, halves = ranks[event], 0
+    # Those who outlive an event are a prefix of latest_first, which the binary digits of its
+    # length cut into aligned runs; all runs of one size are sorted and searched together.
+    for bit in range(n.bit_length()):
+        keys = np.sort((np.arange(n) >> bit) * n + latest_first)
+        uses = (outliving >> bit) & 1 == 1
+        run = (outliving[uses] >> bit) - 1
+        wanted = run * n + own[uses]
+        below, up_to = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
+        halves += int(np.sum(below + up_to - 2 * (run << bit)))
+    return halves / (2 * int(outliving.sum())) if outliving.any() else np.nan
+
+
+def _uncensored(sets: RiskSets, at: np.ndarray, side: str) -> np.ndarray:
+    """Estimate the chance of no censoring through ("right") or before ("left") each time."""
+    times, censored = np.unique(sets.time[~sets.event], return_counts=True)
+    later = len(sets.time) - np.searchsorted(np.sort(sets.time), times, side="right")
+    steps = np.append(1.0, np.cumprod(later / (later + censored)))
+    return steps[np.searchsorted(times, at, side="right" if side == "right" else "left")]
+
+
+def default_horizon(time: np.ndarray) -> float:
+    """Return the time at which a tenth of the subjects remain; later, a few would weigh a lot."""
+    return float(np.quantile(time, 0.9, method="lower")) or float(time.max())
+
+
+def brier_score(
+    sets: RiskSets,
+    linear_predictor: np.ndarray,
+    baseline: Baseline,
+    horizon: float,
+    rows: np.ndarray | slice = slice(None),
+) -> float:
+    """Return the squared error of the survival curves of ``rows``, averaged over [0, horizon].
+
+    Subjects are weighted by the inverse chance of being uncensored, from all subjects' reverse
+    Kaplan-Meier curve. The integral is exact up to 500 distinct times, else a midpoint rule.
+    """
+    edges = np.unique(np.concatenate([[0, horizon], sets.time[sets.time < horizon]]))
+    if len(edges) > _MAX_BRIER_TIMES + 1:
+        edges = np.linspace(0, horizon, _MAX_BRIER_TIMES + 1)
+    times, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / horizon
+    time = sets.time[rows]
+    failed_weight = sets.event[rows] / _uncensored(sets, time, "left")
+    alive_weight = 1 / _uncensored(sets, times, "right")
+    total = 0.0
+    for part in row_slices(len(time), len(times), 1 << 16):
+        survival = baseline.survival(linear_predictor[part], times)
+        alive = time[part, None] > times
+        weight = np.where(alive, alive_weight, failed_weight[part, None])
+        total += (weight * (alive - survival) ** 2).sum(axis=0) @ widths
+    return float(total / len(time))
+
+
+def assign_folds(event: np.ndarray, n_folds: int, seed: np.random.SeedSequence) -> np.ndarray:
+    """Deal the subjects at random into folds with equal numbers of events."""
+    shuffled = np.random.default_rng(seed).permutation(len(event))
+    fold = np.empty(len(event), dtype=np.int64)
+    fold[shuffled[np.argsort(~event[shuffled], kind="stable")]] = np.arange(len(event)) % n_folds
+    return fold
+
+
+def _score_fold(held: np.ndarray, sets: RiskSets, refit: Refit, horizon: float) -> list[float]:
+    rows = np.flatnonzero(held)
+    linear_predictor, baseline = refit(np.flatnonzero(~held), rows)
+    return [
+        concordance(sets.time[rows], sets.event[rows], linear_predictor),
+        brier_score(sets, linear_predictor, baseline, horizon, rows),
+    ]
+
+
+def cross_validate(
+    sets: RiskSets, refit: Refit, fold: np.ndarray, horizon: float, workers: Workers
+) -> np.ndarray:
+    """Return each fold's concordance and Brier score under the fit to the others, folds x 2."""
+    held = [fold == number for number in range(fold.max() + 1)]
+    return np.array(list(workers.map(_score_fold, held, sets, refit, horizon)))

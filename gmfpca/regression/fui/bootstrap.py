@@ -1,0 +1,102 @@
+"""Step 3 for any family: the covariance of the coefficients over resampled subjects.
+
+A subject drawn twice counts as two subjects, which is a weight of two on its part of the loss.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.errors import InputError
+from gmfpca.families.record import Family
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.fui.estimates import Block, Estimates, is_estimable
+from gmfpca.regression.fui.fitting import refit_block
+from gmfpca.regression.fui.model import Model
+from gmfpca.regression.fui.smoothing import GapSmoother
+
+_RESAMPLES_A_TASK = 10
+_MAX_ATTEMPTS = 200
+
+
+class Bootstrap(NamedTuple):
+    """The uncertainty of the raw coefficients' coordinates, and how the refits went."""
+
+    covariance: np.ndarray  # terms x size x size
+    degrees_of_freedom: float
+    unconverged: float  # share of the refits
+    interpolated: float  # share of the usable points' refits that had no estimate
+
+
+def draw_resamples(
+    model: Model, units: np.ndarray, n_boot: int, seed: np.random.SeedSequence
+) -> tuple[np.ndarray, int]:
+    """Return how often each outermost group is taken (resamples x groups), and the redraws.
+
+    ``units`` numbers what is resampled, for each of the model's rows. A resample that cannot
+    determine every term, as when it misses a rare category, is drawn again.
+    """
+    n_units, unit_of_group = units.max() + 1, units[model.subjects.starts[:-1]]
+    everything, resamples, redrawn = np.ones((len(units), 1), dtype=bool), [], 0
+    for generator in map(np.random.default_rng, seed.spawn(n_boot)):
+        for _ in range(_MAX_ATTEMPTS):
+            counts = np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
+            if is_estimable(model, everything, counts[unit_of_group].astype(float))[0]:
+                break
+            redrawn += 1
+        else:
+            raise InputError(
+                "Resamples of the subjects almost never determine every term; merge categories "
+                "that few subjects have, or remove terms."
+            )
+        resamples.append(counts[unit_of_group])
+    return np.array(resamples, dtype=float), redrawn
+
+
+def bootstrap_covariance(
+    model: Model,
+    family: Family,
+    blocks: list[tuple[Block, Estimates]],
+    resamples: np.ndarray,
+    units: np.ndarray,
+    smoother: GapSmoother,
+    workers: Workers,
+) -> Bootstrap:
+    """Refit every block to every resample, and return the covariance of each term's coordinates."""
+    batches = np.split(resamples, range(_RESAMPLES_A_TASK, len(resamples), _RESAMPLES_A_TASK))
+    results = workers.map(
+        refit_block,
+        workers.hold(blocks) * len(batches),
+        model,
+        family,
+        states=[batch for batch in batches for _ in blocks],
+        label="Bootstrap",
+    )
+    coordinates, unconverged, estimated, pending = [], 0, 0, []
+    for beta, failures in results:
+        pending.append(beta)
+        unconverged += failures
+        if len(pending) < len(blocks):
+            continue
+        for raw in np.concatenate(pending, axis=1) @ model.fixed_scale.T:
+            usable = np.isfinite(raw[:, 0])
+            if not usable.any():
+                raise InputError(
+                    "A resample of the subjects has no estimate at any point, because too few "
+                    "subjects have events or observed values; give n_boot=0 for estimates alone."
+                )
+            coordinates.append(replace(smoother, usable=usable).project(raw.T)[0])
+            estimated += usable.sum()
+        pending = []
+
+    n_boot, freedom = len(resamples), model.freedom(units)
+    centred = np.array(coordinates) - np.mean(coordinates, axis=0)
+    covariance = centred.transpose(1, 2, 0) @ centred.transpose(1, 0, 2) / (n_boot - 1)
+    return Bootstrap(
+        # Resampling n subjects gives the variance that divides by n, not by n less what was fitted.
+        covariance * (units.max() + 1) / freedom,
+        1 / (1 / freedom + 1 / (n_boot - 1)),
+        float(unconverged / estimated),
+        float(1 - estimated / (n_boot * smoother.usable.sum())),
+    )

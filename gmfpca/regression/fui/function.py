@@ -1,0 +1,210 @@
+"""Fast univariate inference: regression of repeated curves on covariates."""
+
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.arguments import one_of, seed_sequence, whole_number
+from gmfpca.data.curves import Curves
+from gmfpca.data.mixed_formulas import MixedDesign, is_nested
+from gmfpca.data.requirements import check_curves, check_response
+from gmfpca.errors import InputError, warn
+from gmfpca.families import get_family
+from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.fui import components
+from gmfpca.regression.fui import doubts as fui_warnings
+from gmfpca.regression.fui.analytic import Analytic, analytic_covariance
+from gmfpca.regression.fui.bootstrap import Bootstrap, bootstrap_covariance, draw_resamples
+from gmfpca.regression.fui.estimates import Block, Estimates
+from gmfpca.regression.fui.fitting import fit_block
+from gmfpca.regression.fui.model import Model
+from gmfpca.regression.fui.result import FuiFit
+from gmfpca.regression.fui.smoothing import GapSmoother, Smoothed
+
+_DEFAULT_RESAMPLES = 100
+
+
+def fui(
+    curves: Curves,
+    formula: str,
+    family: str = "gaussian",
+    *,
+    n_boot: int | None = None,
+    seed: int | np.random.Generator | None = None,
+    periodic: bool = False,
+    knots: int = 50,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> FuiFit:
+    """Fit a mixed model at every grid point, and smooth its coefficients along the grid.
+
+    Parameters
+    ----------
+    curves : Curves
+        A missing cell is left out of its own point's model only.
+    formula : str
+        A right-hand side in lme4's syntax, such as ``"case + sex + (1 + years | id)"``. Groups
+        may be nested, as in ``(1 | id/session)``, but not crossed.
+    family : {"gaussian", "binomial", "poisson"}
+        Fitted by REML, or by the Laplace approximation with the curves' trials or exposure.
+    n_boot : int, optional
+        Resamples of the subjects for the standard errors. By default, Gaussian curves get analytic
+        ones and the others 100 resamples. With 0, only Gaussian curves get standard errors.
+    seed : int or Generator, optional
+        For the resamples.
+    periodic : bool
+        Join the two ends of the grid.
+    knots : int
+        The most spline intervals; each coefficient gets its own smoothness within them.
+    n_jobs : int, optional
+        Threads; by default every core. The result does not depend on it.
+    progress : bool, optional
+        Show progress bars; by default, on a terminal or in a notebook.
+    client : distributed.Client, optional
+        Run the blocks of grid points and the resamples on a Dask cluster.
+
+    Returns
+    -------
+    FuiFit
+    """
+    check_curves(curves)
+    distribution = get_family(one_of(family, "family", ("gaussian", "binomial", "poisson")))
+    data = Block(curves.values, check_response(curves, distribution))
+    n_boot, knots = _resample_count(n_boot, family), whole_number(knots, "knots")
+    periodic, seeds = bool(one_of(periodic, "periodic", (False, True))), seed_sequence(seed)
+    design = MixedDesign.learn(formula, curves.table)
+    model = Model.build(
+        design.fixed.matrix, [t.matrix for t in design.random], [t.codes for t in design.random]
+    )
+    units = _resampling_units(curves, design)[model.order]
+    resamples, redrawn = draw_resamples(model, units, n_boot, seeds)
+
+    with Workers(n_jobs, client, progress) as workers:
+        blocks = data.split()
+        fits = list(workers.map(fit_block, blocks, model, distribution, label="Mixed models"))
+        fit = Estimates.join(fits)
+        usable = fit.usable(distribution)
+        _check_usable(usable)
+
+        smoother = GapSmoother(Smoother.on_grid(curves.grid, knots, periodic), curves.grid, usable)
+        raw = fit.beta @ model.fixed_scale.T
+        smooth = smoother.smooth_each(raw.T)
+        basis, names = smoother.smoother.orthonormal, design.fixed.names
+
+        roots, diagnostics = None, dict[str, Any](inference="none")
+        if n_boot:
+            pairs = list(zip(blocks, fits, strict=True))
+            boot = bootstrap_covariance(
+                model, distribution, pairs, resamples, units, smoother, workers
+            )
+            roots, diagnostics = _from_bootstrap(boot, smooth, names, redrawn)
+        elif family == "gaussian":
+            analytic = analytic_covariance(model, data, fit, smoother, workers)
+            roots, diagnostics = _from_analytic(analytic, smooth, names)
+
+        effects = components.predicted_effects(model, fit, [len(t.names) for t in design.random])
+        smooth_effects = [
+            np.stack([smoother.smooth_together(e) for e in term.swapaxes(0, 1)], axis=1)
+            for term in effects
+        ]
+
+    grid, terms = pd.Index(curves.grid, name="grid"), pd.Index(names, name="term")
+    points = _points(model, fit).set_axis(grid)
+    spread = np.einsum("saa->s", fit.covariances(model))
+    messages = fui_warnings.of_points(points, family, spread)
+    messages += fui_warnings.of_inference(diagnostics, n_boot, int(units.max()) + 1)
+    warn(*messages)
+    return FuiFit(
+        formula=formula,
+        family=family,
+        curves=curves,
+        raw=pd.DataFrame(raw, grid, terms),
+        coefficients=pd.DataFrame(basis @ smooth.coordinates.T, grid, terms),
+        variances=_variances(design, model, fit, family).set_axis(grid),
+        points=points,
+        settings={"n_boot": n_boot, "periodic": periodic, "knots": knots},
+        diagnostics=diagnostics,
+        warnings=tuple(messages),
+        _design=design,
+        _basis=basis,
+        _raw_effects=effects,
+        _smooth_effects=smooth_effects,
+        _roots=roots,
+    )
+
+
+def _resample_count(n_boot: Any, family: str) -> int:
+    if n_boot is None:
+        return 0 if family == "gaussian" else _DEFAULT_RESAMPLES
+    if whole_number(n_boot, "n_boot", 0) == 1:
+        raise InputError("n_boot=1 gives no spread; give 100 or so, or 0 for no bootstrap.")
+    return int(n_boot)
+
+
+def _resampling_units(curves: Curves, design: MixedDesign) -> np.ndarray:
+    """Return the formula's outermost groups, or the subjects if they contain those."""
+    groups, subjects = design.random[0].codes, curves.subject.factorize()[0]
+    return subjects if is_nested(groups, subjects) else groups
+
+
+def _check_usable(usable: np.ndarray) -> None:
+    if usable.sum() < 2:
+        raise InputError(
+            f"The model can be estimated at {usable.sum()} of the {len(usable)} grid points: at "
+            "the others the outcome is constant, or the observed curves do not determine every "
+            "term. Check the values and the threshold, or remove terms."
+        )
+
+
+def _from_bootstrap(
+    boot: Bootstrap, smooth: Smoothed, names: list[str], redrawn: int
+) -> tuple[np.ndarray, dict[str, Any]]:
+    return smooth.roots(boot.covariance), {
+        "inference": "bootstrap",
+        "degrees_of_freedom": dict.fromkeys(names, boot.degrees_of_freedom),
+        "redrawn": redrawn,
+        "unconverged": boot.unconverged,
+        "interpolated": boot.interpolated,
+    }
+
+
+def _from_analytic(
+    analytic: Analytic, smooth: Smoothed, names: list[str]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    roots = smooth.roots(analytic.covariance)
+    sizes = np.linalg.norm([smooth.roots(analytic.sandwich), roots], axis=(2, 3))
+    ratios = np.divide(sizes[0], sizes[1], out=np.ones(len(names)), where=sizes[1] > 0)
+    return roots, {
+        "inference": "analytic",
+        "degrees_of_freedom": dict(zip(names, analytic.degrees_of_freedom.tolist(), strict=True)),
+        "sandwich_ratio": dict(zip(names, ratios.tolist(), strict=True)),
+    }
+
+
+def _points(model: Model, fit: Estimates) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "n_observed": fit.n_observed,
+            "estimable": fit.estimable,
+            "constant": fit.constant,
+            "separated": fit.separated,
+            "singular": components.is_singular(model, fit),
+            "converged": fit.converged | fit.constant,
+        }
+    )
+
+
+def _variances(design: MixedDesign, model: Model, fit: Estimates, family: str) -> pd.DataFrame:
+    matrices, columns, first = components.covariances(model, fit), {}, 0
+    for term in design.random:
+        for (a, one), (b, other) in combinations_with_replacement(enumerate(term.names, first), 2):
+            label = one if a == b else f"{one}, {other}"
+            columns[f"{label} | {term.group}"] = matrices[:, a, b]
+        first += len(term.names)
+    if family == "gaussian":
+        columns["noise"] = np.where(fit.estimable, fit.noise, np.nan)
+    return pd.DataFrame(columns).rename_axis(columns="component")

@@ -1,1 +1,0 @@
-"""Cox models on arrays: the partial likelihood, its penalised fit, and measures of prediction."""

@@ -1,0 +1,124 @@
+"""The report's sections on what follows a fit: sampling, bin widths and Cox models."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from gmfpca import plot
+from gmfpca.fitting.bin_widths_result import BinWidths
+from gmfpca.regression.cox.functional_result import FunctionalCox
+from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.cox.score_result import CoxComparison, ScoreCox
+from gmfpca.reporting.parts import Part, Text, picture, table
+from gmfpca.results.fit import Fit
+from gmfpca.sampling.arviz_compat import to_groups
+
+_TRACED = 4  # eigenvalues of each level
+
+
+def _posterior_table(fit: Fit) -> pd.DataFrame:
+    groups, rows = to_groups(fit.idata), {}
+    draws = groups.get("unthinned", groups["posterior"])
+    for name, level in fit.levels.items():
+        for k, number in enumerate(level.eigenvalues.index):
+            own = pd.Series(draws[f"{name}_eigenvalue"].to_numpy()[:, :, k].ravel())
+            rows[f"{name} {number}"] = [own.mean(), own.std(), *own.quantile([0.025, 0.975])]
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "SD", "2.5%", "97.5%"])
+    record = fit.diagnostics["sampler"]
+    return frame.assign(**{"R-hat": record["rhat"], "ESS": record["ess"]}).rename_axis("eigenvalue")
+
+
+def sampler(fit: Fit) -> Iterator[Part]:
+    """Describe the run and its convergence, if the fit was sampled."""
+    if fit.idata is None:
+        return
+    record = fit.diagnostics["sampler"]
+    yield Text(
+        f"The {record['engine']} sampler ran {record['chains']} chains of {record['draws']:,} "
+        f"draws after {record['tune']:,} of warm-up, with the prior {record['prior']} and the "
+        f"seed {record['seed']}. There were {record['divergences']:,} divergences. "
+        + ("" if record["warnings"] else "The checks of convergence found nothing amiss.")
+    )
+    yield from (Text(warning, "warning") for warning in record["warnings"])
+    yield table(
+        _posterior_table(fit),
+        "The posterior of the eigenvalues. R-hat near 1 says that the chains agree; the effective "
+        "sample size (ESS) is the number of independent draws that they are worth.",
+        {"R-hat": ".3f", "ESS": ",.0f"},
+    )
+    most = max(len(level.eigenvalues) for level in fit.levels.values())
+    yield picture(
+        plot.traces(fit, components=range(1, min(most, _TRACED) + 1)),
+        "Traces",
+        "The leading eigenvalues, a colour for each chain. Chains should overlap, with no drift.",
+    )
+
+
+def bin_widths(result: BinWidths | None) -> Iterator[Part]:
+    """Show a comparison of bin widths, if one was given."""
+    if result is None:
+        return
+    yield Text(
+        f"The recommended bin width is {result.recommended}. Of the widths that predict held-out "
+        "stretches about as well as the best, it has the fewest singular or unconverged bins."
+    )
+    cells = table(result.table, "", {"held_out_loss": ".5g"})
+    rows = pd.DataFrame(cells.rows, columns=cells.header).set_index("width").T
+    yield table(
+        rows.rename_axis("width"),
+        "Agreement is the mean absolute cosine with the other widths' eigenfunctions.",
+    )
+    yield picture(
+        plot.bin_widths(result),
+        "Bin widths",
+        "The held-out loss (lower is better), and the leading eigenfunctions at each width.",
+    )
+
+
+def _ratios(cox: CoxResult) -> Iterator[Part]:
+    ratios = cox.table[["hazard_ratio", "lower", "upper", "p_value"]].rename_axis("term")
+    ratios["p_value"] = [f"{p:.3f}" if not p < 0.001 else "< 0.001" for p in ratios["p_value"]]
+    caption = "Hazard ratios with 95% intervals"
+    if isinstance(cox, ScoreCox):
+        unit = "standard deviation" if cox.settings["per_sd"] else "unit"
+        caption += f"; those of scores are for one {unit}"
+    yield table(ratios, caption + ".", dict.fromkeys(ratios, "#.3g"))
+    yield picture(
+        plot.hazard_ratios(cox),
+        "Hazard ratios",
+        "Above 1, a term goes with higher risk. A filled mark's interval excludes 1.",
+    )
+
+
+def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
+    """Show a Cox model, or nested ones and then the largest of them, if given."""
+    if cox is None:
+        return
+    if isinstance(cox, CoxComparison):
+        yield table(
+            cox.table,
+            "Nested Cox models: hazard ratios with 95% intervals. One, two and three stars mark p "
+            "below 0.05, 0.01 and 0.001; those of the stepwise model ignore its selection.",
+        )
+        name, cox = max(cox.models.items(), key=lambda item: len(item[1].coefficients))
+        yield Text(f"The largest model: {name}", "heading")
+    for line in cox._headline():
+        yield Text(f"{line}.")
+    if isinstance(cox, ScoreCox) and len(cox.excluded):
+        reasons = (f"{count:,} with {why}" for why, count in cox.counts[1:].items() if count)
+        yield Text(f"Left out: {', '.join(reasons)}.")
+    yield Text(
+        f"On the subjects fitted, the concordance is {cox.concordance:.3f} (0.5 is chance, 1 "
+        f"perfect), the Brier score {cox.brier:.4f} up to time {cox.horizon:g}, and the AIC "
+        f"{cox.aic:.1f}."
+    )
+    yield from (Text(warning, "warning") for warning in cox.warnings)
+    if len(cox.coefficients):
+        yield from _ratios(cox)
+    if isinstance(cox, FunctionalCox):
+        least = min(5.0, cox.support().to_numpy().max())
+        yield picture(
+            plot.cox_surface(cox, min_subjects=least),
+            "Cox surface",
+            "Curves that pass through red areas go with higher risk, through blue with lower.",
+        )

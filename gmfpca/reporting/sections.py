@@ -1,0 +1,223 @@
+"""What the report says and shows about a fit, section by section."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca import plot
+from gmfpca.data.preparation import observed_points
+from gmfpca.families import get_family
+from gmfpca.fitting.checks import check_model
+from gmfpca.plot import choices, scales, style
+from gmfpca.reporting import additions as report_additions
+from gmfpca.reporting.parts import Part, Table, Text, picture, table
+from gmfpca.results.fit import Fit
+from gmfpca.results.summary import component_table, convergence_lines
+
+_METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
+_EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
+_CELLS_CHECKED = 1_000_000  # as many as the fit's own check, whose figures its warnings quote
+_MEANINGS = {
+    "subject": "How subjects differ from one another, on all their curves.",
+    "visit": "How one curve differs from its subject's usual pattern.",
+}
+
+
+def title(fit: Fit) -> str:
+    """Name the analysis."""
+    nested = fit.method != "sfpca" and len(fit.levels) > 1
+    return f"{_METHODS[fit.method]}{' multilevel' * nested} functional PCA"
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """Return the figures at the head of the page."""
+    curves = fit.curves
+    missing = 1 - observed_points(curves.values).sum() / curves.values.size
+    found = {
+        "Family": fit.family.replace("_", " "),
+        "Subjects": f"{curves.subject.nunique():,}",
+        "Curves": f"{len(curves):,}",
+        "Grid points": f"{len(curves.grid):,}",
+        "Missing cells": "none" if not missing else f"{100 * missing:.3g}%",
+        "Components": " + ".join(str(len(level.eigenvalues)) for level in fit.levels.values()),
+    }
+    figures = {
+        "Dispersion theta": fit.dispersion,
+        "Noise variance": fit.noise_variance,
+        "Reliability": fit.reliability,
+    }
+    return found | {name: f"{value:.3g}" for name, value in figures.items() if value is not None}
+
+
+def _data(fit: Fit) -> Iterator[Part]:
+    if fit.diagnostics.get("predicted"):
+        yield Text(
+            "These curves were scored with an earlier fit. The mean, the components and their "
+            "variances, and the notes on convergence, are that fit's."
+        )
+    axes = plot.heatmap(fit, style.panels(None, 1, size=(12.4, 4.2))[0])
+    yield picture(axes, "Heat map of the data", "The data, a row for each curve.")
+
+
+def _mean(fit: Fit) -> Iterator[Part]:
+    gaussian = not get_family(fit.family).binned
+    axes = style.panels(None, 1 if gaussian else 2, size=(6.2, 3.4))
+    for axis, link in zip(axes, (False, True), strict=False):
+        plot.mean(fit, axis, link=link)
+    caption = "The curve of a subject whose scores are all zero"
+    caption += "." if gaussian else ", on the response scale (left) and the link scale (right)."
+    caption += " Thin lines add each visit's effect." * (fit.visit_effects is not None)
+    yield picture(axes, "Mean", caption)
+    if fit.coefficients is not None:
+        yield picture(
+            plot.coefficients(fit),
+            "Covariate effects",
+            f"The change in {scales.link_label(fit).lower()} for one unit of each term; the "
+            "intercept is the curve where all terms are zero. The light band covers a whole "
+            "function with 95% confidence, the dark one each point.",
+        )
+
+
+def _level(fit: Fit, name: str) -> Iterator[Part]:
+    level = fit.levels[name]
+    count = len(level.eigenvalues)
+    yield Text(f"Level: {name}", "heading")
+    if not count:
+        yield Text("This level has no components.")
+        return
+    meaning = _MEANINGS[name] if fit.method != "sfpca" else ""
+    yield Text(
+        f"{meaning} This level has {fit.variance_shares[name]:.0%} of the variance of all "
+        f"components. Its components hold {level.retained:.0%} of what its covariance "
+        "shows; the shares below are among them."
+    )
+    cells = component_table(level).rename(columns={"step 3": "initial eigenvalue"})
+    caption = "An eigenvalue is the variance of a component's scores"
+    if np.array_equal(level.eigenvalues, level.initial_eigenvalues):
+        cells = cells.drop(columns="initial eigenvalue")
+    else:
+        caption += "; the initial ones, from the covariance, set the order"
+    yield table(cells, caption + ".", {"explained": ".1%", "cumulative": ".1%"})
+    yield from _level_pictures(fit, name, count)
+
+
+def _level_pictures(fit: Fit, name: str, count: int) -> Iterator[Part]:
+    shown = min(count, choices.MOST_COMPONENTS)
+    columns = 3 if shown in (1, 2, 3, 5, 6, 9) else 4
+    axes = style.panels(None, shown, columns, size=(12.3 / columns, 2.2))
+    yield picture(
+        plot.eigenfunctions(fit, axes, level=name),
+        f"Eigenfunctions of level {name}",
+        ("Eigenfunctions" if shown == count else f"The first {shown} of {count} eigenfunctions")
+        + ", titled with the cumulative share of the level's variance and the roughness (SSSOD).",
+    )
+    leading = min(count, _EXPLAINED_COMPONENTS)
+    axes = style.panels(None, 2 * leading, columns=leading, size=(4.1, 2.6))
+    sds = (
+        1 if get_family(fit.family).has_log_link else 2
+    )  # on a log link, two would flatten the mean
+    for k in range(leading):
+        plot.component(fit, axes[k], level=name, component=k + 1, sds=sds)
+        plot.profiles(fit, axes[leading + k], level=name, component=k + 1, examples=3)
+    yield picture(
+        axes,
+        f"Components of level {name} as curves",
+        f"Above: the mean, and the curves that a score {sds} SD above or below zero gives. "
+        "Below: the smoothed data of the top and bottom 5% of scores; thick lines pool a group, "
+        "and thin lines are some of its members.",
+    )
+
+
+def _components(fit: Fit) -> Iterator[Part]:
+    yield picture(
+        plot.scree(fit),
+        "Scree plot",
+        "Each component's share of its level's variance. SSSOD, the sum of squared second-order "
+        "differences, measures roughness: a leap suggests that noise has taken over.",
+    )
+    for name in fit.levels:
+        yield from _level(fit, name)
+
+
+def _subjects(fit: Fit) -> Iterator[Part]:
+    codes, labels = fit.curves.subject.factorize()
+    cells = np.bincount(codes, observed_points(fit.curves.values))
+    # Of the better observed subjects, the one in the middle of the first score.
+    rows = np.flatnonzero(cells[codes] >= np.median(cells))
+    if first := choices.one_component(fit, None, None):
+        level = fit.levels[first[0]]
+        rows = rows[
+            np.argsort(level.scores[1].to_numpy()[level.unit_of_curve[rows]], kind="stable")
+        ]
+    yield picture(
+        plot.subject(fit, subject=labels.tolist()[codes[rows[len(rows) // 2]]], max_curves=8),
+        "One subject's curves",
+        "A typical subject's data (dots) and fitted curves"
+        + ("." if fit.internals.score_covariance is None else ", with pointwise 95% intervals."),
+    )
+    if fit.method == "sfpca" or "visit" not in fit.levels or fit.levels["visit"].scores.empty:
+        return
+    spread = fit.features()["visit_1_sd"]
+    counts = np.bincount(codes)
+    spread = spread[counts >= max(np.median(counts), 2)].sort_values(kind="stable")
+    if len(spread) > 1:
+        axes = style.panels(
+            None, 2, size=(6.2, 3.2), sharey=not get_family(fit.family).has_log_link
+        )
+        tail = len(spread) // 20
+        for axis, at in zip(axes, (tail, -1 - tail), strict=True):
+            plot.subject(fit, axis, subject=spread.index.tolist()[at], level=None, max_curves=7)
+            axis.set_title(f"{axis.get_title()}: SD {spread.iloc[at]:.2g}", fontsize=10)
+        yield picture(
+            axes,
+            "A steady and a changeable subject",
+            "Fitted curves of a subject whose first visit score varies little (left) and of one "
+            "whose score varies much (right): the 5th and 95th percentiles of its SD.",
+        )
+
+
+def _checks(fit: Fit) -> Iterator[Part]:
+    yield from (Text(line) for line in convergence_lines(fit) if not line.startswith("Sampler"))
+    if "checks" not in fit.diagnostics:  # unsmoothed fits make no claim about their residuals
+        return
+    checks = check_model(fit, max_cells=_CELLS_CHECKED)
+    subset = fit.curves.values.size > _CELLS_CHECKED
+    yield picture(
+        plot.model_checks(checks, time_of_day=fit.curves.time_of_day),
+        "Model checks",
+        "In a good fit the fitted mean follows the observed one, the dispersion stays near 1 or a "
+        "little below, and no correlation is left between neighbouring points."
+        + " Checked on evenly spread curves with about a million cells in all."
+        * subset,
+    )
+
+
+def _settings(fit: Fit) -> Iterator[Part]:
+    settings = {"family": fit.family, **fit.settings}
+    rows = [[name, _setting(value)] for name, value in settings.items()]
+    yield Table("The options of this fit.", ["option", "value"], rows)
+
+
+def _setting(value: Any) -> str:
+    if pd.api.types.is_list_like(value):
+        texts = list(map(_setting, value))
+        return texts[0] if len(set(texts)) == 1 else ", ".join(texts)
+    return "not set" if value is None else str(value)
+
+
+def sections(fit: Fit, cox: Any, bin_widths: Any) -> dict[str, list[Part]]:
+    """Return the parts under each heading; a section with nothing to say is left out."""
+    every = {
+        "Data": _data(fit),
+        "Mean": _mean(fit),
+        "Components": _components(fit),
+        "Subjects": _subjects(fit),
+        "Survival": report_additions.survival(cox),
+        "Bin widths": report_additions.bin_widths(bin_widths),
+        "Checks": _checks(fit),
+        "Sampler": report_additions.sampler(fit),
+        "Settings": _settings(fit),
+    }
+    return {heading: made for heading, parts in every.items() if (made := list(parts))}

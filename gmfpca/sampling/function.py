@@ -1,0 +1,246 @@
+"""The exact Bayesian step 4."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmfpca.arguments import one_of, positive_number, seed_sequence, whole_number
+from gmfpca.errors import InputError, warn
+from gmfpca.families import get_family
+from gmfpca.fitting.labelling import with_scores
+from gmfpca.fitting.study import basis_of, check_is_fit, model_of, observations
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
+from gmfpca.sampling.checks import diagnose
+from gmfpca.sampling.draws import (
+    StoredScores,
+    build_idata,
+    cell_groups,
+    choose_thinning,
+    coordinates,
+)
+from gmfpca.sampling.native.sampler import sample_native
+from gmfpca.sampling.partitions import deal, pool
+from gmfpca.sampling.priors import Prior
+from gmfpca.sampling.pymc_engine import build_model, sample_pymc
+from gmfpca.sampling.stan_build import find_cmdstan
+from gmfpca.sampling.stan_engine import sample_stan
+from gmfpca.sampling.target import Run, Target, approximate
+from gmfpca.sampling.whitened import Whitening
+from gmfpca.scores.approximate import Scores
+
+# Each engine, and its default number of warm-up iterations.
+_ENGINES = {"native": (sample_native, 300), "stan": (sample_stan, 200), "pymc": (sample_pymc, 500)}
+_HELD_GIGABYTES = 4.0  # what Stan or PyMC may hold of draws not yet thinned
+
+
+def _as_prior(prior: Any) -> Prior:
+    return prior if isinstance(prior, Prior) else Prior("inverse_gamma" if prior is None else prior)
+
+
+def check_sampler(
+    engine: str = "native",
+    *,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: Any = None,
+    prior: Any = None,
+    partitions: int = 1,
+    grid_step: int = 1,
+    log_likelihood: bool | str = False,
+    posterior_predictive: bool = False,
+    max_gigabytes: float = 1.0,
+    client: Any = None,
+) -> None:
+    """Refuse the options of `sample` that are wrong whatever the fit."""
+    one_of(engine, "engine", _ENGINES)
+    whole_number(draws, "draws", 4)
+    whole_number(1 if tune is None else tune, "tune", 0)
+    for name, count in (("chains", chains), ("partitions", partitions), ("grid_step", grid_step)):
+        whole_number(count, name)
+    seed_sequence(None if isinstance(seed, np.random.Generator) else seed)
+    _as_prior(prior)
+    one_of(log_likelihood, "log_likelihood", (False, True, "cell", "curve"))
+    one_of(posterior_predictive, "posterior_predictive", (False, True))
+    positive_number(max_gigabytes, "max_gigabytes")
+    if client is not None and engine != "native":
+        raise InputError(
+            f"engine={engine!r} runs on one machine; use engine='native' with a client."
+        )
+    if engine == "stan":
+        find_cmdstan()
+
+
+def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
+    check_is_fit(fit, action)
+    assert fit.internals.design is not None
+    points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
+    if len(points) < 2:
+        raise InputError(f"grid_step={grid_step} leaves one of {len(fit.mean)} points; lower it.")
+    if not len(loadings_of(fit)):
+        raise InputError("The fit has no component, so there are no scores to sample.")
+    data = observations(fit.curves, get_family(fit.family), fit.internals.design)
+    data = data.points(points) if grid_step > 1 else data
+    fixed, loadings = fixed_functions_of(fit)[:, points], loadings_of(fit)[:, points]
+    return Target(data, model_of(fit, data), fixed, loadings, _as_prior(prior))
+
+
+def _check_size(
+    target: Target, engine: str, chains: int, draws: int, partitions: int, gigabytes: float
+) -> None:
+    n_subjects = len(target.data.groups)
+    if n_subjects < 2 * partitions:
+        raise InputError(
+            f"partitions={partitions} needs {2 * partitions} subjects or more, two a group, and "
+            f"the fit has {n_subjects}; {'lower it' if n_subjects > 1 else 'give more subjects'}."
+        )
+    # Bytes a score and draw: PyMC holds every chain until it ends, CmdStanPy a chain's text.
+    each = {"native": 0, "stan": 12, "pymc": 8 * chains}[engine]
+    held = 1e-9 * each * draws * target.counts.sum() / partitions
+    if held > max(_HELD_GIGABYTES, gigabytes):
+        raise InputError(
+            f"engine={engine!r} would hold {np.ceil(held):.0f} GB of draws before they are "
+            "thinned; use engine='native' or more partitions, or raise max_gigabytes to that."
+        )
+
+
+def sample(
+    fit: Fit,
+    *,
+    engine: str = "native",
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: Any = None,
+    prior: Any = None,
+    partitions: int = 1,
+    grid_step: int = 1,
+    log_likelihood: bool | str = False,
+    posterior_predictive: bool = False,
+    max_gigabytes: float = 1.0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Fit:
+    """Draw the scores and eigenvalues from their exact posterior.
+
+    The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
+
+    Parameters
+    ----------
+    fit : Fit
+    engine : {"native", "stan", "pymc"}
+        All three sample the same posterior; the native one is far the fastest.
+    draws, tune, chains : int
+        Draws and warm-up iterations of each chain. ``tune`` defaults to 300, 200 and 500 for the
+        three engines.
+    seed : int, optional
+        The same seed gives the same draws with any number of workers.
+    prior : {"inverse_gamma", "half_cauchy", "uniform"} or Prior, optional
+        Of each eigenvalue; by default inverse gamma (1, 1).
+    partitions : int
+        Sample this many interleaved groups of subjects apart. Each draw's eigenvalues are then
+        drawn once more, given all groups' scores.
+    grid_step : int
+        Use only every n-th grid point.
+    log_likelihood : bool or {"cell", "curve"}
+        Store it for ``arviz.loo``, which then leaves out one cell (True) or one curve.
+    posterior_predictive : bool
+        Store a replicate of the observed cells for each stored draw.
+    max_gigabytes : float
+        Stored draws are thinned to fit. Means, SDs and diagnostics of the eigenvalues use all.
+    n_jobs, progress, client
+        As in `fit`; a client serves the native engine only.
+
+    Returns
+    -------
+    Fit
+        With posterior means and SDs in its levels, and the draws in ``idata``.
+    """
+    check_sampler(
+        engine,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        seed=seed,
+        prior=prior,
+        partitions=partitions,
+        grid_step=grid_step,
+        log_likelihood=log_likelihood,
+        posterior_predictive=posterior_predictive,
+        max_gigabytes=max_gigabytes,
+        client=client,
+    )
+    target, (sampler, default_tune) = _target(fit, prior, grid_step, "sample"), _ENGINES[engine]
+    _check_size(target, engine, chains, draws, partitions, max_gigabytes)
+    unit = None if not log_likelihood else "curve" if log_likelihood == "curve" else "cell"
+    thin = choose_thinning(target, chains, draws, unit, posterior_predictive, max_gigabytes)
+    root = seed_sequence(seed)
+    run = Run(int(chains), int(draws), default_tune if tune is None else int(tune), thin, root)
+    *seeds, last_seed = root.spawn(partitions + 1)
+    rng, stored = np.random.default_rng(last_seed), StoredScores(target, run)
+    members = deal(len(target.data.groups), partitions)
+
+    parts, prior_decides = [], np.zeros(len(target.loadings), bool)
+    with Workers(n_jobs, client, progress) as workers:
+        for subjects, own_seed in zip(members, seeds, strict=True):
+            part = replace(target, data=target.data.subjects(subjects))
+            start = approximate(part, workers)
+            prior_decides |= start.prior_decides
+            keep = partial(stored.keep, subjects, part)
+            parts.append(sampler(part, start, replace(run, seed=own_seed), keep, workers))
+
+    pooled = pool(target, parts, members, rng)
+    figures, notes = diagnose(pooled.eigenvalues, parts, stored, target.prior, prior_decides)
+    record = {
+        "engine": engine,
+        "chains": run.chains,
+        "draws": run.draws,
+        "tune": run.tune,
+        "thin": thin,
+        "prior": str(target.prior),
+        "partitions": int(partitions),
+        "grid_step": int(grid_step),
+        "seed": str(root.entropy),
+        "warnings": notes,
+    }
+    cells = cell_groups(fit, stored, unit, posterior_predictive, rng)
+    outdated = fit.diagnostics.get("sampler", {}).get("warnings", [])
+    result = replace(
+        fit,
+        idata=build_idata(fit, stored, pooled.eigenvalues, pooled.stats, cells),
+        diagnostics={**fit.diagnostics, "sampler": record | figures},
+        warnings=(*(text for text in fit.warnings if text not in outdated), *notes),
+    )
+    warn(*notes)
+    eigenvalues, scores = (
+        pooled.eigenvalues.mean(axis=(0, 1)),
+        Scores(pooled.mean, pooled.covariance),
+    )
+    return with_scores(result, target.data, basis_of(fit), eigenvalues, scores)
+
+
+def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
+    """Return the model that ``sample(fit, engine="pymc")`` draws from, to extend or to sample.
+
+    Its free variables are ``subject_eigenvalue`` and ``visit_eigenvalue``, and the whitened
+    ``subject_z`` and ``visit_z``. Build on the deterministic ``subject_score`` and
+    ``visit_score``. The scores' prior is a potential, so the model has no prior predictive draws.
+
+    Parameters
+    ----------
+    fit : Fit
+    prior, grid_step
+        As in `sample`.
+
+    Returns
+    -------
+    pymc.Model
+    """
+    target = _target(fit, prior, grid_step, "pymc_model")
+    with Workers() as workers:
+        whitening = Whitening.of(target, approximate(target, workers), workers)
+    return build_model(target, whitening, coordinates(fit, np.arange(0, len(fit.mean), grid_step)))

@@ -1,0 +1,1 @@
+"""The native sampler: whitened Hamiltonian moves of each subject, compiled."""

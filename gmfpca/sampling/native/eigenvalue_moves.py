@@ -1,0 +1,54 @@
+"""Metropolis proposals for the log eigenvalues, tuned to their marginal posterior."""
+
+import numpy as np
+
+from gmfpca.sampling.priors import Prior, log_density_of_log
+from gmfpca.sampling.target import Approximation
+
+_TARGET_ACCEPTANCE = 0.35
+_WEIGHT_OF_START = 20  # in draws
+
+
+class EigenvalueMoves:
+    """An autoregressive step around a normal approximation: at full stride, an independent draw."""
+
+    def __init__(
+        self, prior: Prior, counts: np.ndarray, start: Approximation, chains: int, tune: int
+    ) -> None:
+        self.prior, self.counts, self.tune = prior, counts, tune
+        self.centre = np.tile(np.log(start.eigenvalues), (chains, 1))
+        self.variance = np.tile(start.log_sd**2, (chains, 1))
+        self.stride = np.full((chains, 1), 0.7)
+
+    def propose(self, current: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return each chain's proposed eigenvalues."""
+        noise = self.stride * np.sqrt(self.variance) * rng.standard_normal(current.shape)
+        return np.exp(
+            self.centre + np.sqrt(1 - self.stride**2) * (np.log(current) - self.centre) + noise
+        )
+
+    def decide(
+        self, both: np.ndarray, log_ratio: np.ndarray, iteration: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Accept or reject, given chains x (current, proposed) and the subjects' log ratio."""
+        logs = np.log(both)
+        reference = (logs - self.centre[:, None]) ** 2 / self.variance[:, None] / 2
+        density = np.sum(
+            log_density_of_log(self.prior, both) - self.counts / 2 * logs + reference, axis=2
+        )
+        log_ratio = np.nan_to_num(log_ratio + density[:, 1] - density[:, 0], nan=-np.inf)
+        chance = np.exp(np.minimum(log_ratio, 0))
+        if iteration < self.tune:
+            self._adapt(logs[:, 0], chance, iteration)
+        return rng.random(len(both)) < chance
+
+    def _adapt(self, logs: np.ndarray, chance: np.ndarray, iteration: int) -> None:
+        gain = 1 / np.sqrt(iteration + 10)
+        self.stride = np.clip(
+            self.stride * np.exp(gain * (chance[:, None] - _TARGET_ACCEPTANCE)), 0.02, 1
+        )
+        settled = iteration - self.tune // 5  # the first draws still remember their start
+        if settled >= 0:
+            share, deviation = 1 / (_WEIGHT_OF_START + settled), logs - self.centre
+            self.centre = self.centre + share * deviation
+            self.variance = (1 - share) * (self.variance + share * deviation**2)

@@ -1,0 +1,198 @@
+"""The native sampler. An iteration has three moves, each of which keeps the exact posterior.
+
+1. Given the eigenvalues, subjects are independent: whitened HMC moves each one's scores.
+2. New eigenvalues are proposed with the whitened scores held fixed. Were the likelihood Gaussian,
+   this would be a step on the eigenvalues' marginal posterior, however little the data say.
+3. The eigenvalues are drawn given the scores.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.families.record import Family
+from gmfpca.numerics.arrow import counted_once
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import Workers
+from gmfpca.sampling.moments import RunningMoments
+from gmfpca.sampling.native.eigenvalue_moves import EigenvalueMoves
+from gmfpca.sampling.native.gradient import Functions, padded
+from gmfpca.sampling.native.hmc import DIVERGENCE, QUARTER_TURN, transition
+from gmfpca.sampling.priors import draw_given_scores, inside_support
+from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Target
+from gmfpca.scores.cells import load_cells
+from gmfpca.scores.model import GlobalModel, working_precision
+
+_TARGET_ACCEPTANCE = 0.9
+_LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 2.3])  # at least two steps, mostly three
+
+
+@dataclass(frozen=True)
+class _Block:
+    """What stays the same for a block of subjects."""
+
+    data: Observations
+    sites: Sites
+    functions: Functions
+    family: Family
+    dispersion: float
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cells as `stage` takes them: no offset is a row without columns."""
+        real = self.functions.fixed.dtype.type
+        y, size, offset = load_cells(self.data, self.family, self.dispersion, real)
+        return y, size, np.empty((1, 0), real) if offset is None else offset
+
+
+@dataclass(frozen=True)
+class _State:
+    """Each chain's current and proposed point, as `transition` holds them."""
+
+    points: np.ndarray
+    likelihoods: np.ndarray
+    log_angles: np.ndarray  # chains x subjects
+    moments: RunningMoments
+
+
+class _Order(NamedTuple):
+    """What the blocks are told for one iteration."""
+
+    entropy: int
+    iteration: int
+    eigenvalues: np.ndarray  # chains x (current, proposed) x components
+    accepted: np.ndarray  # chains: whether the last iteration's proposal was taken
+    tuning: bool
+    stored: bool
+
+
+class _Sums(NamedTuple):
+    squares: np.ndarray  # chains x (current, proposed) x components
+    log_ratio: np.ndarray  # chains, as are the rest
+    acceptance: np.ndarray
+    steps: np.ndarray
+    divergences: np.ndarray
+    scores: list[np.ndarray]  # for a stored draw: chains x curves x components
+
+
+def _bind(
+    data: Observations, sites: Sites, model: GlobalModel, rows: list[np.ndarray]
+) -> tuple[_Block, None]:
+    # Chosen for each block, so that one large count does not slow the rest.
+    real = working_precision(model.family, data)
+    functions = Functions(model.family.form, model.n_top, *(padded(part, real) for part in rows))
+    return _Block(data, sites, functions, model.family, model.dispersion), None
+
+
+def _first_state(block: _Block, eigenvalues: np.ndarray, rng: np.random.Generator) -> _State:
+    groups, n_top = block.data.groups, block.functions.n_top
+    points = np.zeros((len(eigenvalues), 2, 2, *block.sites.linear.shape))
+    for chain, own in enumerate(eigenvalues):
+        mean, arrow = block.sites.gaussian(own, n_top)
+        z = rng.standard_normal(mean.shape)
+        z[:, :n_top] = z[groups.starts[groups.codes], :n_top]
+        points[chain, 0, 0] = mean + arrow.colour(z)
+    shape = (len(eigenvalues), len(groups))
+    return _State(
+        points,
+        np.zeros((shape[0], 2, shape[1])),
+        np.full(shape, _LOG_ANGLES[1]),
+        RunningMoments.about(mean),
+    )
+
+
+def _iterate(block: _Block, state: _State | None, order: _Order) -> tuple[_State, _Sums]:
+    data, functions, fresh = block.data, block.functions, state is None
+    rng = np.random.Generator(
+        np.random.SFC64([order.entropy, block.sites.first_subject, order.iteration])
+    )
+    state = state or _first_state(block, order.eigenvalues[:, 0], rng)
+    n_chains, _, _, n_curves, size = state.points.shape
+    points, likelihoods = np.empty_like(state.points), np.empty_like(state.likelihoods)
+    for chain, taken in enumerate(order.accepted.astype(int)):
+        points[chain, 0] = state.points[chain, taken]
+        likelihoods[chain, 0] = state.likelihoods[chain, taken]
+    report = np.empty((n_chains, 3, len(data.groups)))
+    transition(
+        functions,
+        block.cells(),
+        np.ascontiguousarray(data.design),
+        data.groups.starts,
+        block.sites.hessian.reshape(n_curves, size, size),
+        block.sites.linear,
+        1 / order.eigenvalues,
+        rng.standard_normal((n_chains, n_curves, size)),
+        1 - rng.random((n_chains, len(data.groups), 2)),
+        np.exp(state.log_angles),
+        fresh,
+        points,
+        likelihoods,
+        report,
+    )
+    error = np.where(np.isnan(report[:, 0]), np.inf, report[:, 0])
+    acceptance, scores = np.exp(-np.maximum(error, 0)), points[:, 0, 0]
+    log_angles, moments = state.log_angles, state.moments
+    if order.tuning:
+        gain = 2 / np.sqrt(order.iteration + 10)
+        log_angles = np.clip(log_angles + gain * (acceptance - _TARGET_ACCEPTANCE), *_LOG_ANGLES)
+    else:
+        moments = moments.plus(scores)
+    once = counted_once(data.groups, functions.n_top, size)
+    return _State(points, likelihoods, log_angles, moments), _Sums(
+        np.einsum("csja,csja,ja->csa", points[:, :, 0], points[:, :, 0], once),
+        report[:, 2].sum(axis=1),
+        acceptance.sum(axis=1),
+        report[:, 1].sum(axis=1),
+        np.sum(error > DIVERGENCE, axis=1),
+        [scores] if order.stored else [],
+    )
+
+
+def _moments(_: _Block, state: _State) -> tuple[np.ndarray, np.ndarray]:
+    return state.moments.result()
+
+
+def sample_native(
+    target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
+) -> Draws:
+    """Run all chains together, a block of subjects at a time."""
+    model, prior, counts = target.model, target.prior, target.counts
+    rows = [target.fixed, *np.split(target.loadings, [model.n_top])]
+    rng = np.random.default_rng(run.seed)
+    entropy = int(rng.integers(1 << 62))
+    blocks = workers.advance(_bind, start.blocks, start.sites, model, rows)[0]
+
+    moves = EigenvalueMoves(prior, counts, start, run.chains, run.tune)
+    spread = 1.5 * start.log_sd * rng.standard_normal((run.chains, len(counts)))
+    current = inside_support(prior, start.eigenvalues * np.exp(np.clip(spread, -1, 1)))
+    states, accepted = None, np.zeros(run.chains, bool)
+    eigenvalues, squares = np.empty((2, run.chains, run.draws, len(counts)))
+    stats = np.empty((4, run.chains, run.draws))
+    for iteration in workers.progress.track(
+        range(run.tune + run.draws), "Sampling", run.tune + run.draws
+    ):
+        draw, both = iteration - run.tune, np.stack([current, moves.propose(current, rng)], axis=1)
+        order = _Order(
+            entropy, iteration, both, accepted, draw < 0, draw >= 0 and draw % run.thin == 0
+        )
+        states, sums = workers.advance(_iterate, blocks, states, order)
+        accepted = moves.decide(both, sums.log_ratio, iteration, rng)
+        if draw >= 0:
+            eigenvalues[:, draw], squares[:, draw] = current, sums.squares[:, 0]
+            stats[:, :, draw] = sums.acceptance, sums.steps, sums.divergences, accepted
+        if order.stored:
+            for chain, scores in enumerate(np.concatenate(sums.scores, axis=1)):
+                keep(chain, draw // run.thin, scores)
+        taken = np.arange(run.chains), accepted.astype(int)
+        current = draw_given_scores(prior, both[taken], sums.squares[taken], counts, rng)
+
+    mean, covariance = map(
+        np.vstack, zip(*workers.map(_moments, blocks, states=states), strict=True)
+    )
+    named = {
+        "acceptance_rate": stats[0] / len(target.data.groups),
+        "n_steps": stats[1] / len(target.data.groups),
+        "diverging": stats[2] > 0,
+        "eigenvalue_move_accepted": stats[3] > 0,
+    }
+    return Draws(eigenvalues, squares, named, mean, covariance)

@@ -1,0 +1,179 @@
+"""The PyMC engine: the same whitened model, with named dimensions."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from gmfpca.numerics.workers import Workers
+from gmfpca.sampling.priors import Prior
+from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Target
+from gmfpca.sampling.whitened import Whitening, collect, silenced
+
+_LEVELS = {"subject": "subject", "visit": "curve"}  # each level's dimension of units
+_STATS = {
+    "lp": ("lp", "logp"),
+    "acceptance_rate": ("acceptance_rate", "mean_tree_accept"),
+    "step_size": ("step_size",),
+    "tree_depth": ("tree_depth", "depth"),
+    "n_steps": ("n_steps",),
+    "diverging": ("diverging",),
+    "energy": ("energy",),
+}
+
+
+def _eigenvalues(prior: Prior, name: str, dims: str, start: np.ndarray) -> Any:
+    import pymc as pm
+
+    if prior.kind == "inverse_gamma":
+        return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, dims=dims, initval=start)
+    if prior.kind == "half_cauchy":
+        return pm.HalfCauchy(name, beta=prior.scale, dims=dims, initval=start)
+    return pm.Uniform(name, 0, prior.scale, dims=dims, initval=start)
+
+
+def _observe(target: Target, scores: Any) -> None:
+    """Add the likelihood, over (curve, point) or, with missing cells, the observed ones alone."""
+    import pymc as pm
+
+    data, family = target.data, target.model.family
+    y, size = data.load(float)
+    y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
+    predictor = data.to_input_order(data.design) @ target.fixed + scores @ target.loadings
+    dims: tuple[str, ...] = ("curve", "point")
+    if np.isnan(y).any():
+        seen = np.flatnonzero(y == y)
+        y, size, predictor = y.flat[seen], size.flat[seen], predictor.flatten()[seen]
+        dims = ("observation",)
+        pm.modelcontext(None).add_coord("observation", np.arange(len(y)))
+    density, parameters = family.pymc_density(pm, predictor, size, target.model.dispersion)
+    density("y", **parameters, observed=y.astype(np.int64) if family.discrete else y, dims=dims)
+
+
+def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | None) -> Any:
+    """Return the model. With ``coords`` it is labelled, and records the scores themselves."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    data, groups, n_top = target.data, whitening.groups, whitening.n_top
+    order = np.argsort(data.rows)  # the model's curves stand as the user's do
+    parts = {"subject": slice(n_top), "visit": slice(n_top, len(whitening.anchor))}
+    parts = {name: part for name, part in parts.items() if len(whitening.anchor[part])}
+    sizes = {"subject": len(groups), "curve": len(data), "point": data.n_points}
+    sizes |= {f"{name}_component": len(whitening.anchor[part]) for name, part in parts.items()}
+    with pm.Model(
+        coords={name: coords[name] if coords else range(n) for name, n in sizes.items()}
+    ) as model:
+        variances, white = [], []
+        for name, part in parts.items():
+            component = f"{name}_component"
+            variances.append(
+                _eigenvalues(target.prior, f"{name}_eigenvalue", component, whitening.anchor[part])
+            )
+            own = pm.Flat(f"{name}_z", dims=(_LEVELS[name], component))
+            white.append(own[groups.codes[order]] if name == "subject" else own)
+        eigenvalues, z = pt.concatenate(variances), pt.concatenate(white, axis=1)
+        log_ratio = pt.log(eigenvalues / whitening.anchor)
+        once, power = whitening.once[order], whitening.power[order]
+        centred = whitening.mean[order] + (whitening.root[order] * z[:, None, :]).sum(axis=2)
+        scores = centred * pt.exp(power * log_ratio)
+        # The scores' normal prior, with the Jacobian of the change of variables.
+        log_weight = np.sum(once * (power - 0.5), axis=0)
+        pm.Potential(
+            "score_prior",
+            pt.dot(log_weight, log_ratio) - (once * scores**2 / eigenvalues).sum() / 2,
+        )
+        for name, part in parts.items() if coords else ():
+            own = (
+                scores[data.rows[groups.starts[:-1]], part]
+                if name == "subject"
+                else scores[:, part]
+            )
+            pm.Deterministic(f"{name}_score", own, dims=(_LEVELS[name], f"{name}_component"))
+        _observe(target, scores)
+    return model
+
+
+def _stream(posterior: Any, chain: int, target: Target) -> Iterator[tuple]:
+    data, own = target.data, posterior.isel(chain=chain)
+    n_draws = own.sizes["draw"]
+
+    def draws(name: str, *units: int) -> np.ndarray:
+        return own[name].to_numpy() if name in own else np.empty((n_draws, *units, 0))
+
+    eigenvalues = np.hstack([draws("subject_eigenvalue"), draws("visit_eigenvalue")])
+    rank = np.argsort(np.argsort(data.rows))
+    lower = (z[rank] for z in draws("visit_z", len(data)))
+    return zip(eigenvalues, draws("subject_z", len(data.groups)), lower, strict=True)
+
+
+class _Interrupted(BaseException):
+    """Ctrl-C, under a name that PyMC does not catch."""
+
+
+@contextmanager
+def _whole_interrupts() -> Iterator[None]:
+    """Make Ctrl-C end the run; PyMC would return what it has, or go on to the next chain."""
+    parent, pressed = os.getpid(), threading.Event()
+
+    def interrupt(*_: object) -> None:
+        pressed.set()
+        raise _Interrupted if os.getpid() == parent else KeyboardInterrupt
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except (_Interrupted, Exception):
+        if pressed.is_set():  # compiled code passes it on as another error
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def sample_pymc(
+    target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
+) -> Draws:
+    """Run NUTS on the whitened model: nutpie's where it is installed, else PyMC's own."""
+    import pymc as pm
+
+    whitening = Whitening.of(target, start, workers)
+    workers.progress.close()  # PyMC draws its own bars
+    cores = min(run.chains, workers.n_jobs)
+    with silenced(logging.getLogger("pymc")), warnings.catch_warnings(), _whole_interrupts():
+        # The model's products are thin, so they do not miss a linked BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        idata = pm.sample(
+            run.draws,
+            tune=run.tune,
+            chains=run.chains,
+            cores=cores,
+            blas_cores=cores,
+            random_seed=run.integer_seed,
+            nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
+            progressbar=workers.progress.shown,
+            compute_convergence_checks=False,
+            model=build_model(target, whitening, None),
+        )
+    sizes = idata.posterior.sizes
+    if (sizes["chain"], sizes["draw"]) != (run.chains, run.draws):
+        raise KeyboardInterrupt  # one that reached PyMC under the caller's own signal handler
+    stats = {
+        name: idata.sample_stats[alias].to_numpy()
+        for name, aliases in _STATS.items()
+        for alias in aliases
+        if alias in idata.sample_stats
+    }
+    chains = (_stream(idata.posterior, chain, target) for chain in range(run.chains))
+    return collect(whitening, chains, stats, run, keep)

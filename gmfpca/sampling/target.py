@@ -1,0 +1,133 @@
+"""The posterior that every engine samples, and the Gaussian approximation that whitens it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.arrow import Arrow, counted_once
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import Workers, add_up
+from gmfpca.sampling.priors import Prior, inside_support, pseudo_data
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import settle
+
+
+@dataclass(frozen=True)
+class Target:
+    """Scores and eigenvalues are unknown; these are given."""
+
+    data: Observations
+    model: GlobalModel  # serves the approximation only
+    fixed: np.ndarray  # terms x points
+    loadings: np.ndarray  # components x points
+    prior: Prior
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of scores of each component."""
+        return self.model.unit_counts(len(self.data.groups), len(self.data))
+
+
+@dataclass(frozen=True)
+class Run:
+    """How long to sample."""
+
+    chains: int
+    draws: int
+    tune: int
+    thin: int  # scores are stored for the draws 0, thin, 2 thin, ...
+    seed: np.random.SeedSequence
+
+    @property
+    def integer_seed(self) -> int:
+        """The seed as Stan and PyMC take it."""
+        return int(self.seed.generate_state(1)[0] >> 1)
+
+
+class Draws(NamedTuple):
+    """What an engine returns. Every draw counts here, stored or not."""
+
+    eigenvalues: np.ndarray  # chains x draws x components
+    squares: np.ndarray  # the same shape: the scores' sums of squares
+    stats: dict[str, np.ndarray]  # chains x draws each, with ArviZ's names
+    mean: np.ndarray  # curves x components
+    covariance: np.ndarray  # curves x pairs
+
+
+# Receives a stored draw: its chain, its number among the stored, and curves x components.
+Keep = Callable[[int, int, np.ndarray], None]
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Each curve's log likelihood, approximated by ``linear @ u - u @ hessian @ u / 2``."""
+
+    first_subject: int  # names the block's random stream
+    groups: Groups
+    hessian: np.ndarray  # curves x components**2
+    linear: np.ndarray  # curves x components
+
+    def gaussian(self, eigenvalues: np.ndarray, n_top: int) -> tuple[np.ndarray, Arrow]:
+        """Return the scores' approximate posterior mean and root at these eigenvalues."""
+        arrow = Arrow.factor(self.hessian, eigenvalues, n_top, self.groups)
+        return arrow.solve(self.linear), arrow
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The sites on the workers, and a normal approximation of the log eigenvalues."""
+
+    blocks: list[Any]
+    sites: list[Any]
+    eigenvalues: np.ndarray  # near the posterior mode
+    log_sd: np.ndarray
+    prior_decides: np.ndarray  # components
+
+
+def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple[Sites, None]:
+    now = settle(block, None, model)[0]
+    hessian = model.hessians(now.posterior.site)
+    pull = (hessian.reshape(now.covariance.shape) @ now.posterior.mean[:, :, None])[:, :, 0]
+    linear = now.cells.gradient @ model.loadings.T + pull
+    return Sites(first_subject, block.groups, hessian, linear), None
+
+
+def _evidence(_: object, sites: Sites, eigenvalues: np.ndarray, n_top: int) -> np.ndarray:
+    mean, arrow = sites.gaussian(eigenvalues, n_top)
+    learnt = 1 - np.sum(arrow.root**2, axis=2) / eigenvalues
+    once = counted_once(sites.groups, n_top, len(eigenvalues))
+    return np.sum(once * np.array([mean**2, learnt, learnt**2 / 2]), axis=1)
+
+
+def approximate(target: Target, workers: Workers) -> Approximation:
+    """Fit the sites, and move the eigenvalues to where the prior and the data put them."""
+    prior, n_top, parts = target.prior, target.model.n_top, target.data.blocks()
+    blocks, firsts = workers.hold(parts), np.cumsum([0] + [len(part.groups) for part in parts])
+    eigenvalues = inside_support(prior, target.model.variances)
+    for _ in range(2):
+        fitted_at = eigenvalues
+        sites = workers.advance(
+            _sites, blocks, firsts[:-1].tolist(), replace(target.model, variances=fitted_at)
+        )[0]
+        for _ in range(60):
+            squares, learnt, information = add_up(
+                workers.map(_evidence, blocks, eigenvalues, n_top, states=sites)
+            )
+            extra_squares, extra_count = pseudo_data(prior, eigenvalues)
+            wanted = (squares + extra_squares) / np.maximum(learnt + extra_count, 1e-12)
+            before = eigenvalues
+            eigenvalues = inside_support(prior, np.clip(wanted, before / 10, before * 10))
+            if np.allclose(eigenvalues, before, rtol=0.005, atol=0):
+                break
+        if np.allclose(eigenvalues, fitted_at, rtol=0.2, atol=0):
+            break
+    # The data say little, or the prior holds a quarter of the evidence, or its bound is in the way.
+    decides = (information < 1.5) | (extra_count > learnt / 3)
+    decides |= inside_support(prior, eigenvalues * 1.05) < eigenvalues * 1.05
+    if prior.shape is not None:
+        decides |= extra_squares > squares / 3
+        information = information + prior.scale / eigenvalues
+    return Approximation(blocks, sites, eigenvalues, 1 / np.sqrt(information + 0.5), decides)

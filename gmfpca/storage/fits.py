@@ -1,0 +1,242 @@
+"""Saving and loading a fit.
+
+The keys below are format 1 (docs/saving.md), which every later release must read. They are spelt
+out so that renaming a field cannot change the format. Read a new key with ``get``; raise the
+version only where an older release would misread the file.
+"""
+
+import os
+from typing import Any
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.preparation import unbroadcast
+from gmfpca.errors import InputError
+from gmfpca.files import as_path, replacing
+from gmfpca.results.fit import Fit, Internals
+from gmfpca.results.level import Level
+from gmfpca.sampling.arviz_compat import from_groups, to_groups
+from gmfpca.storage.netcdf import Group, opened, read_array, write
+from gmfpca.storage.tables import (
+    read_column,
+    read_numbers,
+    read_table,
+    store_column,
+    store_numbers,
+    store_table,
+)
+from gmfpca.storage.values import UnstorableError, decode, encode
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its curves, settings and draws, to one netCDF file.
+
+    An existing file is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit`, `mfpca`, `sfpca`, `sample` or `predict`.
+    path : path
+        Such as ``"fit.nc"``, in a folder that exists.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be created, or a label has a type that cannot be stored.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(
+            "save(fit, path) takes the result of fit, mfpca, sfpca, sample or predict; this is a "
+            f"{type(fit).__name__}."
+        )
+    target, root = as_path(path), Group()
+    try:
+        record = _store_fit(root, fit)
+    except UnstorableError as error:
+        raise InputError(
+            f"The fit cannot be saved, because it holds {error}; use text, numbers or dates "
+            "instead, as with astype(str)."
+        ) from error
+    with replacing(target) as draft:
+        write(draft, root, record)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `save` or the command line wrote.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Fit
+        Equal to the one saved, and wholly in memory.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not a saved fit, or from a newer format.
+    """
+    with opened(as_path(path)) as (file, record):
+        return _read_fit(file, record)
+
+
+def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
+    curves = _store_curves(root.group("curves"), fit.curves)  # first: its errors name the column
+    levels, model = root.group("levels"), root.group("model")
+    return {
+        "method": fit.method,
+        "family": fit.family,
+        "settings": encode(dict(fit.settings)),
+        "diagnostics": encode(dict(fit.diagnostics)),
+        "warnings": list(fit.warnings),
+        "noise_variance": encode(fit.noise_variance),
+        "dispersion": encode(fit.dispersion),
+        "curves": curves,
+        "mean": store_numbers(root, "mean", fit.mean, "grid"),
+        "visit_effects": store_numbers(root, "visit_effects", fit.visit_effects, "grid", "visit"),
+        "coefficients": store_numbers(root, "coefficients", fit.coefficients, "grid", "term"),
+        "levels": [_store_level(levels.group(name), name, lv) for name, lv in fit.levels.items()],
+        "bins": store_table(root, "bins", fit.bins, "bin"),
+        "design": model.array("design", fit.internals.design, "curve", "fixed", compact=True),
+        "score_covariance": model.array(
+            "score_covariance", fit.internals.score_covariance, "row", "pair"
+        ),
+        "covariance_row": model.array("covariance_row", fit.internals.covariance_row, "curve"),
+        "fixed_roots": model.array(
+            "fixed_roots", fit.internals.fixed_roots, "term", "grid", "rank"
+        ),
+        "formula_table": store_table(model, "formula", fit.internals.formula_table, "curve"),
+        "draws": None if fit.idata is None else _store_draws(root.group("draws"), fit.idata),
+    }
+
+
+def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
+    return Fit(
+        method=record["method"],
+        family=record["family"],
+        settings=decode(record["settings"]),
+        diagnostics=decode(record["diagnostics"]),
+        warnings=tuple(record["warnings"]),
+        noise_variance=decode(record["noise_variance"]),
+        dispersion=decode(record["dispersion"]),
+        curves=_read_curves(file, record["curves"]),
+        mean=read_numbers(file, record["mean"]),
+        visit_effects=read_numbers(file, record["visit_effects"]),
+        coefficients=read_numbers(file, record["coefficients"]),
+        levels={entry["name"]: _read_level(file, entry) for entry in record["levels"]},
+        bins=read_table(file, record["bins"]),
+        internals=Internals(
+            design=read_array(file, record["design"]),
+            score_covariance=read_array(file, record["score_covariance"]),
+            covariance_row=read_array(file, record["covariance_row"]),
+            fixed_roots=read_array(file, record["fixed_roots"]),
+            formula_table=read_table(file, record["formula_table"]),
+        ),
+        idata=None if record["draws"] is None else _read_draws(file, record["draws"]),
+    )
+
+
+def _store_curves(group: Group, curves: Curves) -> dict[str, Any]:
+    def cells(name: str, array: Any) -> Any:
+        if array is None:
+            return None
+        array = array if name == "values" else unbroadcast(array)
+        rows = "curve" if len(array) == len(curves) else "every_curve"
+        columns = "grid" if array.shape[1] == len(curves.grid) else "every_point"
+        return group.array(name, array, rows, columns, compact=True)
+
+    return {
+        "grid": group.array("grid", curves.grid, "grid"),
+        "time_of_day": curves.time_of_day,
+        "values": cells("values", curves.values),
+        "trials": cells("trials", curves.trials),
+        "exposure": cells("exposure", curves.exposure),
+        "subject": store_table(group, "subject", curves.subject_columns, "curve"),
+        "visit": store_table(group, "visit", curves.visit_columns, "curve"),
+        "covariates": store_table(group, "covariates", curves.covariates, "curve"),
+    }
+
+
+def _read_curves(file: Any, entry: dict[str, Any]) -> Curves:
+    return Curves(
+        read_array(file, entry["values"]),
+        read_table(file, entry["subject"]),
+        read_table(file, entry["visit"]),
+        grid=read_array(file, entry["grid"]),
+        covariates=read_table(file, entry["covariates"]),
+        trials=read_array(file, entry["trials"]),
+        exposure=read_array(file, entry["exposure"]),
+        time_of_day=entry["time_of_day"],
+    )
+
+
+def _store_level(group: Group, name: str, level: Level) -> dict[str, Any]:
+    def numbers(key: str, values: Any, *rows: str) -> dict[str, Any]:
+        return {key: store_numbers(group, key, values, *rows, "component")}
+
+    return {
+        "name": name,
+        **numbers("eigenfunctions", level.eigenfunctions, "grid"),
+        **numbers("eigenvalues", level.eigenvalues),
+        **numbers("initial_eigenvalues", level.initial_eigenvalues),
+        **numbers("scores", level.scores, "unit"),
+        **numbers("score_sd", level.score_sd, "unit"),
+        "retained": encode(level.retained),
+        "unit_of_curve": group.array("unit_of_curve", level.unit_of_curve, "curve"),
+    }
+
+
+def _read_level(file: Any, entry: dict[str, Any]) -> Level:
+    return Level(
+        eigenfunctions=read_numbers(file, entry["eigenfunctions"]),
+        eigenvalues=read_numbers(file, entry["eigenvalues"]),
+        initial_eigenvalues=read_numbers(file, entry["initial_eigenvalues"]),
+        scores=read_numbers(file, entry["scores"]),
+        score_sd=read_numbers(file, entry["score_sd"]),
+        retained=decode(entry["retained"]),
+        unit_of_curve=read_array(file, entry["unit_of_curve"]),
+    )
+
+
+def _store_draws(parent: Group, idata: Any) -> dict[str, Any]:
+    groups = {}
+    for title, dataset in to_groups(idata).items():
+        group, variables = parent.group(title), []
+        for name, variable in dataset.variables.items():
+            values, dims = variable.to_numpy(), variable.dims
+            if title in ("observed_data", "posterior_predictive") and values.dtype.kind in "iuf":
+                column = {"kind": "array", "values": group.array(name, values, *dims, compact=True)}
+            else:
+                column = store_column(group, name, values, *dims)
+            variables.append(
+                {
+                    "name": encode(name),
+                    "coordinate": name in dataset.coords,
+                    "dimensions": encode(list(dims)),
+                    "values": column,
+                    "attributes": encode(dict(variable.attrs)),
+                }
+            )
+        groups[title] = {"variables": variables, "attributes": encode(dict(dataset.attrs))}
+    return {"groups": groups, "attributes": encode(dict(idata.attrs))}
+
+
+def _read_draws(file: Any, entry: dict[str, Any]) -> Any:
+    import xarray
+
+    groups = {}
+    for title, group in entry["groups"].items():
+        data: dict[Any, Any] = {}
+        coordinates: dict[Any, Any] = {}
+        for variable in group["variables"]:
+            (coordinates if variable["coordinate"] else data)[decode(variable["name"])] = (
+                decode(variable["dimensions"]),
+                read_column(file, variable["values"]),
+                decode(variable["attributes"]),
+            )
+        groups[title] = xarray.Dataset(data, coordinates, decode(group["attributes"]))
+    idata = from_groups(groups)
+    idata.attrs = decode(entry["attributes"])
+    return idata

@@ -1,0 +1,172 @@
+"""The command line, against the library."""
+
+import csv
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gmfpca
+from gmfpca.cli import main
+from tests.storage.test_storage import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+FIT = "fit counts.csv --family binomial --subject id --visit day --threshold 2 --components 2 1"
+POINTS = [f"t{k:02}" for k in range(24)]
+
+
+def run(command):
+    return main(shlex.split(command))
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    """Work in a folder that holds counts.csv and people.csv; reports are only noted."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        gmfpca, "report", lambda _, path, **more: Path(path).write_text(repr(more)), raising=False
+    )
+    curves = gmfpca.simulate("poisson", n_subjects=40, n_visits=3, n_points=24, seed=0).curves
+    table = pd.DataFrame(curves.values.astype(int), columns=POINTS)
+    table.insert(0, "id", [f"{k:03}" for k in curves.subject])
+    table.insert(1, "day", ["Mon", "Tue", "Wed"] * 40)
+    table.to_csv("counts.csv", index=False)
+    rng = np.random.default_rng(0)
+    people = {"age": rng.uniform(50, 80, 40), "months": rng.uniform(1, 90, 40), "died": [0, 1] * 20}
+    pd.DataFrame({"id": table["id"].unique(), **people}).to_csv("people.csv", index=False)
+    return table
+
+
+def test_fit_writes_what_the_library_computes(capsys):
+    assert run(f"{FIT} --bin-width 4 --periodic --visit-effects --knots 8 --out out") == 0
+    curves = gmfpca.read_curves("counts.csv", "id", "day").threshold(2)
+    options = {"bin_width": 4, "periodic": True, "visit_effects": True, "knots": 8}
+    fit = gmfpca.fit(curves, "binomial", n_components=(2, 1), **options)
+    assert_same(dict(fit.levels), dict(gmfpca.load("out/fit.nc").levels))
+    subjects = pd.read_csv("out/subject_scores.csv", dtype={"subject": str})
+    assert subjects["subject"].tolist() == fit.levels["subject"].scores.index.tolist()
+    np.testing.assert_allclose(subjects[["score_1", "score_2"]], fit.levels["subject"].scores)
+    visits = pd.read_csv("out/visit_scores.csv")
+    assert visits["visit"].tolist() == ["Mon", "Tue", "Wed"] * 40
+    np.testing.assert_allclose(visits[["sd_1"]], fit.levels["visit"].score_sd)
+    functions = pd.read_csv("out/eigenfunctions.csv")
+    np.testing.assert_allclose(functions[["visit_1"]], fit.levels["visit"].eigenfunctions)
+    assert Path("out/report.html").exists() and "Level subject" in capsys.readouterr().out
+
+
+def test_steps_apply_in_the_order_typed(table):
+    base = "fit counts.csv --subject id --components 1 --family"
+    assert run(f"{base} poisson --threshold 2 --coarsen 2 --out a") == 0
+    assert run(f"{base} binomial --coarsen 2 --threshold 2 --out b") == 0
+    assert run(f"{base} gaussian --log1p --out c") == 0
+    pairs = table[POINTS].to_numpy().reshape(-1, 12, 2)
+    values = [gmfpca.load(f"{name}/fit.nc").curves.values for name in "abc"]
+    np.testing.assert_array_equal(values[0], (pairs >= 2).sum(axis=2))
+    np.testing.assert_array_equal(values[1], pairs.sum(axis=2) >= 2)
+    np.testing.assert_allclose(values[2], np.log1p(table[POINTS]), rtol=1e-6)
+
+
+def test_predict_repeats_the_reading_and_the_preparation(table, capsys):
+    assert run(f"{FIT} --covariates people.csv --formula age --out out") == 0
+    table[:3].to_csv("new.csv", index=False)
+    assert run("predict out new.csv --out new") == 0
+    fit, fitted = gmfpca.load("out/fit.nc"), pd.read_csv("new/fitted.csv")
+    np.testing.assert_allclose(fitted["fitted"], fit.fitted(slice(3)).ravel(), atol=0.005)
+    assert (fitted["lower"] < fitted["upper"]).all()
+
+    table[POINTS] = (table[POINTS] >= 2).astype(int)
+    table[:3].to_csv("binary.csv", index=False)
+    assert run("predict out binary.csv --out again") == 2
+    assert "--prepared" in capsys.readouterr().err
+    assert run("predict out binary.csv --prepared --covariates people.csv --out again") == 0
+    pd.testing.assert_frame_equal(pd.read_csv("again/fitted.csv"), fitted)
+    assert run("predict out new.csv --out out") == 2
+    assert len(gmfpca.load("out/fit.nc").curves) == 120
+
+
+def test_sampler_flags_reach_the_sampler():
+    flags = "--sampler native --draws 10 --tune 5 --chains 2 --seed 4 --prior half-cauchy"
+    assert run(f"{FIT} {flags} --prior-scale 3 --grid-step 2 --out out") == 0
+    fit = gmfpca.load("out/fit.nc")
+    assert fit.idata.posterior["visit_score"].shape == (2, 10, 120, 1)
+    record = fit.diagnostics["sampler"]
+    assert (record["prior"], record["grid_step"], record["seed"]) == ("half_cauchy(0, 3)", 2, "4")
+
+
+def test_an_interrupted_sampler_leaves_the_approximate_fit(monkeypatch, capsys):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gmfpca, "sample", interrupt, raising=False)
+    assert run(f"{FIT} --sampler native --out out") == 130
+    assert gmfpca.load("out/fit.nc").idata is None and "kept in out" in capsys.readouterr().err
+
+
+def test_bin_widths_and_report(capsys):
+    assert run(f"bin-widths {FIT.removeprefix('fit')} --widths 2 25% --out out") == 0
+    comparison = pd.read_csv("out/bin_widths.csv")
+    assert comparison["width"].tolist() == [2, 0.25]
+    chosen = comparison["width"][comparison["recommended"]].item()
+    assert gmfpca.load("out/fit.nc").settings["bin_width"] == chosen
+    assert run("report out --cox months died --formula age --covariates people.csv") == 0
+    assert "cox" in Path("out/report.html").read_text() and "4 terms" in capsys.readouterr().out
+
+
+def test_labels_are_not_formulas_in_a_spreadsheet(table):
+    labels = ["=1+1", "+A1", "@SUM(A1)", "-2+3", "Zoë"]
+    table["id"] = table["id"].replace(dict(zip(table["id"].unique(), labels, strict=False)))
+    table.to_csv("counts.csv", index=False)
+    assert run(f"{FIT} --out out") == 0
+    with open("out/subject_scores.csv", encoding="utf-8-sig", newline="") as stream:
+        rows = list(csv.DictReader(stream))
+    assert [row["subject"] for row in rows[:5]] == [f"'{x}" for x in labels[:4]] + ["Zoë"]
+    assert (rows[6]["subject"], rows[6]["subject_text"]) == ("007", "'007")
+    assert list(gmfpca.load("out/fit.nc").levels["subject"].scores.index[:5]) == labels
+
+
+@pytest.mark.parametrize(
+    ("command", "said"),
+    [
+        (FIT.replace("counts.csv", "absent.csv"), "absent.csv"),
+        (FIT.replace("--subject id", "--subject who"), "who"),
+        (FIT.replace("--threshold 2", ""), "--threshold"),
+        (FIT.replace("binomial", "gamma"), "--family"),
+        (f"{FIT} --bin-width 99", "--bin-width 99"),
+        (f"{FIT} 3", "--components"),
+        (f"{FIT} --draws 10", "--sampler"),
+        (f"{FIT} --sampler native --draws 1", "--draws"),
+        (f"{FIT} --formula height", "height"),
+        (f"{FIT} --jobs 0", "--jobs"),
+        (f"{FIT} --scheduler nowhere", "port"),
+        ("predict counts.csv counts.csv", "not a saved fit"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(command, said, capsys):
+    assert run(f"{command} --quiet --out out") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("gmfpca: error:") and said in line
+    assert not Path("out").exists()
+
+
+def test_an_unwritable_folder_is_found_before_the_data_are_read(capsys):
+    assert run(f"{FIT.replace('counts.csv', 'absent.csv')} --out people.csv/out") == 2
+    assert "cannot be written" in capsys.readouterr().err
+
+
+def test_the_demo_in_a_process_of_its_own():
+    command = [sys.executable, "-m", "gmfpca", "demo", "--subjects", "30", "--days", "3"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "report.html" in done.stdout and "Traceback" not in done.stderr
+    assert Path("gmfpca-demo/report.html").read_text("utf-8").count("<img") > 5
+    assert len(pd.read_csv("gmfpca-demo/visit_scores.csv")) == 90
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys, gmfpca.cli as c; c.main(['fit', '--help']); sys.exit('numpy' in sys.modules)"
+    )
+    assert "--bin-width" in subprocess.check_output([sys.executable, "-c", code], text=True)

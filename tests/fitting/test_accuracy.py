@@ -1,0 +1,109 @@
+"""The default and the refined fit against known truths."""
+
+import numpy as np
+import pytest
+
+import gmfpca
+from benchmarks.truths import ise, mse
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+
+
+def simulate(family, n_subjects=300, n_visits=6, seed=0, **options):
+    return gmfpca.simulate(
+        family, n_subjects=n_subjects, n_visits=n_visits, n_points=101, seed=seed, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "case", "most"),
+    [("binomial", 1, 0.285), ("binomial", 2, 0.305), ("poisson", 1, 0.045), ("poisson", 2, 0.1)],
+)
+def test_the_papers_simulation(family, case, most):
+    errors = []
+    for seed in range(3):
+        data = simulate(family, 500, 10, seed, case=case)
+        errors.append(mse(gmfpca.fit(data.curves, family, n_components=4), data.truth))
+    assert np.mean(errors) <= most
+
+
+def test_eigenvalues_mean_and_intervals_are_calibrated():
+    data = simulate("binomial", 400, intercept=-1.0)
+    fit = gmfpca.fit(data.curves, "binomial", n_components=4)
+    for name, level in data.truth.levels.items():
+        np.testing.assert_allclose(fit.levels[name].eigenvalues, level.scores.var(), rtol=0.2)
+    true = data.truth.linear_predictor()
+    assert np.abs(fit.mean - true.mean(axis=0)).max() < 0.12
+    lower, upper = fit.intervals(0.9, link=True)
+    assert 0.87 < np.mean((lower < true) & (true < upper)) < 0.92
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_refinement_does_not_depend_on_the_bin_width(family):
+    data = simulate(family)
+    default = gmfpca.fit(data.curves, family, n_components=4, bin_width=0.2)
+    wide, narrow = (
+        gmfpca.fit(data.curves, family, n_components=4, bin_width=width, refine=True)
+        for width in (0.2, 0.02)
+    )
+    assert ise(default, data.truth).max() > 1.5
+    assert ise(wide, data.truth).max() < 0.1
+    assert mse(wide, data.truth) == pytest.approx(mse(narrow, data.truth), rel=0.01)
+    for level in wide.levels.values():
+        assert level.eigenvalues.is_monotonic_decreasing
+        gram = np.trapezoid(np.einsum("kp,kq->pqk", *[level.eigenfunctions] * 2), dx=0.01)
+        np.testing.assert_allclose(gram, np.eye(4), atol=0.03)
+    assert "stopped because it converged" in " ".join(wide.summary().split())
+
+
+def test_refinement_helps_with_rare_events():
+    data = simulate("binomial", 400, intercept=-3.5)
+    default, refined = (
+        gmfpca.fit(data.curves, "binomial", n_components=4, refine=refine) for refine in (0, 1)
+    )
+    assert mse(refined, data.truth) < 0.97 * mse(default, data.truth)
+
+
+def test_refinement_does_not_inflate_real_nights(shared):
+    curves = gmfpca.read_curves(shared / "data/nhanes_active_50plus.csv.gz", "SEQN", "day")[:1500]
+    default, refined = (
+        gmfpca.fit(curves, "binomial", bin_width=30, periodic=True, n_components=4, refine=refine)
+        for refine in (False, True)
+    )
+    largest = [fit.levels["subject"].eigenvalues.max() for fit in (default, refined)]
+    assert largest[1] < 3 * largest[0]
+    assert refined.mean.min() > default.mean.min() - 4
+    record = refined.diagnostics["refinement"]
+    assert record["loss_after"] <= record["loss_before"]
+
+
+@pytest.mark.parametrize("theta", [0.5, 4.0])
+def test_negative_binomial_recovers_its_dispersion_and_beats_poisson(theta):
+    data = simulate("negative_binomial", 150, 4, dispersion=theta, intercept=1.0)
+    fit = gmfpca.fit(data.curves, "negative_binomial", n_components=4, refine=theta > 1)
+    assert fit.dispersion == pytest.approx(theta, rel=0.1)
+    with pytest.warns(gmfpca.FitWarning, match="overdispersed.*negative_binomial"):
+        poisson = gmfpca.fit(data.curves, "poisson", n_components=4)
+    assert mse(fit, data.truth) < mse(poisson, data.truth)
+
+
+def test_negative_binomial_on_poisson_counts_finds_little_overdispersion():
+    data = simulate("poisson", 100, 4, case=2)
+    fit = gmfpca.fit(data.curves, "negative_binomial", n_components=4, refine=True)
+    assert fit.dispersion > 200
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_coarse_start_and_the_acceleration_change_only_the_path(family, monkeypatch):
+    made = gmfpca.simulate(family, n_subjects=60, n_visits=3, n_points=700, intercept=-3, seed=0)
+    curves = made.curves.mask(np.random.default_rng(0).random((180, 700)) < 0.1)
+    quick = gmfpca.fit(curves, family, n_components=3)
+    monkeypatch.setattr("gmfpca.fitting.steps.coarse_start", lambda _, model, __: (model, None))
+    monkeypatch.setattr("gmfpca.scores.approximate._NEAR", 0)
+    monkeypatch.setattr("gmfpca.scores.approximate._TOLERANCE", 2e-4)
+    plain = gmfpca.fit(curves, family, n_components=3)
+    rounds = [fit.diagnostics["global_model"]["rounds"] for fit in (quick, plain)]
+    assert rounds[0] < rounds[1] and plain.diagnostics["global_model"]["converged"]
+    np.testing.assert_allclose(quick.linear_predictor(), plain.linear_predictor(), atol=0.03)
+    for name, level in quick.levels.items():
+        np.testing.assert_allclose(level.eigenvalues, plain.levels[name].eigenvalues, rtol=0.01)

@@ -1,0 +1,105 @@
+"""Small fits of every kind, shared by the tests of figures and reports."""
+
+import dataclasses
+import warnings
+from functools import cache
+
+import numpy as np
+
+import gmfpca
+from gmfpca import Curves
+
+LABELS = [r"$\nonsense{$", "<b>A&B</b>", "_café"]
+OPTIONS = {"bin_width": 4, "n_components": 2}
+
+
+@cache
+def simulated(family):
+    return gmfpca.simulate(family, n_subjects=30, n_visits=3, n_points=24, seed=1).curves
+
+
+def _like(curves, values=None, **options):
+    values = curves.values if values is None else values
+    return Curves(values, curves.subject, options.pop("visit", None), grid=curves.grid, **options)
+
+
+def _trials():
+    rng, curves = np.random.default_rng(0), simulated("gaussian")
+    trials = rng.integers(2, 9, curves.values.shape)
+    values = rng.binomial(trials, 1 / (1 + np.exp(-curves.values))).astype(float)
+    values[rng.random(values.shape) < 0.1] = values[0] = np.nan
+    return gmfpca.fit(_like(curves, values, trials=trials), "binomial", **OPTIONS)
+
+
+def _exposure():
+    curves = _like(simulated("poisson"), exposure=np.linspace(0.5, 2, 90))
+    return gmfpca.fit(curves, "poisson", **OPTIONS)
+
+
+def _labelled():
+    rng = np.random.default_rng(0)
+    dose, months, died = np.repeat([*rng.uniform(1, 9, (2, 30)), rng.random(30) < 0.7], 3, axis=1)
+    covariates = {"_dose": dose, "months": months, "died": died}
+    curves = _like(simulated("binomial"), visit=LABELS * 30, covariates=covariates)
+    return gmfpca.fit(curves, "binomial", visit_effects=True, formula="_dose", **OPTIONS)
+
+
+def _structured(**options):
+    curves = _like(simulated("gaussian"), covariates={"room": np.arange(90) // 15})
+    return gmfpca.sfpca(curves, "room/subject + visit", n_components=1, **options)
+
+
+def _emptied(*names):
+    fit = fit_of("gaussian")
+    levels = dict(fit.levels)
+    for name in names:
+        fields = {
+            field: getattr(levels[name], field).T.iloc[:0].T
+            for field in (
+                "eigenfunctions",
+                "eigenvalues",
+                "initial_eigenvalues",
+                "scores",
+                "score_sd",
+            )
+        }
+        levels[name] = dataclasses.replace(levels[name], **fields)
+    kept = np.repeat([name not in names for name in levels], (2, 3))
+    first, second = np.triu_indices(5)
+    covariance = fit.internals.score_covariance[:, kept[first] & kept[second]]
+    internals = dataclasses.replace(fit.internals, score_covariance=covariance)
+    return dataclasses.replace(fit, levels=levels, internals=internals)
+
+
+KINDS = {
+    "trials": _trials,
+    "exposure": _exposure,
+    "labelled": _labelled,
+    "negative binomial": lambda: gmfpca.fit(
+        simulated("negative_binomial"), "negative_binomial", **OPTIONS
+    ),
+    "gaussian": lambda: gmfpca.mfpca(simulated("gaussian"), n_components=(2, 3)),
+    "structured": _structured,
+    "unsmoothed": lambda: _structured(smooth=False),
+    "single level": lambda: gmfpca.fit(
+        simulated("binomial")[::3], "binomial", bin_width=6, n_components=1
+    ),
+    "no subject components": lambda: _emptied("subject"),
+    "no components": lambda: _emptied("subject", "visit"),
+    "sampled": lambda: gmfpca.sample(fit_of("exposure"), draws=20, tune=20, chains=2, seed=1),
+    "predicted": lambda: gmfpca.predict(fit_of("trials"), fit_of("trials").curves[:1]),
+}
+
+
+@cache
+def fit_of(kind):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gmfpca.FitWarning)
+        return KINDS[kind]()
+
+
+@cache
+def widths():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gmfpca.FitWarning)
+        return gmfpca.compare_bin_widths(simulated("poisson"), "poisson", [0.25, 2], n_components=2)

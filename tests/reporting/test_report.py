@@ -1,0 +1,166 @@
+import base64
+import dataclasses
+import io
+from html.parser import HTMLParser
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import gmfpca
+from gmfpca import InputError
+from gmfpca.reporting import additions as report_additions
+from gmfpca.reporting import sections as report_sections
+from gmfpca.reporting.parts import Picture, drawing
+from tests.helpers.fits import fit_of, widths
+
+MARKUP = "<b>A&B</b> {{ 1 + 1 }} é"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.texts += [data.strip()] * bool(data.strip())
+
+    @property
+    def images(self):
+        return {found["alt"]: found["src"] for tag, found in self.tags if tag == "img"}
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Build each figure but skip its pixels, which take most of a report's time."""
+    for module in (report_sections, report_additions):
+        monkeypatch.setattr(module, "picture", lambda _, name, text: Picture(name, text, "", 1))
+
+
+@pytest.fixture(scope="module")
+def cox():
+    with pytest.warns(gmfpca.FitWarning, match="events are few"):
+        return gmfpca.score_cox(fit_of("labelled"), "months", "died", "_dose")
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory, cox):
+    """A report made under a user's own style and open figure, and that state before and after."""
+    fit = dataclasses.replace(fit_of("labelled"), warnings=(MARKUP,))
+    path = tmp_path_factory.mktemp("report") / "new" / "report.html"
+    with matplotlib.rc_context({"text.usetex": True, "figure.facecolor": "black"}):
+        own = plt.figure()
+        before = plt.get_fignums(), matplotlib.get_backend(), dict(matplotlib.rcParams)
+        assert gmfpca.report(fit, str(path), cox=cox) == path
+        after = plt.get_fignums(), matplotlib.get_backend(), dict(matplotlib.rcParams)
+        plt.close(own)
+    return path, before, after
+
+
+def test_matplotlib_is_left_as_it_was(written):
+    assert written[1] == written[2]
+
+
+def test_the_page_needs_nothing_beside_it(written):
+    page = Page(written[0])
+    assert list(written[0].parent.iterdir()) == [written[0]]
+    names = {f"#{found['id']}" for _, found in page.tags if "id" in found}
+    links = [found[key] for _, found in page.tags for key in ("src", "href") if key in found]
+    assert all(link.startswith("data:") or link in names for link in links)
+    assert not any("url(" in text or "@import" in text for text in page.texts)
+    assert "script" not in dict(page.tags)
+
+
+def test_pictures_are_drawn_on_white_and_not_cut_off(written):
+    images = Page(written[0]).images
+    assert {"Heat map of the data", "Covariate effects", "Hazard ratios"} < set(images)
+    for name, source in images.items():
+        pixels = plt.imread(io.BytesIO(base64.b64decode(source.split(",")[1])))
+        border = np.concatenate([pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1]])
+        assert pixels.std() > 0.05 and border.min() == 1, name
+
+
+def test_labels_stay_text(written):
+    page = Page(written[0])
+    assert MARKUP in page.texts and "_dose" in page.texts
+    assert "b" not in dict(page.tags)
+
+
+def test_tables_hold_the_results(written, cox):
+    texts, level = Page(written[0]).texts, fit_of("labelled").levels["visit"]
+    row = texts.index("1", texts.index("Level: visit"))
+    assert float(texts[row + 1]) == pytest.approx(level.eigenvalues[1], rel=1e-3)
+    row = texts.index("subject_2")
+    expected = cox.table.loc["subject_2", ["hazard_ratio", "lower", "upper", "p_value"]]
+    np.testing.assert_allclose(np.array(texts[row + 1 : row + 5], float), expected, rtol=0.01)
+    assert cox.warnings[0] in texts
+    assert texts[texts.index("bin_width") + 1] == "4"
+
+
+@pytest.mark.parametrize(
+    ("kind", "said"),
+    [
+        ("unsmoothed", "Level: room:subject"),
+        ("single level", "Generalized functional PCA"),
+        ("no components", "This level has no components."),
+        ("predicted", "scored with an earlier fit"),
+    ],
+)
+def test_other_kinds_of_fit(tmp_path, unrendered, kind, said):
+    assert said in " ".join(Page(gmfpca.report(fit_of(kind), tmp_path / "r.html")).texts)
+
+
+def test_sampler_and_bin_widths(tmp_path, unrendered):
+    fit = fit_of("sampled")
+    page = Page(gmfpca.report(fit, tmp_path / "r.html", bin_widths=widths()))
+    assert {"Traces", "Bin widths"} < set(page.images)
+    row, draws = page.texts.index("visit 1"), fit.idata.posterior["visit_eigenvalue"][:, :, 0]
+    expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
+    expected.append(fit.diagnostics["sampler"]["rhat"][2])
+    np.testing.assert_allclose(np.array(page.texts[row + 1 : row + 6], float), expected, rtol=1e-3)
+    assert "ESS" in fit.warnings[-1] + fit.warnings[-2] and set(fit.warnings) < set(page.texts)
+    loss = float(page.texts[page.texts.index("held out loss") + 2])
+    assert loss == pytest.approx(widths().table["held_out_loss"].iloc[1], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+def test_nested_and_functional_cox_models(unrendered, cox):
+    functional = gmfpca.functional_cox(fit_of("labelled").curves, "months", "died", model="linear")
+    with drawing():
+        nested = list(report_additions.survival(cox.compare()))
+        surface = list(report_additions.survival(functional))
+    assert nested[0].header == ["term", "covariates", "subject scores", "visit SDs", "stepwise"]
+    assert nested[1].text == "The largest model: visit SDs"
+    assert surface[-1].name == "Cox surface"
+
+
+def test_an_interrupted_report_keeps_the_old_one(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(report_sections, "sections", interrupt)
+    path = tmp_path / "r.html"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        gmfpca.report(fit_of("gaussian"), path)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_bad_arguments(tmp_path):
+    fit, file = fit_of("gaussian"), tmp_path / "file"
+    file.touch()
+    for arguments, options, message in [
+        ((fit.curves, file), {}, "fit is a Curves"),
+        ((fit, None), {}, "path is a NoneType"),
+        ((fit, tmp_path), {}, "is a folder"),
+        ((fit, file / "r.html"), {}, "Cannot write"),
+        ((fit, file), {"cox": fit}, "cox is a Fit"),
+        ((fit, file), {"bin_widths": [10, 30]}, "compare_bin_widths"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            gmfpca.report(*arguments, **options)
