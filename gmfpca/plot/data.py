@@ -180,8 +180,8 @@ def subject(
     own = choices.rows_labelled(curves.subject, wanted, "subject")
     rows = choices.spread_evenly(own, whole_number(max_curves, "max_curves"))
     dots = scales.ratio(*scales.observed(fit, rows))
-    size = np.broadcast_to(cell_sizes(curves, get_family(fit.family), rows), dots.shape)
-    fitted = scales.ratio(fit.fitted(rows), size)
+    sizes = np.broadcast_to(cell_sizes(curves, get_family(fit.family), rows), dots.shape)
+    fitted = scales.ratio(fit.fitted(rows), sizes)
     edges = []
     if level is not None and fit.internals.score_covariance is not None:
         with np.errstate(over="ignore"):
