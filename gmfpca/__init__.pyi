@@ -8,8 +8,8 @@ from .data.simulation import simulate as simulate
 from .data.simulation import simulate_activity as simulate_activity
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .fitting.bin_widths import BinWidths as BinWidths
 from .fitting.bin_widths import compare_bin_widths as compare_bin_widths
-from .fitting.bin_widths_result import BinWidths as BinWidths
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.bootstrap_result import Bootstrap as Bootstrap
 from .fitting.checks import check_model as check_model

@@ -15,6 +15,10 @@ from gmfpca.families import get_family
 from gmfpca.numerics.forms import LOGISTIC, NORMAL
 
 
+def _as_it_is(_: Any, size: Any, *__: Any) -> tuple[Any, None]:
+    return size, None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Dispersion:
     """How steps 2 and 4 estimate a family's extra parameter."""
@@ -34,7 +38,7 @@ class Family:
     name: str
     form: int  # of its likelihood, from `numerics.forms`
     # (total, size, count, dispersion) of a sum of `count` cells: the form's size and offset
-    in_form: Callable[..., tuple[Any, Any]] = lambda _, size, *__: (size, None)
+    in_form: Callable[..., tuple[Any, Any]] = _as_it_is
     size_name: str | None  # the attribute of Curves that holds `size`
     discrete: bool = True
     dispersion: Dispersion | None = None
@@ -59,6 +63,11 @@ class Family:
     def binned(self) -> bool:
         """Whether its curves need steps 1 and 2, or are on the link scale already."""
         return self.form != NORMAL
+
+    @property
+    def additive(self) -> bool:
+        """Whether a sum of cells with one rate is itself a cell, with the sum of their sizes."""
+        return self.in_form is _as_it_is
 
     @property
     def bounded(self) -> bool:

@@ -1,7 +1,8 @@
 """Choosing the bin width by evidence."""
 
 import inspect
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +12,6 @@ import pandas as pd
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
-from gmfpca.fitting.bin_widths_result import BinWidths
 from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import Plan, solve
@@ -25,9 +25,37 @@ from gmfpca.results.fit import Fit
 from gmfpca.scores.holdout import held_out_loss, hide_stretches
 from gmfpca.scores.model import GlobalModel, working_precision
 from gmfpca.scores.posterior import settle
-from gmfpca.spelling import option
+from gmfpca.spelling import either, option
 
 _HELD_OUT = 0.2  # enough to tell widths apart, while the refit stays like the fit
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BinWidths:
+    """Fits at several bin widths.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a width: the ``points`` in a bin; ``singular`` and ``unconverged`` bins; for each
+        level its number of components, the share of step 3's variance that they explain, their
+        mean SSSOD and their mean agreement with the other widths; ``held_out_loss`` (minus the
+        log density a cell), ``loss_se`` (of its difference from the best) and ``recommended``.
+    fits : dict
+        Each width's fit to all the data, with its warnings.
+    agreement : DataFrame
+        The absolute cosine of every matched pair of eigenfunctions, for every two widths.
+    recommended : int or float
+    """
+
+    table: pd.DataFrame
+    fits: Mapping[float, Fit]
+    agreement: pd.DataFrame
+    recommended: float
+
+    def __repr__(self) -> str:
+        shown = self.table.drop(columns="recommended").map("{:.5g}".format).T
+        return f"{shown.to_string()}\nRecommended bin width: {self.recommended}"
 
 
 def _hide(block: Observations) -> Observations:
@@ -129,7 +157,8 @@ def compare_bin_widths(
             f"{option('widths', widths)}: give distinct bin widths, such as [10, 30, 60]."
         )
     if not get_family(family).binned:
-        raise InputError("Gaussian curves are not binned; use gmfpca.mfpca.")
+        instead = either("gmfpca.mfpca", "`gmfpca fit --family gaussian`")
+        raise InputError(f"Gaussian curves are not binned; use {instead}.")
     for name in set(options) - (set(inspect.signature(fit_settings).parameters) - {"bin_width"}):
         raise InputError(f"{name} is not an option here; give `widths` and fit()'s other options.")
     settings = {s["bin_width"]: s for s in (fit_settings(width, **options) for width in widths)}

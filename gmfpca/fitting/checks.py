@@ -15,10 +15,10 @@ from gmfpca.numerics.workers import add_up
 from gmfpca.results.fit import Fit, dispersion_of
 from gmfpca.spelling import option
 
-_CELLS_IN_A_QUICK_CHECK = 1_000_000
-_LAGS = 30
-_LARGE_CORRELATION = 0.15
-_LARGE_DISPERSION = 1.5
+_CELLS_IN_A_QUICK_CHECK = 1_000_000  # a fraction of a second, and ratios good to a percent
+_LAGS = 30  # half an hour of minutes, which outlasts most bouts
+_LARGE_CORRELATION = 0.15  # from here on, SDs are a sixth too small or more
+_LARGE_DISPERSION = 1.5  # from here on, SDs are a fifth too small or more
 
 
 def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray]:

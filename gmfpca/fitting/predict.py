@@ -16,6 +16,7 @@ from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, mod
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 from gmfpca.scores.approximate import solve_scores
+from gmfpca.spelling import either
 
 
 def _check_grid(known: np.ndarray, given: np.ndarray) -> None:
@@ -24,7 +25,7 @@ def _check_grid(known: np.ndarray, given: np.ndarray) -> None:
     raise InputError(
         f"The curves' grid ({len(given)} points from {given[0]:g} to {given[-1]:g}) is not the "
         f"fit's grid ({len(known)} points from {known[0]:g} to {known[-1]:g}); give the same "
-        "points, with NaN where a curve was not observed."
+        f"points, with {either('NaN', 'empty cells')} where a curve was not observed."
     )
 
 

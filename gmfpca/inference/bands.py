@@ -6,7 +6,7 @@ from scipy import special
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import row_slices
 
-_DRAWS = 10_000
+_DRAWS = 10_000  # puts a 95% multiplier within about half a percent
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:

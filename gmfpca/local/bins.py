@@ -130,7 +130,7 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: flo
     """Add up each curve within each bin; ``window`` holds the points of ``bins.window()``."""
     low, high = bins.edges()
     low, high = low - low.min(), high - low.min()
-    counted = family.dispersion is not None
+    counted = not family.additive
     sums = np.empty((3 if counted else 2, len(low), len(window)), np.float32)
     start, cell_size = 0, 0.0
     for block in window.blocks():

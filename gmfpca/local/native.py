@@ -19,7 +19,7 @@ from gmfpca.local.variational import (
 from gmfpca.numerics.compiled import f32, kernel
 from gmfpca.numerics.groups import Groups
 
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 300  # a warm start needs about ten
 _TOLERANCE = 1e-4  # root mean square change on the link scale
 _MEMORY = 5  # past steps that Anderson acceleration combines
 

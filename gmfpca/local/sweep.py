@@ -53,7 +53,7 @@ def check_engine(engine: str, name: str, family: Family, data: Observations) -> 
     if one_of(engine, name, ENGINES) == "native":
         return
     remedy = f"use {option(name, 'native')}"
-    if family.dispersion is not None:
+    if not family.additive:
         raise InputError(f"statsmodels has no {family.name.replace('_', ' ')} GLMM; {remedy}.")
     exposure = data.size if family.has_log_link and data.size is not None else 1
     if np.fmin.reduce(exposure, axis=None) != np.fmax.reduce(exposure, axis=None):

@@ -17,7 +17,7 @@ from gmfpca.numerics.compiled import exp, f32, inlined, kernel, logistic
 from gmfpca.numerics.forms import normal_quadrature
 
 FIXED_PRIOR_SD = 10.0  # keeps an all-zero bin finite
-MAX_VARIANCE = 50.0
+MAX_VARIANCE = 50.0  # an SD of 7 on the link scale: the outcomes separate
 _NODES, _WEIGHTS = (part.astype(f32) for part in normal_quadrature(12))
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmfpca.numerics.compiled import kernel
 
-_POINTS_A_PANEL = 128
+_POINTS_A_PANEL = 128  # few splines live on a panel, and its products still vectorise
 
 
 @dataclass(frozen=True)

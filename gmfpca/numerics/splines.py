@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 DEGREE = 3
 MIN_POINTS = DEGREE + 1
-DEFAULT_KNOTS = 35
+DEFAULT_KNOTS = 35  # as in the fast MFPCA paper; 41 minutes of a day
 
 
 @dataclass(frozen=True)

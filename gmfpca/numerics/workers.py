@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from gmfpca.errors import InputError
 from gmfpca.numerics.progress import Progress
+from gmfpca.spelling import either, option
 
 Result = TypeVar("Result")
 
@@ -74,7 +75,10 @@ class Workers:
         if n_jobs is None or n_jobs == -1:
             n_jobs = default_jobs()
         if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs < 1:
-            raise InputError(f"n_jobs={n_jobs!r}: give a positive whole number, or None for all.")
+            every = either("None for all", "leave it out for all cores")
+            raise InputError(
+                f"{option('n_jobs', n_jobs)}: give a positive whole number, or {every}."
+            )
         if client is not None and not hasattr(client, "scheduler_info"):
             raise InputError(f"client={client!r}: give a dask.distributed.Client, or None.")
         self.n_jobs, self.client, self.progress = int(n_jobs), client, Progress(progress)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.errors import InputError
-from gmfpca.fitting.bin_widths_result import BinWidths
+from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.fitting.checks import check_model
 from gmfpca.fitting.checks_result import ModelChecks
 from gmfpca.numerics.matching import match

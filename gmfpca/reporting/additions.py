@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from gmfpca import plot
-from gmfpca.fitting.bin_widths_result import BinWidths
+from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.regression.cox.score_result import CoxComparison, ScoreCox

@@ -10,7 +10,7 @@ from typing import Any
 
 from gmfpca import __version__
 from gmfpca.errors import InputError
-from gmfpca.fitting.bin_widths_result import BinWidths
+from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.plot.choices import check_fit
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.regression.cox.score_result import CoxComparison

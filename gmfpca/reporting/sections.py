@@ -179,7 +179,11 @@ def _subjects(fit: Fit) -> Iterator[Part]:
 
 
 def _checks(fit: Fit) -> Iterator[Part]:
-    yield from (Text(line) for line in convergence_lines(fit) if not line.startswith("Sampler"))
+    yield from (
+        Text(line)
+        for line in convergence_lines(fit.bins, fit.diagnostics)
+        if not line.startswith("Sampler")
+    )
     if "checks" not in fit.diagnostics:  # unsmoothed fits make no claim about their residuals
         return
     checks = check_model(fit, max_cells=_CELLS_CHECKED)

@@ -15,7 +15,9 @@ from gmfpca.inference.bands import band_multiplier
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
-from gmfpca.results.summary import Summary, summarise
+from gmfpca.results.summary import Summary, convergence_lines, summarise
+
+_TITLES = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,7 +109,21 @@ class Fit:
 
     def summary(self) -> Summary:
         """Describe the components, convergence and warnings as text."""
-        return summarise(self)
+        curves = self.curves
+        lines = [
+            f"{_TITLES[self.method]} functional PCA, {self.family}: {len(curves):,} curves of "
+            f"{curves.subject.nunique():,} subjects on {len(curves.grid):,} points"
+        ]
+        if self.coefficients is not None:
+            lines.append(f"Covariate effects: {', '.join(map(str, self.coefficients.columns))}")
+        if self.noise_variance is not None:
+            lines.append(
+                f"Noise variance {self.noise_variance:.4g}; reliability {self.reliability:.3f}"
+            )
+        if self.dispersion is not None and (estimator := get_family(self.family).dispersion):
+            lines.append(estimator.description.format(self.dispersion))
+        notes = convergence_lines(self.bins, self.diagnostics)
+        return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])
 
     def linear_predictor(self, rows: Any = None) -> np.ndarray:
         """Return posterior means on the link scale, missing cells included.

@@ -1,16 +1,13 @@
 """A fit, as a person would read it."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gmfpca.results.level import Level
-
-if TYPE_CHECKING:
-    from gmfpca.results.fit import Fit
-
-_TITLES = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 
 
 class Summary(str):
@@ -33,24 +30,24 @@ def component_table(level: Level) -> pd.DataFrame:
     )
 
 
-def convergence_lines(fit: "Fit") -> list[str]:
+def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any]) -> list[str]:
     """Say in a sentence each how the local fits, step 4, refinement and sampling went."""
     lines = []
-    if fit.bins is not None:
+    if bins is not None:
         lines.append(
-            f"Local fits: {fit.bins['converged'].sum():,} of {len(fit.bins):,} bins converged, "
-            f"{fit.bins['singular'].sum():,} singular."
+            f"Local fits: {bins['converged'].sum():,} of {len(bins):,} bins converged, "
+            f"{bins['singular'].sum():,} singular."
         )
-    if step := fit.diagnostics.get("global_model"):
+    if step := diagnostics.get("global_model"):
         outcome = "converged" if step["converged"] else "did not converge"
         lines.append(f"Global model: {outcome} in {step['rounds']} rounds.")
-    if step := fit.diagnostics.get("refinement"):
+    if step := diagnostics.get("refinement"):
         lines.append(
             f"Refinement: kept {step['rounds']} of {step['tried']} rounds, and stopped because "
             f"{step['reason']}; held-out loss went from "
             f"{step['loss_before']:.5g} to {step['loss_after']:.5g}."
         )
-    if step := fit.diagnostics.get("sampler"):
+    if step := diagnostics.get("sampler"):
         kept = "all stored" if step["thin"] == 1 else f"one in {step['thin']} stored"
         lines.append(
             f"Sampler: {step['engine']}, {step['chains']} chains x {step['draws']:,} draws "
@@ -58,7 +55,7 @@ def convergence_lines(fit: "Fit") -> list[str]:
             f"{step['max_rhat']:.3f} and least bulk ESS {step['min_ess']:.0f}; "
             f"{step['divergences']:,} divergences."
         )
-    if step := fit.diagnostics.get("checks"):
+    if step := diagnostics.get("checks"):
         lines.append(
             f"Model checks: Pearson dispersion {step['dispersion']:.3g}; leftover correlation "
             f"between neighbouring points {step['correlation']:.2f}."
@@ -66,24 +63,14 @@ def convergence_lines(fit: "Fit") -> list[str]:
     return lines
 
 
-def summarise(fit: "Fit") -> Summary:
-    """Describe the components, convergence and warnings."""
-    curves = fit.curves
-    lines = [
-        f"{_TITLES[fit.method]} functional PCA, {fit.family}: {len(curves):,} curves of "
-        f"{curves.subject.nunique():,} subjects on {len(curves.grid):,} points"
-    ]
-    if fit.coefficients is not None:
-        lines.append(f"Covariate effects: {', '.join(map(str, fit.coefficients.columns))}")
-    if fit.noise_variance is not None:
-        lines.append(f"Noise variance {fit.noise_variance:.4g}; reliability {fit.reliability:.3f}")
-    if fit.dispersion is not None:
-        lines.append(f"Dispersion theta {fit.dispersion:.4g} (variance = mean + mean^2 / theta)")
+def summarise(heading: list[str], levels: Mapping[str, Level], notes: list[str]) -> Summary:
+    """Put a table of each level's components between the heading and the notes."""
+    lines, total = list(heading), np.sum([level.eigenvalues.sum() for level in levels.values()])
     formats = dict.fromkeys(["explained", "cumulative"], "{:.1%}".format)
-    for name, level in fit.levels.items():
+    for name, level in levels.items():
         lines += [
             "",
-            f"Level {name}: {fit.variance_shares[name]:.1%} of the variance; its "
+            f"Level {name}: {level.eigenvalues.sum() / (total or np.nan):.1%} of the variance; its "
             f"{len(level.eigenvalues)} components hold {level.retained:.1%} of step 3's",
         ]
         if len(level.eigenvalues):
@@ -92,6 +79,5 @@ def summarise(fit: "Fit") -> Summary:
                 table.to_string(index=False, formatters=formats, float_format="{:.4g}".format)
             )
     lines.append("")
-    notes = convergence_lines(fit) + [f"Warning: {text}" for text in fit.warnings]
     lines += [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
     return Summary("\n".join(lines).rstrip())

@@ -9,10 +9,10 @@ from gmfpca.sampling.draws import StoredScores
 from gmfpca.sampling.priors import Prior
 from gmfpca.sampling.target import Draws
 
-_LARGE_RHAT = 1.05
-_SMALL_ESS = 100
+_LARGE_RHAT = 1.05  # lenient, as the largest of many is checked
+_SMALL_ESS = 100  # a posterior mean is then known to a tenth of its SD
 _SCORES_CHECKED = 100  # of each level
-_LARGE_SCORE_RHAT = 1.1
+_LARGE_SCORE_RHAT = 1.1  # more lenient still: there are more, and they are thinned
 
 
 def _names(chosen: np.ndarray, n_top: int) -> str:

@@ -9,9 +9,10 @@ from gmfpca.errors import InputError
 from gmfpca.results.fit import Fit
 from gmfpca.sampling.arviz_compat import from_groups
 from gmfpca.sampling.target import Run, Target
+from gmfpca.spelling import option
 
 _SAMPLES = ("chain", "draw")
-_FEWEST_STORED = 4
+_FEWEST_STORED = 4  # ArviZ computes no R-hat from fewer
 
 
 def choose_thinning(
@@ -22,10 +23,11 @@ def choose_thinning(
     numbers = target.counts.sum() + len(data) * (per_cell * data.n_points + per_curve)
     room = int(min(gigabytes * 1e9 / (4 * chains * numbers), draws))
     if room < _FEWEST_STORED:
+        costly = f"{option('log_likelihood')} and {option('posterior_predictive')}"
         raise InputError(
-            f"max_gigabytes={gigabytes:g} holds fewer than {_FEWEST_STORED} draws a chain; raise "
-            f"it to {_FEWEST_STORED * 4.2e-9 * chains * numbers:.2g}"
-            + (", or leave out log_likelihood and posterior_predictive." if per_cell else ".")
+            f"{option('max_gigabytes', gigabytes)} holds fewer than {_FEWEST_STORED} draws a "
+            f"chain; raise it to {_FEWEST_STORED * 4.2e-9 * chains * numbers:.2g}"
+            + (f", or leave out {costly}." if per_cell else ".")
         )
     return -(-draws // room)
 

@@ -30,6 +30,7 @@ from gmfpca.sampling.stan_engine import sample_stan
 from gmfpca.sampling.target import Run, Target, approximate
 from gmfpca.sampling.whitened import Whitening
 from gmfpca.scores.approximate import Scores
+from gmfpca.spelling import option
 
 # Each engine, and its default number of warm-up iterations.
 _ENGINES = {"native": (sample_native, 300), "stan": (sample_stan, 200), "pymc": (sample_pymc, 500)}
@@ -68,7 +69,7 @@ def check_sampler(
     positive_number(max_gigabytes, "max_gigabytes")
     if client is not None and engine != "native":
         raise InputError(
-            f"engine={engine!r} runs on one machine; use engine='native' with a client."
+            f"{option('engine', engine)} runs on one machine; use engine='native' with a client."
         )
     if engine == "stan":
         find_cmdstan()
@@ -79,7 +80,9 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     assert fit.internals.design is not None
     points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
     if len(points) < 2:
-        raise InputError(f"grid_step={grid_step} leaves one of {len(fit.mean)} points; lower it.")
+        raise InputError(
+            f"{option('grid_step', grid_step)} leaves one of {len(fit.mean)} points; lower it."
+        )
     if not len(loadings_of(fit)):
         raise InputError("The fit has no component, so there are no scores to sample.")
     data = observations(fit.curves, get_family(fit.family), fit.internals.design)
@@ -94,16 +97,18 @@ def _check_size(
     n_subjects = len(target.data.groups)
     if n_subjects < 2 * partitions:
         raise InputError(
-            f"partitions={partitions} needs {2 * partitions} subjects or more, two a group, and "
-            f"the fit has {n_subjects}; {'lower it' if n_subjects > 1 else 'give more subjects'}."
+            f"{option('partitions', partitions)} needs {2 * partitions} subjects or more, two a "
+            "group, and the fit "
+            f"has {n_subjects}; {'lower it' if n_subjects > 1 else 'give more subjects'}."
         )
     # Bytes a score and draw: PyMC holds every chain until it ends, CmdStanPy a chain's text.
     each = {"native": 0, "stan": 12, "pymc": 8 * chains}[engine]
     held = 1e-9 * each * draws * target.counts.sum() / partitions
     if held > max(_HELD_GIGABYTES, gigabytes):
         raise InputError(
-            f"engine={engine!r} would hold {np.ceil(held):.0f} GB of draws before they are "
-            "thinned; use engine='native' or more partitions, or raise max_gigabytes to that."
+            f"{option('engine', engine)} would hold {np.ceil(held):.0f} GB of draws before they "
+            f"are thinned; use {option('engine', 'native')} or more partitions, or raise "
+            f"{option('max_gigabytes')} to that."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gmfpca.errors import InputError
 
 DEFAULT_SCALES = {"inverse_gamma": 1.0, "half_cauchy": 10.0, "uniform": 20.0}
-_METROPOLIS_STEPS = 8
+_METROPOLIS_STEPS = 8  # most proposals are accepted, so this all but forgets the start
 
 
 @dataclass(frozen=True, init=False)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gmfpca.errors import InputError
+from gmfpca.spelling import option
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -29,11 +30,11 @@ def find_cmdstan() -> str:
     try:
         return str(cmdstanpy.cmdstan_path())
     except ValueError as error:
-        given = os.environ.get("CMDSTAN")
+        given = f" in {os.environ['CMDSTAN']}" if os.environ.get("CMDSTAN") else ""
         raise InputError(
-            f"engine='stan' needs CmdStan, which was not found{f' in {given}' if given else ''}. "
+            f"{option('engine', 'stan')} needs CmdStan, which was not found{given}. "
             "Install it with `install_cmdstan` or `conda install -c conda-forge cmdstan`, or set "
-            "the CMDSTAN variable to its folder; engine='native' needs nothing."
+            f"the CMDSTAN variable to its folder; {option('engine', 'native')} needs nothing."
         ) from error
 
 

@@ -15,17 +15,13 @@ from gmfpca.sampling.priors import DEFAULT_SCALES
 from gmfpca.sampling.stan_build import compiled_program, interruptible, program_path
 from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Target
 from gmfpca.sampling.whitened import Whitening, collect, silenced
+from gmfpca.spelling import option
 
-_DENSITIES = (
-    "bernoulli",
-    "binomial",
-    "poisson",
-    "negative_binomial",
-    "normal",
-)  # as in the program
+# In the order of their numbers in the program.
+_DENSITIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "normal")
 _SLICES = 8  # each copies the visits' parameters, so they are few
-_LARGEST_COUNT = 2**31 - 1
-_WIDEST_LOGIT = 1.3
+_LARGEST_COUNT = 2**31 - 1  # Stan's integers have 32 bits
+_WIDEST_LOGIT = 1.3  # the SD of the log of an exponential variable
 _STATS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
@@ -44,7 +40,9 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
     seen, family = y == y, model.family
     values, sizes = y[seen], np.broadcast_to(size, y.shape)[seen]
     if family.discrete and np.any((sizes if family.bounded else values) > _LARGEST_COUNT):
-        raise InputError(f"Stan takes counts up to {_LARGEST_COUNT:,}; use engine='native'.")
+        raise InputError(
+            f"Stan takes counts up to {_LARGEST_COUNT:,}; use {option('engine', 'native')}."
+        )
     zeros, log_sd = np.zeros(len(values), int), whitening.log_sd
     if prior.kind == "uniform":  # the logit spreads more than the log, up to that of an exponential
         log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)

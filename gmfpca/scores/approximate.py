@@ -18,15 +18,33 @@ from gmfpca.numerics.splines import Splines
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
-from gmfpca.scores.posterior import BlockSolver, Evaluated, Posterior, factor, limited, settle
+from gmfpca.scores.posterior import (
+    ROUGH_GAIN,
+    BlockSolver,
+    Evaluated,
+    Posterior,
+    factor,
+    limited,
+    settle,
+)
 
 NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
-_MAX_ROUNDS, _QUIET_ROUNDS = 150, 3
+_MAX_ROUNDS = 150  # five times what rare events need
+_QUIET_ROUNDS = 3  # the posteriors trail a leap, so one round can stand still by chance
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
-_LONGEST_STEP = 2.0
-# Acceleration starts once eigenvalues change by less than the share _NEAR a round. It weighs a move
-# of _EFFECT_UNIT on the link scale like a doubled eigenvalue, and limits a leap in those units.
-_NEAR, _EFFECT_UNIT, _LONGEST_LEAP = 0.2, 10.0, 0.25
+_SETTLED_SES = 0.02  # a move of this share of its standard error is immaterial too
+_SETTLED_GAIN = 0.01  # and so is this gain in log likelihood from the dispersion
+_LONGEST_STEP = 2.0  # on the link scale, where Newton's step can be trusted
+_NEAR = 0.2  # the relative change of eigenvalues below which rounds are regular enough to leap
+_EFFECT_UNIT = 10.0  # a move on the link scale that weighs, in a leap, like a doubled eigenvalue
+_LONGEST_LEAP = 0.25  # in those units
+_EARLY_ROUNDS = 6  # in these the model moves most, so its information is renewed sooner
+_STALE_EARLY, _STALE_LATE = 0.3, 1.5  # the drift of the model at which it is renewed
+_SMOOTHING_ROUNDS = 8  # the smoothness is updated in each of these, and then with the information
+_MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 400  # each update inverts a matrix
+_RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
+_FASTEST_GROWTH = 1.5  # and a large one grows slower still, or the exponential overflows
+_SMALL_SHARE, _SMALL_VARIANCE = 0.01, 1e-4  # below these, an eigenvalue's change is absolute
 # Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
 # beyond any population's. The bound is twice the starting value where that is larger.
 _LARGEST_EIGENVALUE = 25.0
@@ -105,7 +123,7 @@ def _round(
     once = counted_once(block.groups, model.n_top, len(model.variances))
     pull += once * posterior.mean * (1 / model.variances - 1 / before.variances)
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
-    now = solver.improve(replace(posterior, mean=mean), arrow, 0.3, 40)[0]
+    now = solver.improve(replace(posterior, mean=mean), arrow, ROUGH_GAIN)[0]
     return now.posterior, _Sums(
         np.sum(now.once * now.posterior.mean**2, axis=0),
         np.sum(now.once * now.variance(), axis=0),
@@ -119,13 +137,13 @@ def _next_variances(
     model: GlobalModel, sums: _Sums, counts: np.ndarray, ceiling: np.ndarray
 ) -> np.ndarray:
     learnt = np.maximum(counts - sums.variances / model.variances, 1e-9)
-    ratio = np.clip(sums.squares / learnt / model.variances, 0.05, 10)
-    proposal = np.minimum(model.variances * ratio, 1.5 * model.variances + 1)
+    ratio = np.clip(sums.squares / learnt / model.variances, *_RATIO_RANGE)
+    proposal = np.minimum(model.variances * ratio, _FASTEST_GROWTH * model.variances + 1)
     return np.clip(proposal, LEAST_EIGENVALUE, ceiling)
 
 
 def _scales(variances: np.ndarray) -> np.ndarray:
-    return variances + 0.01 * variances.max(initial=0) + 1e-4
+    return variances + _SMALL_SHARE * variances.max(initial=0) + _SMALL_VARIANCE
 
 
 def _growth(model: GlobalModel, variances: np.ndarray) -> np.ndarray:
@@ -153,11 +171,11 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
     quiet = 0
     for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
-        refresh = drift > (0.3 if rounds < 6 else 1.5)
+        refresh = drift > (_STALE_EARLY if rounds < _EARLY_ROUNDS else _STALE_LATE)
         states, sums = workers.advance(_round, problem.blocks, states, model, before, refresh)
         if refresh:
             information, drift = sums.information, 0.0
-        updates = (20 if model.fixed.size < 400 else 3) if refresh or rounds < 8 else 0
+        updates = _MANY_UPDATES if model.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
         step = penalised_step(
             model.fixed,
             sums.gradient,
@@ -166,7 +184,7 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
             problem.smoothing_group,
             smoothing,
             problem.ridge(len(model.fixed)),
-            updates,
+            updates if refresh or rounds < _SMOOTHING_ROUNDS else 0,
             model.loadings * np.sqrt(_FREE_VARIANCE * model.variances / counts)[:, None],
         )
         move, smoothing = step.coefficients - model.fixed, step.smoothing
@@ -176,11 +194,12 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         growth = _growth(model, variances)
         still = bool(
-            np.all(np.abs(move).ravel() < _TOLERANCE + 0.02 * np.sqrt(np.diag(step.covariance)))
+            np.all(
+                np.abs(move).ravel() < _TOLERANCE + _SETTLED_SES * np.sqrt(np.diag(step.covariance))
+            )
             and np.all(growth < _TOLERANCE)
-            and (gain < 0.01 or abs(theta / model.dispersion - 1) < _TOLERANCE)
+            and (gain < _SETTLED_GAIN or abs(theta / model.dispersion - 1) < _TOLERANCE)
         )
-        # The posteriors trail a leap, so that the round after it can stand still by chance.
         quiet = quiet + 1 if still else 0
         converged = quiet == _QUIET_ROUNDS or (still and rounds <= 2)
         if converged:

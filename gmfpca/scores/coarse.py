@@ -36,7 +36,7 @@ def coarse_start(
     """Return a model and posteriors near the answer, where summing would save work."""
     n_points, size = design.shape
     reach = (n_points // (_SUMS_A_SPLINE * size) - 1) // 2
-    if reach < 1 or model.family.dispersion is not None:
+    if reach < 1 or not model.family.additive:
         return model, None
     starts = np.arange(0, n_points, 2 * reach + 1)
     centres = (starts + np.append(starts[1:], n_points)) // 2

@@ -9,7 +9,7 @@ from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 
-LEAST_EIGENVALUE = 1e-6
+LEAST_EIGENVALUE = 1e-6  # keeps the prior's precision finite
 # Beyond this a cell's log likelihood is too large for single precision to resolve its changes.
 _LARGEST_SINGLE_COUNT = 5000
 

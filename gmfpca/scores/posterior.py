@@ -13,7 +13,11 @@ from gmfpca.scores.cells import Expected, expect, load_cells
 from gmfpca.scores.model import GlobalModel
 
 _LONGEST_STEP = 3.0  # on the link scale; a full Newton step overshoots for large counts
-_SLOWEST_PACE = 2.0**-8
+_SLOWER, _FASTER = 0.4, 1.5  # a failed step costs a pass, so the pace recovers more gently
+_SURGE = 10.0  # the factor by which a precision may grow in a step
+ROUGH_GAIN, _STEPS_A_ROUND = 0.3, 40  # in a round, as the model is about to change anyway
+_FINAL_GAIN, _FINAL_STEPS = 1e-4, 300  # leaves a mean within about 0.01 of its SD
+_SLOWEST_PACE = 2.0**-8  # a step that fails even at this pace fails by rounding
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ class BlockSolver:
         return Evaluated(model, posterior, arrow, covariance, cells, bound)
 
     def improve(
-        self, posterior: Posterior, arrow: Arrow, enough: float, max_steps: int
+        self, posterior: Posterior, arrow: Arrow, enough: float, max_steps: int = _STEPS_A_ROUND
     ) -> tuple[Evaluated, int]:
         """Step each subject until its bound gains less than ``enough``; count those that do not."""
         # Steps are written into these copies; the caller's state stays as it was.
@@ -130,7 +134,9 @@ class BlockSolver:
             # The promised gain is known more closely than the bound, whose rounding hides it.
             promising = promised > enough
             overshot = ~better | (promising & (gain < 0))
-            own.pace[active] = np.clip(pace * np.where(overshot, 0.4, 1.5), _SLOWEST_PACE, 1)
+            own.pace[active] = np.clip(
+                pace * np.where(overshot, _SLOWER, _FASTER), _SLOWEST_PACE, 1
+            )
             moving = promising | ~(np.abs(gain) < np.maximum(enough * pace, rounding))
             active = active[moving & (~overshot | (pace > _SLOWEST_PACE))]
             if not len(active):
@@ -144,7 +150,9 @@ class BlockSolver:
         site = now.posterior.site[view]
         target, diagonal = now.cells.band[view], self.model.banded.first == self.model.banded.second
         # A posterior too wide for the exponential asks for a huge precision; it needs only some.
-        surge = np.max(target[:, diagonal] / (10 * site[:, diagonal] + 10), axis=1, keepdims=True)
+        surge = np.max(
+            target[:, diagonal] / (_SURGE * (site[:, diagonal] + 1)), axis=1, keepdims=True
+        )
         site = site + np.minimum(pace, 1 / np.maximum(surge, 1)).astype(site.dtype) * (
             target - site
         )
@@ -169,4 +177,6 @@ def settle(
     """Solve a block's posteriors to convergence under a fixed model."""
     solver = BlockSolver(block, model)
     posterior = posterior or solver.start()
-    return solver.improve(posterior, factor(posterior.site, block.groups, model), 1e-4, 300)
+    return solver.improve(
+        posterior, factor(posterior.site, block.groups, model), _FINAL_GAIN, _FINAL_STEPS
+    )

@@ -19,15 +19,16 @@ from gmfpca.scores.approximate import NEAR_CERTAIN, Estimate, Problem, estimate
 from gmfpca.scores.expansion import expand
 from gmfpca.scores.holdout import held_out_loss, hide_stretches
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import BlockSolver, Posterior, factor
+from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver, Posterior, factor
 
-_HELD_OUT = 0.1
-_MAX_ROUNDS = 200
-_ROUNDS_ON_ALL = 15
+_HELD_OUT = 0.1  # enough to see a runaway, and little lost to the fit
+_MAX_ROUNDS = 200  # the worst starts need about 70
+_ROUNDS_ON_ALL = 15  # the held-out tenth moves the functions only a little
+_FIRST_GAIN = 1e-3  # the first posteriors set the loss to beat, so they are solved closely
 _PATIENCE = 4  # rounds that may predict clearly worse than the best
 _PLATEAU = 40  # rounds that may pass without a new best
 _TOLERANCE = 2e-3  # change a round, on the link scale
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.5  # on the link scale, where Newton's step can be trusted
 
 
 class _Sums(NamedTuple):
@@ -53,8 +54,8 @@ def _round(
     solver, groups = BlockSolver(training, model), block.groups
     if to_scores is not None:
         state = replace(state, mean=np.hstack([block.design, state.mean]) @ to_scores.T)
-    enough = 1e-3 if to_scores is None else 0.3
-    now = solver.improve(state, factor(state.site, groups, model), enough, 40)[0]
+    enough = _FIRST_GAIN if to_scores is None else ROUGH_GAIN
+    now = solver.improve(state, factor(state.site, groups, model), enough)[0]
 
     n_terms, n_scores = block.design.shape[1], len(model.variances)
     rows = np.hstack([block.design, now.posterior.mean])

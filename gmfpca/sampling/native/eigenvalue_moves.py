@@ -5,7 +5,7 @@ import numpy as np
 from gmfpca.sampling.priors import Prior, log_density_of_log
 from gmfpca.sampling.target import Approximation
 
-_TARGET_ACCEPTANCE = 0.35
+_TARGET_ACCEPTANCE = 0.35  # near the best for Metropolis steps in a few dimensions
 _WEIGHT_OF_START = 20  # in draws
 
 

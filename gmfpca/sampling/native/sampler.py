@@ -24,7 +24,7 @@ from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Targe
 from gmfpca.scores.cells import load_cells
 from gmfpca.scores.model import GlobalModel, working_precision
 
-_TARGET_ACCEPTANCE = 0.9
+_TARGET_ACCEPTANCE = 0.9  # high, since a trajectory has only a few steps
 _LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 2.3])  # at least two steps, mostly three
 
 
