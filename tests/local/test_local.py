@@ -6,9 +6,8 @@ from scipy import optimize, special, stats
 
 import gmfpca
 from gmfpca.families import get_family
-from gmfpca.fitting.local_fits import make_bins
 from gmfpca.fitting.study import observations
-from gmfpca.local.bins import bin_totals
+from gmfpca.local.bins import Bins, bin_totals
 from gmfpca.local.pilot import pilot_estimates
 from gmfpca.local.variational import FIXED_PRIOR_SD
 from gmfpca.numerics.workers import Workers
@@ -39,7 +38,7 @@ def flat_curves(family, sizes, n_points=9, intercept=-0.5, variances=(0.8, 0.5),
     [(1440, 30, 15), (100, 5, 3), (101, 0.05, 3), (200, 0.07, 7), (7, 0.05, 1), (9, 1, 1)],
 )
 def test_a_bin_reaches_half_its_width_rounded_up(n_points, width, reach):
-    assert make_bins(n_points, width, False).reach == reach
+    assert Bins.of(n_points, width, False).reach == reach
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -47,7 +46,7 @@ def test_a_bin_reaches_half_its_width_rounded_up(n_points, width, reach):
 @pytest.mark.parametrize("centres", [None, [22, 0, 1, 11, 11, 5]])
 def test_bin_totals_are_sums_over_each_bins_points(periodic, width, centres):
     curves = flat_curves("poisson", [3] * 100, n_points=23)
-    data, bins = arranged(curves, "poisson"), make_bins(23, width, periodic, centres)
+    data, bins = arranged(curves, "poisson"), Bins.of(23, width, periodic, centres)
     runs = [
         bin_totals(data.points(run.window()), run, get_family("poisson"), 1.0)
         for run in bins.chunks(len(data))
@@ -63,7 +62,7 @@ def test_bin_totals_are_sums_over_each_bins_points(periodic, width, centres):
 def test_negative_binomial_totals_have_the_likelihood_of_their_cells():
     cells, theta = np.array([[0, 7, np.nan, 2, 30.0], [1, 1, 0, 0, 4]]), 1.7
     curves = gmfpca.Curves(cells, [1, 2], exposure=2.5)
-    data, bins = arranged(curves, "negative_binomial"), make_bins(5, 4, False, [2])
+    data, bins = arranged(curves, "negative_binomial"), Bins.of(5, 4, False, [2])
     totals = bin_totals(data, bins, get_family("negative_binomial"), theta)
     predictors = np.linspace(-2, 2, 5)[:, None]
     log_odds = predictors + totals.offset
