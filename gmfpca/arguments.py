@@ -1,5 +1,7 @@
 """Checks of the arguments that the public functions share."""
 
+import difflib
+import unicodedata
 from collections.abc import Collection, Hashable
 from numbers import Integral, Real
 from typing import Any
@@ -8,6 +10,47 @@ import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.spelling import option
+
+_LONGEST_LIST = 14  # of names in a message, which a wide table's columns would drown
+_MOST_SUGGESTIONS = 2000  # names compared with a misspelt one, which takes time
+
+
+def folded(name: Any) -> str:
+    """Return a column name without letter case and stray spaces, for matching."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+def preview(names: Collection[Any]) -> str:
+    """List names, shortening a long list."""
+    shown = [repr(str(name)[:40]) for name in names]
+    cut = [*shown[: _LONGEST_LIST - 3], "...", *shown[-1:]]
+    return ", ".join(shown if len(shown) <= _LONGEST_LIST else cut)
+
+
+def matching(names: Collection[Any], wanted: Any) -> list[Any]:
+    """Return the name itself, or else those that differ only in letter case and spaces."""
+    key = folded(wanted)
+    found = [name for name in names if folded(name) == key]
+    return [name for name in found if name == wanted] or found
+
+
+def find_column(names: Collection[Any], wanted: Any, name: str) -> Any:
+    """Return the one column that the argument ``name`` means by ``wanted``."""
+    found, asked = matching(names, wanted), option(name, wanted)
+    if len(found) > 1:
+        raise InputError(f"{asked} could be any of {preview(found)}; spell it exactly.")
+    if not found:
+        keys = {folded(each): each for each in list(names)[:_MOST_SUGGESTIONS]}
+        close = difflib.get_close_matches(folded(wanted), keys, n=1)
+        advice = f"did you mean {keys[close[0]]!r}? Choose" if close else "choose"
+        raise InputError(f"{asked} is not a column; {advice} among {preview(names)}.")
+    return found[0]
+
+
+def check_type(value: Any, name: str, kind: Any, remedy: str) -> None:
+    """Refuse an argument of another type, and say what to give."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is a {type(value).__name__}; give {remedy}.")
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

@@ -25,6 +25,11 @@ def either(in_python: str, on_the_command_line: str) -> str:
     return in_python if _flags is None else on_the_command_line
 
 
+def keyword(name: str) -> str:
+    """Spell an option that the user is asked to give: ``subject=`` or ``--subject``."""
+    return (_flags or {}).get(name, f"{name}=")
+
+
 def option(name: str, value: Any = _NO_VALUE) -> str:
     """Spell an option with its value, if any: ``bin_width=30`` or ``--bin-width 30``."""
     if _flags is None or name not in _flags:

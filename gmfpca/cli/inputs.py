@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.cli.console import Console
-from gmfpca.data.curves import Curves
+from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.errors import InputError, warn
 from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
@@ -161,5 +161,5 @@ def _check_not_binary(curves: Curves, threshold: float) -> None:
 
 def _log1p(curves: Curves) -> Curves:
     values = curves.values
-    curves._refuse(values, lambda rows: values[rows] <= -1, "--log1p needs values above -1")
+    refuse_cells(curves, lambda rows: values[rows] <= -1, "--log1p needs values above -1")
     return curves.with_values(np.log1p(values, dtype=np.result_type(values.dtype, np.float32)))

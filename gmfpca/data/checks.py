@@ -1,6 +1,5 @@
 """Checks of the arrays and labels that make up `Curves`."""
 
-import unicodedata
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,6 @@ import pandas as pd
 
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import row_slices
-
-
-def folded(name: Any) -> str:
-    """Return a column name without letter case and stray spaces, for matching."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import check_type
 from gmfpca.data import checks, preparation
 from gmfpca.errors import InputError
+from gmfpca.spelling import option
 
 MINUTES_A_DAY = 1440
 
@@ -86,20 +88,9 @@ class Curves:
         )
         checks.check_no_repeats(self.subject, self.visit)
         if values.dtype.kind == "f":
-            self._refuse(values, lambda rows: np.isinf(values[rows]), "use NaN for a missing cell")
+            refuse_cells(self, lambda rows: np.isinf(values[rows]), "use NaN for a missing cell")
         self._check_size("trials", self.trials)
         self._check_size("exposure", self.exposure)
-
-    def _refuse(self, cells: np.ndarray, is_bad: Any, remedy: str, name: str = "values") -> None:
-        """Raise an error that names the first cell for which ``is_bad(rows)`` holds."""
-        found = checks.first_cell(cells, is_bad)
-        if found is not None:
-            row, column = found
-            raise InputError(
-                f"{name} has {cells[found]:g} in row {row}, column {column} (subject "
-                f"{self.subject[row]}, visit {self.visit[row]}, grid point "
-                f"{self.grid[column]:g}): {remedy}."
-            )
 
     def _check_size(self, name: str, size: np.ndarray | None) -> None:
         if size is None:
@@ -111,7 +102,7 @@ class Curves:
             return ~np.isnan(y) & ~(valid & (n == np.floor(n)) if name == "trials" else valid)
 
         kind = "a positive whole number" if name == "trials" else "positive and finite"
-        self._refuse(size, is_bad, f"it must be {kind} where a value is observed", name)
+        refuse_cells(self, is_bad, f"it must be {kind} where a value is observed", name)
 
     @classmethod
     def from_frame(
@@ -231,7 +222,7 @@ class Curves:
         Curves
         """
         if isinstance(where, Curves):
-            where = preparation.aligned_flags(self, where)
+            where = _aligned_flags(self, where)
         return self._replace(values=preparation.mask(self.values, where))
 
     def keep_worn(self, minutes: float) -> "Curves":
@@ -239,13 +230,13 @@ class Curves:
 
         On a grid that is not time of day, ``minutes`` counts observed points.
         """
-        if not isinstance(minutes, Real):
-            raise InputError(f"minutes={minutes!r} must be a number, such as 600.")
+        check_type(minutes, "minutes", Real, "a number, such as 600")
         step = np.median(np.diff(self.grid)) if self.time_of_day and len(self.grid) > 1 else 1
         worn = preparation.observed_points(self.values) * step
         if not worn.max() + 1e-6 >= minutes:
             raise InputError(
-                f"minutes={minutes!r} keeps no curve: the most worn has {worn.max():g}; lower it."
+                f"{option('minutes', minutes)} keeps no curve: the most worn has {worn.max():g}; "
+                "lower it."
             )
         return self[worn + 1e-6 >= minutes]
 
@@ -264,4 +255,37 @@ class Curves:
         -------
         Curves
         """
-        return self._replace(covariates=preparation.joined_covariates(self, table, on))
+        check_type(table, "table", pd.DataFrame, "a DataFrame, such as gmfpca.read_table returns")
+        table = preparation.by_subject(table, on, list(self.subject_columns.columns))
+        shared = list(table.columns.intersection(self.table.columns))
+        if shared:
+            raise InputError(
+                f"The curves already have {shared}; drop or rename them in {option('table')}."
+            )
+        added = preparation.rows_of_subjects(table, self.subject)
+        return self._replace(covariates=pd.concat([self.covariates, added], axis=1))
+
+
+def refuse_cells(curves: Curves, is_bad: Any, remedy: str, name: str = "values") -> None:
+    """Raise an error that names the first cell for which ``is_bad(rows)`` holds."""
+    cells = getattr(curves, name)
+    found = checks.first_cell(cells, is_bad)
+    if found is not None:
+        row, column = found
+        raise InputError(
+            f"{name} has {cells[found]:g} in row {row}, column {column} (subject "
+            f"{curves.subject[row]}, visit {curves.visit[row]}, grid point "
+            f"{curves.grid[column]:g}): {remedy}."
+        )
+
+
+def _aligned_flags(curves: Curves, flags: Curves) -> np.ndarray:
+    """Return the flags in the curves' row order; a missing flag counts as set."""
+    where = option("where")
+    if not np.array_equal(curves.grid, flags.grid):
+        raise InputError(f"{where} is on another grid than the curves; coarsen both alike.")
+    position = {key: row for row, key in enumerate(zip(flags.subject, flags.visit, strict=True))}
+    keys = list(zip(curves.subject, curves.visit, strict=True))
+    for subject, visit in (key for key in keys if key not in position):
+        raise InputError(f"{where} has no curve for subject {subject}, visit {visit}; add it.")
+    return np.nan_to_num(flags.values[[position[key] for key in keys]], nan=1)

@@ -2,17 +2,16 @@
 
 from collections.abc import Hashable
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gmfpca.data.checks import as_numbers, first_cell, folded
+from gmfpca.arguments import find_column, matching, one_of
+from gmfpca.data.checks import as_numbers, first_cell
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
-
-if TYPE_CHECKING:
-    from gmfpca.data.curves import Curves
+from gmfpca.spelling import keyword, option
 
 
 def unbroadcast(size: np.ndarray) -> np.ndarray:
@@ -57,23 +56,11 @@ def mask(values: np.ndarray, where: Any) -> np.ndarray:
         ) from error
     found = first_cell(flags, lambda rows: (flags[rows] != 0) & (flags[rows] != 1))
     if found is not None:
-        raise InputError(f"where has {flags[found]:g} at {found}; give only True and False.")
+        raise InputError(f"{option('where')} has {flags[found]:g} at {found}; give only 0 and 1.")
     masked = np.array(values, dtype=np.result_type(values.dtype, np.float32))
     for rows in row_slices(*values.shape):
         masked[rows][flags[rows] == 1] = np.nan
     return masked
-
-
-def aligned_flags(curves: "Curves", flags: "Curves") -> np.ndarray:
-    """Return the flags in the curves' row order; a missing flag counts as set."""
-    if not np.array_equal(curves.grid, flags.grid):
-        raise InputError("where is on another grid than the curves; coarsen both alike.")
-    position = {key: row for row, key in enumerate(zip(flags.subject, flags.visit, strict=True))}
-    keys = list(zip(curves.subject, curves.visit, strict=True))
-    absent = next((key for key in keys if key not in position), None)
-    if absent is not None:
-        raise InputError(f"where has no curve for subject {absent[0]}, visit {absent[1]}; add it.")
-    return np.nan_to_num(flags.values[[position[key] for key in keys]], nan=1)
 
 
 def coarsen(
@@ -81,12 +68,11 @@ def coarsen(
 ) -> dict[str, Any]:
     """Return the values, trials and exposure after merging every n points."""
     n_curves, n_points = values.shape
-    if how not in ("sum", "mean", "max"):
-        raise InputError(f"how={how!r} is unknown; choose 'sum', 'mean' or 'max'.")
+    one_of(how, "how", ("sum", "mean", "max"))
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1 or n_points % n:
         divisors = [d for d in range(2, min(n_points, 60) + 1) if n_points % d == 0]
         raise InputError(
-            f"n={n!r} must be a whole number that divides the {n_points} grid points"
+            f"{option('n', n)} must be a whole number that divides the {n_points} grid points"
             + (f", such as {', '.join(map(str, divisors[:12]))}." if divisors else ".")
         )
     given = {"trials": trials, "exposure": exposure} if how == "sum" else {}
@@ -111,26 +97,20 @@ def coarsen(
     return {"trials": counted, "exposure": None} | merged
 
 
-def _by_subject(curves: "Curves", table: pd.DataFrame, on: Hashable | None) -> pd.DataFrame:
-    """Return the table indexed by its subject labels."""
-    own = list(curves.subject_columns.columns)
-    spelling = {folded(name): name for name in table.columns}
-
-    def column(name: Hashable) -> Hashable | None:
-        return name if name in table.columns else spelling.get(folded(name))
-
-    if on is not None and column(on) is None and on != table.index.name:
-        raise InputError(f"on={on!r} is not a column of table; it has {list(table.columns)}.")
-    for names in [own, ["subject"]] if on is None else [[on]]:
-        if all(column(name) is not None for name in names):
-            return table.set_index([column(name) for name in names])
+def by_subject(table: pd.DataFrame, on: Hashable | None, own: list[Any]) -> pd.DataFrame:
+    """Return the table indexed by its subject labels; ``own`` are the curves' columns of them."""
+    if on is not None and (on != table.index.name or matching(table.columns, on)):
+        return table.set_index(find_column(table.columns, on, "on"))
+    for names in (own, ["subject"]) if on is None else ():
+        found = [matching(table.columns, name) for name in names]
+        if all(found):
+            return table.set_index([spellings[-1] for spellings in found])
     if table.index.name is None and table.index.dtype.kind in "iu":
+        problem = f"{option('table')} has no column {own[0]!r}"
+        remedy = f"name its subject column with {keyword('on')}."
         if isinstance(table.index, pd.RangeIndex):
-            raise InputError(f"table has no column {own[0]!r}; name its subject column with on=.")
-        warn(
-            f"table has no column {own[0]!r}, so its unnamed index is taken for subject labels; "
-            "if those are row numbers, name the subject column with on=."
-        )
+            raise InputError(f"{problem}; {remedy}")
+        warn(f"{problem}, so its unnamed index is used; if that holds row numbers, {remedy}")
     return table
 
 
@@ -142,27 +122,20 @@ def _comparable(labels: pd.Index, others: pd.Index) -> pd.Index:
     return numbers if numbers.nunique() == labels.nunique() else labels
 
 
-def joined_covariates(curves: "Curves", table: pd.DataFrame, on: Hashable | None) -> pd.DataFrame:
-    """Return the curves' covariates beside their subjects' rows of the table."""
-    if not isinstance(table, pd.DataFrame):
-        raise InputError("table must be a DataFrame; read a file with gmfpca.read_table first.")
-    table = _by_subject(curves, table, on)
-    if table.index.has_duplicates:
-        repeated = table.index[table.index.duplicated()][0]
-        raise InputError(f"table has several rows for subject {repeated}; keep one a subject.")
-    taken = set(curves.table.columns)
-    shared = [name for name in table.columns if name in taken]
-    if shared:
-        raise InputError(f"The curves already have {shared}; drop or rename them in table.")
+def rows_of_subjects(table: pd.DataFrame, subject: pd.Index) -> pd.DataFrame:
+    """Return each curve's row of a table that is indexed by subject."""
+    name = option("table")
+    for repeated in table.index[table.index.duplicated()]:
+        raise InputError(f"{name} has several rows for subject {repeated}; keep one a subject.")
     keys = pd.Index(table.index.tolist(), tupleize_cols=False)
-    rows = _comparable(keys, curves.subject).get_indexer(_comparable(curves.subject, keys))
-    absent = curves.subject[rows < 0].unique()
+    rows = _comparable(keys, subject).get_indexer(_comparable(subject, keys))
+    absent = subject[rows < 0].unique()
     if (rows < 0).all():
         raise InputError(
-            f"No subject is in table: the curves have labels like {absent[:1].tolist()} and the "
-            f"table like {keys[:1].tolist()}; spell them alike, or choose the column with on=."
+            f"No subject is in {name}: the curves have labels like {absent[:1].tolist()} and the "
+            f"table like {keys[:1].tolist()}; spell them alike, or choose the column with "
+            f"{keyword('on')}."
         )
     if len(absent):
         warn(f"{len(absent)} subjects, such as {absent[0]}, are not in the table of covariates.")
-    added = table.reset_index(drop=True).reindex(rows).reset_index(drop=True)
-    return pd.concat([curves.covariates, added], axis=1)
+    return table.reset_index(drop=True).reindex(rows).reset_index(drop=True)

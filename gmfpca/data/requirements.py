@@ -4,20 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.data.curves import Curves
+from gmfpca.arguments import check_type
+from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.preparation import observed_points, unbroadcast
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
 from gmfpca.numerics.splines import MIN_POINTS
+from gmfpca.spelling import option
 
 
 def check_is_curves(curves: Any) -> None:
     """Refuse anything but `Curves`."""
-    if not isinstance(curves, Curves):
-        raise InputError(
-            f"curves is a {type(curves).__name__}; build it with gmfpca.Curves, "
-            "Curves.from_frame or read_curves."
-        )
+    check_type(curves, "curves", Curves, "gmfpca.Curves, or those of from_frame or read_curves")
 
 
 def check_curves(curves: Any) -> None:
@@ -41,12 +39,12 @@ def check_response(curves: Curves, family: Family) -> np.ndarray | None:
         # Equal trials, as `coarsen` leaves them, say nothing that another family would miss.
         if unused is not None and (name == "exposure" or np.ptp(unbroadcast(unused)) != 0):
             raise InputError(
-                f"The curves have {name}, which family={family.name!r} does not use; leave "
-                f"{name} out or choose a family that does."
+                f"The curves have {name}, which {option('family', family.name)} does not use; "
+                f"leave {option(name)} out or choose a family that does."
             )
     size = getattr(curves, family.size_name) if family.size_name else None
-    curves._refuse(
-        curves.values,
+    refuse_cells(
+        curves,
         lambda rows: family.invalid(curves.values[rows], 1 if size is None else size[rows]),
         family.support(),
     )

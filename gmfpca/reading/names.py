@@ -1,6 +1,5 @@
 """Finding columns by name, and reading a grid from the names of a wide table."""
 
-import difflib
 import re
 import unicodedata
 from collections import defaultdict
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.data.checks import folded
+from gmfpca.arguments import find_column, folded, matching, preview
 from gmfpca.errors import InputError, warn
 from gmfpca.reading.dates import MINUTE, clock
 from gmfpca.reading.options import Options, listed
@@ -17,35 +16,6 @@ from gmfpca.reading.options import Options, listed
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[-+]\d+)?)(\D*)")
 _CLOCKED = re.compile(r"(\D*)(\d\d?:\d\d.*)")
 _USUAL_PREFIX = re.compile(r"(t|time|min|minute|x|y|v|)[ ._]?")
-
-
-def preview(names: Sequence[Any]) -> str:
-    """List names, shortening a long list."""
-    shown = [repr(str(name)[:40]) for name in names]
-    return ", ".join(shown if len(shown) <= 14 else [*shown[:11], "...", shown[-1]])
-
-
-def matching(names: Sequence[Any], wanted: Any) -> list[Any]:
-    """Return the name itself, or else those that differ only in letter case and spaces."""
-    key = folded(wanted)
-    found = [name for name in names if folded(name) == key]
-    return [name for name in found if name == wanted] or found
-
-
-def find(names: Sequence[Any], wanted: Any, role: str) -> Any:
-    """Return the one column that the user means."""
-    found = matching(names, wanted)
-    if len(found) > 1:
-        raise InputError(f"{role}={wanted!r} could be any of {preview(found)}; spell it exactly.")
-    if not found:
-        keys = {folded(name): name for name in names[:2000]}
-        close = difflib.get_close_matches(folded(wanted), keys, n=1)
-        raise InputError(
-            f"{role}={wanted!r} is not a column; "
-            + (f"did you mean {keys[close[0]]!r}? Choose" if close else "choose")
-            + f" among {preview(names)}."
-        )
-    return found[0]
 
 
 def _split(name: Any) -> tuple[tuple[str, str], str] | None:
@@ -80,7 +50,7 @@ def select(names: Sequence[Any], wanted: Any, role: str) -> list[Any]:
         cuts = [(text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == ":"]
         for cut in cuts:  # clock times have colons of their own
             if len(cuts) == 1 or all(matching(names, end) for end in cut):
-                first, last = sorted(names.index(find(names, end, role)) for end in cut)
+                first, last = sorted(names.index(find_column(names, end, role)) for end in cut)
                 return list(names[first : last + 1])
         key = folded(text).rstrip("._ ")
         runs = [run for prefix, run in _families(names) if prefix.rstrip("._ ") == key]
@@ -88,7 +58,7 @@ def select(names: Sequence[Any], wanted: Any, role: str) -> list[Any]:
         if runs or matrix:
             return runs[0] if runs else matrix
     exact = {name: name for name in names}
-    chosen = [exact[name] if name in exact else find(names, name, role) for name in given]
+    chosen = [exact[name] if name in exact else find_column(names, name, role) for name in given]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{role}= must name one column or more, each once.")
     return chosen

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gmfpca.data.checks import folded
+from gmfpca.arguments import folded, matching, preview
 from gmfpca.errors import InputError
 from gmfpca.reading.cells import to_numbers
 from gmfpca.reading.dates import MINUTE, first_text, is_date, timestamps
 from gmfpca.reading.devices import actilife
-from gmfpca.reading.names import matching, preview
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.loading import Table
 

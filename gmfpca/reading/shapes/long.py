@@ -6,11 +6,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column, preview
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
 from gmfpca.reading.dates import DAY, MINUTE
 from gmfpca.reading.devices.recognition import Source
-from gmfpca.reading.names import find, preview, tidy_grid
+from gmfpca.reading.names import tidy_grid
 from gmfpca.reading.shapes import rows as roles
 from gmfpca.reading.shapes.days import cut_into_days
 from gmfpca.reading.shapes.rows import Rows
@@ -31,7 +32,7 @@ def long_rows(source: Source, origin: str) -> Rows:
             f"A long table needs both time= and value=; choose among {preview(names)}."
         )
     subject, visit = roles.label_columns(frame, options)
-    value = find(names, options.value, "value")
+    value = find_column(names, options.value, "value")
     times = read_times(source)
     if value in [*subject, *visit, *times.columns]:
         raise InputError(f"value={value!r} names a column with another role; choose another.")
@@ -42,7 +43,7 @@ def long_rows(source: Source, origin: str) -> Rows:
         if isinstance(wanted, Real) and role != "wear":
             numbers[role] = np.full((len(frame), 1), float(wanted))
         elif wanted is not None:
-            used.append(find(names, wanted, role))
+            used.append(find_column(names, wanted, role))
             if role == "wear":
                 numbers["values"][~roles.worn(frame, used[-1:], decimal)] = np.nan
             else:

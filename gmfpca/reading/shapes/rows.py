@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column, matching
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
 from gmfpca.reading import cells
-from gmfpca.reading.names import find, matching
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.layout import ROW_NAMES
 
@@ -97,8 +97,8 @@ def worn(frame: pd.DataFrame, names: list[Any], decimal: str) -> np.ndarray:
 def label_columns(frame: pd.DataFrame, options: Options) -> tuple[list[Any], list[Any]]:
     """Return the subject's and the visit's columns, refusing missing labels."""
     names = list(frame.columns)
-    subject = [find(names, name, "subject") for name in listed(options.subject)]
-    visit = [find(names, name, "visit") for name in listed(options.visit)]
+    subject = [find_column(names, name, "subject") for name in listed(options.subject)]
+    visit = [find_column(names, name, "visit") for name in listed(options.visit)]
     if len({*subject, *visit}) < len(subject) + len(visit):
         raise InputError("subject= and visit= name the same column twice; name each once.")
     for name in [*subject, *visit]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column
 from gmfpca.errors import InputError, warn
 from gmfpca.reading import dates
 from gmfpca.reading.cells import is_number, place, to_numbers
 from gmfpca.reading.devices.recognition import Source
-from gmfpca.reading.names import find
 from gmfpca.reading.options import listed
 
 
@@ -90,7 +90,7 @@ def _numeric(source: Source, column: pd.Series) -> Times:
 def read_times(source: Source) -> Times:
     """Read the time of each record from one column, or from a date and a clock time."""
     frame, options = source.table.frame, source.options
-    names = [find(list(frame.columns), name, "time") for name in listed(options.time)]
+    names = [find_column(list(frame.columns), name, "time") for name in listed(options.time)]
     if len(names) == 2:
         names.sort(key=lambda name: not _is_dated(frame[name]))
     elif len(names) != 1:

@@ -7,8 +7,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import matching, preview
 from gmfpca.errors import InputError
-from gmfpca.reading.names import matching, measured, preview
+from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options
 
 _SAS_EPOCH = pd.Timestamp("1960-01-01")

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from gmfpca.data.checks import folded
+from gmfpca.arguments import folded
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.binary import choose, require
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.data.checks import folded
+from gmfpca.arguments import folded
 from gmfpca.errors import InputError
 from gmfpca.reading.cells import MISSING, is_number, likely_decimal, number
 from gmfpca.reading.dates import clock, is_date

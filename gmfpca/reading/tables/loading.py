@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gmfpca.data.checks import folded
+from gmfpca.arguments import folded
 from gmfpca.errors import InputError
 from gmfpca.reading import cells
 from gmfpca.reading.dates import iso_dates
