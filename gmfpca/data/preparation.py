@@ -56,7 +56,8 @@ def mask(values: np.ndarray, where: Any) -> np.ndarray:
         ) from error
     found = first_cell(flags, lambda rows: (flags[rows] != 0) & (flags[rows] != 1))
     if found is not None:
-        raise InputError(f"{option('where')} has {flags[found]:g} at {found}; give only 0 and 1.")
+        where = option("where")
+        raise InputError(f"{where} has {flags[found]:g} at {found}; give only True and False.")
     masked = np.array(values, dtype=np.result_type(values.dtype, np.float32))
     for rows in row_slices(*values.shape):
         masked[rows][flags[rows] == 1] = np.nan

@@ -136,7 +136,7 @@ def test_join_does_not_take_row_numbers_for_subjects_in_silence():
         ("mask", [make(np.zeros((3, 4)), (7, 9, 7))], "no curve for subject 8"),
         ("mask", [make(np.zeros((3, 2)))], "another grid"),
         ("keep_worn", [5], "the most worn has 4"),
-        ("keep_worn", ["600"], "must be a number"),
+        ("keep_worn", ["600"], "give a number"),
         ("join", ["subjects.csv"], "read_table"),
         ("join", [pd.DataFrame({"id": [7]})], "name its subject column"),
         ("join", [pd.DataFrame({"id": [7]}), "who"], "not a column"),
