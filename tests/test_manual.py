@@ -10,7 +10,7 @@ import pytest
 
 import gmfpca
 from gmfpca.cli.parser import build_parser
-from tests.sampling.test_model import require_cmdstan
+from tests.helpers.sampling import require_cmdstan
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

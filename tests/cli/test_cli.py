@@ -12,7 +12,7 @@ import pytest
 
 import gmfpca
 from gmfpca.cli import main
-from tests.storage.test_storage import assert_same
+from tests.helpers.equality import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 FIT = "fit counts.csv --family binomial --subject id --visit day --threshold 2 --components 2 1"

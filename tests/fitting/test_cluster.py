@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 import gmfpca
 from gmfpca.cli import main
 from gmfpca.numerics.workers import Workers, default_jobs
-from tests.storage.test_storage import assert_same
+from tests.helpers.equality import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 

@@ -16,7 +16,7 @@ import xarray
 import gmfpca
 from gmfpca.sampling.arviz_compat import arviz, to_groups
 from gmfpca.sampling.stan_build import compiled_program, program_path
-from tests.sampling.test_model import CASES, case, prior_of, require_cmdstan
+from tests.helpers.sampling import CASES, case, prior_of, require_cmdstan
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and a shell")

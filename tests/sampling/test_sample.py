@@ -14,7 +14,7 @@ import gmfpca
 from benchmarks import sampler_calibration
 from gmfpca.sampling.arviz_compat import arviz, to_groups
 from gmfpca.sampling.function import _ENGINES
-from tests.sampling.test_model import CASES, PRIORS, case, plain_law, plain_log_likelihood
+from tests.helpers.sampling import CASES, PRIORS, case, plain_law, plain_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
