@@ -102,7 +102,7 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
         )
         name, cox = max(cox.models.items(), key=lambda item: len(item[1].coefficients))
         yield Text(f"The largest model: {name}", "heading")
-    for line in cox._headline():
+    for line in cox.headline():
         yield Text(f"{line}.")
     if isinstance(cox, ScoreCox) and len(cox.excluded):
         reasons = (f"{count:,} with {why}" for why, count in cox.counts[1:].items() if count)

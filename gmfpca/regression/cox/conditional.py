@@ -13,7 +13,8 @@ from scipy import special
 from gmfpca.numerics.splines import Splines
 
 LEVELS = np.array([0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99])
-_MAX_WINDOWS = 49
+_MAX_WINDOWS = 49  # half-hourly over a day; covariates' effects change no faster
+_MAX_STEPS, _TOLERANCE = 200, 1e-4  # on the link scale, far below a quantile's sampling error
 _SMOOTH_FROM = 10  # a covariate with more distinct values than this gets a smooth effect
 _PRIOR_PRECISION = 0.05  # keeps an effect finite where a covariate separates the subjects
 
@@ -73,14 +74,14 @@ def _regress(
     pairs = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
     coefficients = np.zeros((size, responses.shape[1]))
     coefficients[0] = intercept
-    for _ in range(200):
+    for _ in range(_MAX_STEPS):
         mean = inverse_link(design @ coefficients)
         score = design.T @ (responses - mean) - prior[:, None] * coefficients
         information = (variance(mean).T @ pairs).reshape(-1, size, size) + np.diag(prior)
         step = np.linalg.solve(information, score.T[:, :, None])[:, :, 0].T
         reach = np.abs(design @ step).max(axis=0)
         coefficients += step / np.maximum(reach / 2, 1)  # Newton's step is safe only nearby
-        if reach.max() < 1e-4:
+        if reach.max() < _TOLERANCE:
             break
     return coefficients
 

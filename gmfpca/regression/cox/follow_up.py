@@ -1,4 +1,4 @@
-"""From curves to a row for each subject: follow-up, covariates and the average curve."""
+"""From curves to a row for each subject: its follow-up and covariates."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -8,9 +8,7 @@ import pandas as pd
 
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
-from gmfpca.numerics.groups import Groups
-
-_FLOAT64_CELLS = 1 << 24  # larger tables of averages are held in single precision
+from gmfpca.spelling import option
 
 
 def _one_each(values: pd.Series, owner: pd.Index, name: str) -> pd.Series:
@@ -68,10 +66,10 @@ def _per_subject(given: Any, curves: Curves, name: str) -> pd.Series:
     if isinstance(given, Hashable) and not pd.api.types.is_list_like(given):
         if given not in curves.table.columns:
             raise InputError(
-                f"{name}={given!r} is not a column; choose among "
+                f"{option(name, given)} is not a column; choose among "
                 f"{', '.join(map(str, curves.table.columns))}, or give the values."
             )
-        return _one_each(curves.table[given], curves.subject, f"{name}={given!r}")
+        return _one_each(curves.table[given], curves.subject, option(name, given))
     if isinstance(given, dict):
         labels = pd.Index(list(given), name="subject", tupleize_cols=False)
         given = pd.Series(list(given.values()), labels)
@@ -114,37 +112,15 @@ def follow_up(curves: Curves, time: Any, event: Any) -> pd.DataFrame:
     return table.astype(float)
 
 
-def average_curves(curves: Curves, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return each subject's average curve, and how many of its points had to be interpolated.
-
-    A point's average is over the curves that observe it: with trials or exposure, their total
-    over the total of those.
-    """
-    codes, subjects = curves.subject.factorize()
-    groups, order = Groups.sorting(codes)
-    size = curves.exposure if curves.trials is None else curves.trials
-    shape = (len(subjects), len(curves.grid))
-    means = np.empty(shape, float if shape[0] * shape[1] <= _FLOAT64_CELLS else np.float32)
-    for chosen in groups.split(max(1, (1 << 18) // shape[1])):
-        part, positions = groups.select(chosen)
-        rows = order[positions]
-        values = curves.values[rows].astype(float)
-        missing = np.isnan(values)
-        values[missing] = 0
-        if size is None and not missing.any():
-            amount = part.sizes[:, None]
-        else:
-            amount = part.sum(np.where(missing, 0.0, 1.0 if size is None else size[rows]))
-        means[chosen] = part.sum(values) / np.where(amount > 0, amount, np.nan)
-    gaps = np.isnan(means).sum(axis=1)
-    if gaps.max() == shape[1]:
-        raise InputError(
-            f"Subject {subjects[gaps.argmax()]} has no observed value; remove such subjects "
-            "first, for instance with curves.keep_worn(1)."
-        )
-    grid = curves.grid.astype(float)
-    period = np.ptp(grid) + np.median(np.diff(grid)) if periodic else None
-    for mean in (means[row] for row in np.flatnonzero(gaps)):
-        seen = ~np.isnan(mean)
-        mean[~seen] = np.interp(grid[~seen], grid[seen], mean[seen], period=period)
-    return means, gaps
+def check_complete(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Refuse a table of subjects that lacks one of the columns, or a value in it."""
+    for name in columns:
+        if name not in table.columns:
+            raise InputError(f"The curves lack the covariate {name!r}, which the model uses.")
+        missing = table[name].isna().to_numpy()
+        if missing.any():
+            raise InputError(
+                f"{name!r} is missing for {missing.sum()} subjects, first for subject "
+                f"{table.index[missing.argmax()]}; fill it in, or select the curves of the other "
+                "subjects first with curves[mask]."
+            )

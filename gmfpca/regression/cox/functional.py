@@ -12,7 +12,7 @@ from gmfpca.regression.cox.smoothing import fit_smooth
 from gmfpca.regression.cox.surface import SurfaceBasis
 from gmfpca.regression.cox.transforms import Transformation
 
-_KEPT_ORDER_STATISTICS = 1000
+_KEPT_ORDER_STATISTICS = 1000  # enough to count the subjects near a value to a tenth of a percent
 
 
 class Predictors(NamedTuple):
@@ -41,23 +41,25 @@ class Specification:
 class FunctionalFit:
     """A fitted model. The estimate's columns are the covariates, then the surface's."""
 
+    specification: Specification
+    predictors: Predictors
     transformation: Transformation
     basis: SurfaceBasis
     estimate: Estimate
-    n_terms: int
     functional_term: np.ndarray  # subjects
     edf: float  # of the surface
     order_statistics: np.ndarray  # of the transformed curves: up to 1,000 ranks x points
 
-    def linear_predictor(self, transformed: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    def linear_predictor(self, new: Predictors) -> np.ndarray:
         """Return each subject's log hazard ratio to the baseline."""
-        design = np.hstack([covariates, self.basis.design(transformed)])
+        transformed = self.transformation.apply(new.curves, new.given)
+        design = np.hstack([new.covariates, self.basis.design(transformed)])
         return row_sums(design, self.estimate.coefficients)
 
     @property
     def surface_estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """The surface's coefficients and their covariance."""
-        own = slice(self.n_terms, None)
+        own = slice(self.predictors.covariates.shape[1], None)
         return self.estimate.coefficients[own], self.estimate.covariance[own, own]
 
 
@@ -105,10 +107,11 @@ def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification)
     maximum = fit_smooth(sets, (design - design.mean(axis=0)) / scale, roughness)
     estimate = Estimate.of(sets, design, scale, maximum)
     return FunctionalFit(
+        model,
+        predictors,
         transformation,
         basis,
         estimate,
-        n_terms,
         integrals @ estimate.coefficients[n_terms:],
         float(np.sum(maximum.covariance[n_terms:] * maximum.information[n_terms:])),
         _order_statistics(transformed),

@@ -1,6 +1,5 @@
 """The additive and the linear functional Cox model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,27 +7,21 @@ import pandas as pd
 
 from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
-from gmfpca.data.requirements import check_curves, check_is_curves
+from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError, warn
-from gmfpca.inference.bands import covariance_root
 from gmfpca.numerics.splines import DEGREE, MIN_POINTS, Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.cox import transforms
-from gmfpca.regression.cox.common import Engine, Outcome, Terms, check_complete, formula_columns
-from gmfpca.regression.cox.follow_up import average_curves, follow_up, subject_table
-from gmfpca.regression.cox.functional import (
-    FunctionalFit,
-    Predictors,
-    Specification,
-    fit_functional,
-)
+from gmfpca.regression.cox.averages import average_curves
+from gmfpca.regression.cox.follow_up import check_complete, follow_up, subject_table
+from gmfpca.regression.cox.functional import Predictors, Specification, fit_functional
 from gmfpca.regression.cox.functional_result import FunctionalCox
-from gmfpca.regression.cox.likelihood import Baseline
-from gmfpca.results.level import grid_index
+from gmfpca.regression.cox.outcome import Outcome
+from gmfpca.regression.cox.terms import Terms, formula_columns
+from gmfpca.spelling import option
 
-_MAX_COEFFICIENTS = 1600
-_SUBJECTS_A_GIVEN_COLUMN = 20
-_FAR_OUTSIDE = 0.05  # the share of a new curve that may leave the training range unremarked
+_MAX_COEFFICIENTS = 1600  # each Newton step factors a dense matrix of this order
+_SUBJECTS_A_GIVEN_COLUMN = 20  # a continuous column takes four coefficients at each level
 
 
 def functional_cox(
@@ -93,13 +86,13 @@ def functional_cox(
     check_complete(table, columns)
     terms, conditions = Terms.learn(formula, table), Terms.learn(given, table)
     outcome.check_enough_events(len(terms.names) + (1 if periodic else 2))
-    if len(table) < _SUBJECTS_A_GIVEN_COLUMN * len(conditions.names):
+    if len(table) < (least := _SUBJECTS_A_GIVEN_COLUMN * len(conditions.names)):
         raise InputError(
-            f"given={given!r} needs {_SUBJECTS_A_GIVEN_COLUMN * len(conditions.names)} subjects "
-            f"or more, not {len(table)}; condition on less."
+            f"{option('given', given)} needs {least} subjects or more, not {len(table)}; "
+            "condition on less."
         )
 
-    means, doubts = _averages(curves, periodic)
+    means, doubts = average_curves(curves, periodic)
     predictors = Predictors(means, terms.matrix, conditions.matrix)
     smoother = Smoother.on_grid(curves.grid, grid_size - (0 if periodic else DEGREE), periodic)
     may_bend = np.isin(conditions.names, conditions.columns)
@@ -113,9 +106,6 @@ def functional_cox(
     averaged = Curves(
         means, table.index, grid=curves.grid, covariates=table, time_of_day=curves.time_of_day
     )
-    engine = _Engine(
-        outcome, fit.estimate.baseline, fit, specification, predictors, averaged, terms, conditions
-    )
     settings = {"model": model, "transform": transform, "given": given, "formula": formula}
     sizes = [smoother.splines.size] + ([] if value_size is None else [value_size])
     return FunctionalCox(
@@ -125,8 +115,9 @@ def functional_cox(
         curves=averaged,
         settings=settings | {"periodic": bool(periodic), "basis_size": sizes, "ties": ties},
         warnings=tuple(doubts),
-        _engine=engine,
-        _order_statistics=fit.order_statistics,
+        _fit=fit,
+        _terms=terms,
+        _conditions=conditions,
     )
 
 
@@ -135,100 +126,23 @@ def _transform_name(transform: Any, given: Any) -> str:
     name = one_of("standardised" if name == "standardized" else name, "transform", transforms.NAMES)
     if given is not None and name not in transforms.CONDITIONAL:
         raise InputError(
-            f"given={given!r} needs transform='quantile' or 'standardised'; to adjust for a "
-            "covariate, put it in the formula."
+            f"{option('given', given)} needs {option('transform', 'quantile')} or 'standardised'; "
+            "to adjust for a covariate, put it in the formula."
         )
     if given is not None and not isinstance(given, str):
-        raise InputError(f"given={given!r}: write the covariates as a formula, like 'age + sex'.")
+        raise InputError(f"{option('given', given)}: write it as a formula, like 'age + sex'.")
     return name
 
 
 def _basis_sizes(basis_size: Any, model: str) -> tuple[int, int | None]:
     pair = basis_size if isinstance(basis_size, tuple | list) else (basis_size, basis_size)
+    named = option("basis_size", basis_size)
     if len(pair) != 2:
-        raise InputError(f"basis_size={basis_size!r}: give one size, or one for s and one for x.")
+        raise InputError(f"{named}: give one size, or one for s and one for x.")
     over_grid, over_values = (whole_number(size, "basis_size", MIN_POINTS) for size in pair)
     if over_grid * (over_values if model == "additive" else 1) > _MAX_COEFFICIENTS:
         raise InputError(
-            f"basis_size={basis_size!r} gives more than {_MAX_COEFFICIENTS:,} coefficients; lower "
+            f"{named} gives more than {_MAX_COEFFICIENTS:,} coefficients; lower "
             "it. The penalty sets the smoothness, so 10 to 20 splines are usually enough."
         )
     return over_grid, over_values if model == "additive" else None
-
-
-def _averages(curves: Curves, periodic: bool) -> tuple[np.ndarray, list[str]]:
-    means, gaps = average_curves(curves, periodic)
-    if not gaps.any():
-        return means, []
-    return means, [
-        f"{np.count_nonzero(gaps):,} subjects have points that none of their curves observes, up "
-        f"to {gaps.max():,} of {means.shape[1]:,} (subject {curves.subject.unique()[gaps.argmax()]}"
-        "); these were interpolated linearly. Remove subjects with long gaps."
-    ]
-
-
-def _extrapolated(new: np.ndarray, training: np.ndarray, subjects: pd.Index) -> list[str]:
-    low, high = training.min(), training.max()
-    margin = _FAR_OUTSIDE * (high - low)
-    outside = ((new < low - margin) | (new > high + margin)).mean(axis=1) > _FAR_OUTSIDE
-    if not outside.any():
-        return []
-    return [
-        f"The curves of {outside.sum():,} subjects, such as {subjects[outside.argmax()]}, run well "
-        f"outside the values fitted ({low:.4g} to {high:.4g}), so their predictions are "
-        "extrapolations; check their units."
-    ]
-
-
-@dataclass(frozen=True)
-class _Engine(Engine):
-    """The computations behind a `FunctionalCox`."""
-
-    fit: FunctionalFit
-    specification: Specification
-    predictors: Predictors
-    averaged: Curves
-    terms: Terms
-    conditions: Terms
-
-    def _transform(self, curves: Any, columns: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
-        check_is_curves(curves)
-        grid = self.averaged.grid
-        if len(curves.grid) != len(grid) or np.abs(curves.grid - grid).max() > 1e-6 * np.ptp(grid):
-            raise InputError(
-                f"The curves are on another grid than the model's {len(grid):,} points from "
-                f"{grid[0]:g} to {grid[-1]:g}; prepare them as the training curves were."
-            )
-        columns = columns + self.conditions.columns
-        table = subject_table(curves, columns)
-        check_complete(table, columns)
-        means, doubts = _averages(curves, self.specification.smoother.splines.periodic)
-        warn(*doubts, *_extrapolated(means, self.predictors.curves, table.index))
-        return self.fit.transformation.apply(means, self.conditions.apply(table)), table
-
-    def transformed(self, curves: Any) -> pd.DataFrame:
-        transformed, table = self._transform(curves, [])
-        return pd.DataFrame(transformed, table.index, grid_index(self.averaged.grid))
-
-    def linear_predictor(self, data: Any) -> pd.Series:
-        transformed, table = self._transform(data, self.terms.columns)
-        risk = self.fit.linear_predictor(transformed, self.terms.apply(table))
-        return pd.Series(risk, table.index, name="linear_predictor")
-
-    def linear_predictor_of(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        transformed = self.fit.transformation.apply(means, self.predictors.given[rows])
-        return self.fit.linear_predictor(transformed, self.predictors.covariates[rows])
-
-    def refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
-        sets, new = self.outcome.sets.select(training), self.predictors.select(held)
-        fit = fit_functional(sets, self.predictors.select(training), self.specification)
-        transformed = fit.transformation.apply(new.curves, new.given)
-        return fit.linear_predictor(transformed, new.covariates), fit.estimate.baseline
-
-    def surface(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.fit.basis.surface(values, *self.fit.surface_estimate)
-
-    def slope(self) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, covariance = self.fit.surface_estimate
-        functions = self.fit.basis.over_grid * self.fit.basis.over_values.rotation.item()
-        return functions @ coefficients, functions @ covariance_root(covariance)

@@ -1,36 +1,27 @@
 """The result of `functional_cox`."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
 from gmfpca.data.curves import Curves
-from gmfpca.errors import InputError
-from gmfpca.inference.bands import band_multiplier
-from gmfpca.regression.cox.result import CoxEngine, CoxResult, finite_values
+from gmfpca.data.requirements import check_is_curves
+from gmfpca.errors import InputError, warn
+from gmfpca.inference.bands import band_multiplier, covariance_root
+from gmfpca.regression.cox.averages import average_curves, extrapolated
+from gmfpca.regression.cox.follow_up import check_complete, subject_table
+from gmfpca.regression.cox.functional import FunctionalFit, Predictors, fit_functional
+from gmfpca.regression.cox.likelihood import Baseline
+from gmfpca.regression.cox.result import CoxResult, finite_values
+from gmfpca.regression.cox.terms import Terms
 from gmfpca.results.level import grid_index
 
+# `support` counts over a neighbourhood, so that its outline is not ragged.
 _NEAR = 0.05  # of the span of the default values
 _NEIGHBOURS = 0.02  # of the grid
-
-
-class FunctionalEngine(CoxEngine, Protocol):
-    """The computations on the surface."""
-
-    def transformed(self, curves: Any) -> pd.DataFrame:
-        """Return subjects' average curves after the transformation."""
-
-    def linear_predictor_of(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the log hazard ratios that the fitted subjects ``rows`` have with other curves."""
-
-    def surface(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the surface and its standard error, points x values."""
-
-    def slope(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the linear model's coefficient function, and a root of its covariance."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -50,8 +41,9 @@ class FunctionalCox(CoxResult):
     functional_term: pd.Series
     edf: float
     curves: Curves
-    _engine: FunctionalEngine
-    _order_statistics: np.ndarray  # of the transformed curves, evenly spaced ranks x points
+    _fit: FunctionalFit
+    _terms: Terms
+    _conditions: Terms
 
     def __repr__(self) -> str:
         return (
@@ -60,7 +52,8 @@ class FunctionalCox(CoxResult):
             f"concordance {self.concordance:.3f}; {len(self.warnings)} warnings)"
         )
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
+        """Return the lines that open the summary."""
         settings = self.settings
         given = f" given {settings['given']}" if settings["given"] else ""
         return [
@@ -73,9 +66,9 @@ class FunctionalCox(CoxResult):
     def _values(self, values: Any = None) -> np.ndarray:
         if values is not None:
             return finite_values(values, "values")
-        low, high = np.quantile(self._order_statistics, [0.01, 0.99], axis=0)
+        low, high = np.quantile(self._fit.order_statistics, [0.01, 0.99], axis=0)
         if not high.max() > low.min():
-            low, high = self._order_statistics[[0, -1]]
+            low, high = self._fit.order_statistics[[0, -1]]
         return np.linspace(float(low.min()), float(high.max()), 101)
 
     def _frame(self, cells: np.ndarray, values: np.ndarray) -> pd.DataFrame:
@@ -97,12 +90,12 @@ class FunctionalCox(CoxResult):
             Grid x value. Read it only where `support` shows data.
         """
         values = self._values(values)
-        return self._frame(self._engine.surface(values)[0], values)
+        return self._frame(self._fit.basis.surface(values, *self._fit.surface_estimate)[0], values)
 
     def surface_se(self, values: Any = None) -> pd.DataFrame:
         """Return the pointwise standard errors of `surface`, given the smoothing chosen."""
         values = self._values(values)
-        return self._frame(self._engine.surface(values)[1], values)
+        return self._frame(self._fit.basis.surface(values, *self._fit.surface_estimate)[1], values)
 
     def support(self, values: Any = None) -> pd.DataFrame:
         """Count the subjects near each cell of `surface`: within 5% of its default span of x.
@@ -114,12 +107,12 @@ class FunctionalCox(CoxResult):
         counts = [
             np.searchsorted(ordered, values + near, "right")
             - np.searchsorted(ordered, values - near)
-            for ordered in self._order_statistics.T
+            for ordered in self._fit.order_statistics.T
         ]
         window = 2 * int(_NEIGHBOURS * len(counts)) + 1
         edges = "wrap" if self.settings["periodic"] else "reflect"
         totals = ndimage.convolve1d(np.array(counts), np.ones(window), axis=0, mode=edges)
-        scale = self.n_subjects / len(self._order_statistics) / window
+        scale = self.n_subjects / len(self._fit.order_statistics) / window
         return self._frame(totals * scale, values)
 
     def coefficient_function(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
@@ -138,7 +131,9 @@ class FunctionalCox(CoxResult):
         """
         if self.settings["model"] != "linear":
             raise InputError("An additive model has no single slope; use surface() instead.")
-        estimate, root = self._engine.slope()
+        coefficients, covariance = self._fit.surface_estimate
+        functions = self._fit.basis.over_grid * self._fit.basis.over_values.rotation.item()
+        estimate, root = functions @ coefficients, functions @ covariance_root(covariance)
         se = np.linalg.norm(root, axis=1)
         reach = band_multiplier(root, level, joint) * se
         columns = {"estimate": estimate, "se": se, "lower": estimate - reach}
@@ -146,4 +141,31 @@ class FunctionalCox(CoxResult):
 
     def transformed(self, curves: Curves | None = None) -> pd.DataFrame:
         """Return subjects' average curves under the transformation learnt, subject x grid."""
-        return self._engine.transformed(self.curves if curves is None else curves)
+        means, table = self._averages(self.curves if curves is None else curves, [])
+        transformed = self._fit.transformation.apply(means, self._conditions.apply(table))
+        return pd.DataFrame(transformed, table.index, grid_index(self.curves.grid))
+
+    def _averages(self, curves: Any, columns: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
+        check_is_curves(curves)
+        grid = self.curves.grid
+        if len(curves.grid) != len(grid) or np.abs(curves.grid - grid).max() > 1e-6 * np.ptp(grid):
+            raise InputError(
+                f"The curves are on another grid than the model's {len(grid):,} points from "
+                f"{grid[0]:g} to {grid[-1]:g}; prepare them as the training curves were."
+            )
+        columns = columns + self._conditions.columns
+        table = subject_table(curves, columns)
+        check_complete(table, columns)
+        means, doubts = average_curves(curves, self.settings["periodic"])
+        warn(*doubts, *extrapolated(means, self.curves.values, table.index))
+        return means, table
+
+    def _predict(self, data: Any) -> pd.Series:
+        means, table = self._averages(data, self._terms.columns)
+        new = Predictors(means, self._terms.apply(table), self._conditions.apply(table))
+        return pd.Series(self._fit.linear_predictor(new), table.index, name="linear_predictor")
+
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        sets, known = self._sets.select(training), self._fit.predictors
+        fit = fit_functional(sets, known.select(training), self._fit.specification)
+        return fit.linear_predictor(known.select(held)), fit.estimate.baseline

@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 RIDGE = 1e-8
 # A unit-variance column with a larger standard error is held by that prior, not by the data.
 _UNDETERMINED_SE = 100.0
-_TOLERANCE = 1e-11
-_MAX_STEPS = 100
+_TOLERANCE = 1e-11  # twice the gain that a step promises; leaves 3e-6 of a standard error
+_MAX_STEPS, _MAX_HALVINGS = 100, 40  # reached only where an estimate runs off to infinity
 
 
 def _indicator(group: np.ndarray, chosen: np.ndarray, n_groups: int) -> sparse.csr_array:
@@ -177,7 +177,7 @@ def maximise(
         converged = bool(score @ step < _TOLERANCE)
         if converged or not steps_left:
             break
-        for _ in range(40):
+        for _ in range(_MAX_HALVINGS):
             trial, value = evaluate(coefficients + step)
             if value >= objective - 1e-12 * abs(objective):
                 break

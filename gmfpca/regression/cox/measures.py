@@ -8,7 +8,8 @@ from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.cox.likelihood import Baseline, RiskSets
 
-_MAX_BRIER_TIMES = 500
+_MAX_BRIER_TIMES = 500  # a midpoint rule on this many is exact to the digits shown
+_HORIZON_SHARE = 0.9  # of the subjects have left; later, the few who remain would weigh a lot
 
 # Fits on the first rows given; returns the second rows' linear predictor, and the baseline.
 Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Baseline]]
@@ -47,8 +48,8 @@ def _uncensored(sets: RiskSets, at: np.ndarray, side: str) -> np.ndarray:
 
 
 def default_horizon(time: np.ndarray) -> float:
-    """Return the time at which a tenth of the subjects remain; later, a few would weigh a lot."""
-    return float(np.quantile(time, 0.9, method="lower")) or float(time.max())
+    """Return the time at which a tenth of the subjects remain."""
+    return float(np.quantile(time, _HORIZON_SHARE, method="lower")) or float(time.max())
 
 
 def brier_score(
@@ -87,18 +88,16 @@ def assign_folds(event: np.ndarray, n_folds: int, seed: np.random.SeedSequence) 
     return fold
 
 
-def _score_fold(held: np.ndarray, sets: RiskSets, refit: Refit, horizon: float) -> list[float]:
-    rows = np.flatnonzero(held)
-    linear_predictor, baseline = refit(np.flatnonzero(~held), rows)
-    return [
-        concordance(sets.time[rows], sets.event[rows], linear_predictor),
-        brier_score(sets, linear_predictor, baseline, horizon, rows),
-    ]
-
-
 def cross_validate(
-    sets: RiskSets, refit: Refit, fold: np.ndarray, horizon: float, workers: Workers
+    sets: RiskSets, refit: Refit, fold: np.ndarray, horizon: float, n_jobs: int | None
 ) -> np.ndarray:
     """Return each fold's concordance and Brier score under the fit to the others, folds x 2."""
-    held = [fold == number for number in range(fold.max() + 1)]
-    return np.array(list(workers.map(_score_fold, held, sets, refit, horizon)))
+
+    def score(number: int) -> list[float]:
+        rows = np.flatnonzero(fold == number)
+        risk, baseline = refit(np.flatnonzero(fold != number), rows)
+        brier = brier_score(sets, risk, baseline, horizon, rows)
+        return [concordance(sets.time[rows], sets.event[rows], risk), brier]
+
+    with Workers(n_jobs) as workers:
+        return np.array(list(workers.map(score, range(fold.max() + 1))))

@@ -2,28 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import band_multiplier
+from gmfpca.regression.cox import measures
+from gmfpca.regression.cox.likelihood import Baseline, RiskSets
 from gmfpca.results.summary import Summary
-
-
-class CoxEngine(Protocol):
-    """The computations that a result is handed, since it cannot import them."""
-
-    def linear_predictor(self, data: Any) -> pd.Series:
-        """Return the log hazard ratio of each subject of new data."""
-
-    def survival(self, linear_predictor: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return survival probabilities, subjects x times."""
-
-    def cross_validate(self, folds: Any, seed: Any, n_jobs: int | None) -> pd.DataFrame:
-        """Refit without each fold, and score it."""
+from gmfpca.spelling import option
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -67,7 +58,8 @@ class CoxResult:
     aic: float
     settings: Mapping[str, Any]
     warnings: tuple[str, ...]
-    _engine: CoxEngine
+    _sets: RiskSets
+    _baseline: Baseline
 
     @property
     def n_subjects(self) -> int:
@@ -129,7 +121,7 @@ class CoxResult:
         Series
             By subject, in order of first appearance.
         """
-        return self.linear_predictor.copy() if data is None else self._engine.linear_predictor(data)
+        return self.linear_predictor.copy() if data is None else self._predict(data)
 
     def survival(self, data: Any = None, times: Any = None) -> pd.DataFrame:
         """Return each subject's probability of being free of the event after each time.
@@ -154,7 +146,7 @@ class CoxResult:
                 f"from 0 to {longest:g}; stay within that, in the same unit."
             )
         risk = self.predict(data)
-        survival = self._engine.survival(risk.to_numpy(), times)
+        survival = self._baseline.survival(risk.to_numpy(), times)
         return pd.DataFrame(survival, risk.index, pd.Index(times, name="time"))
 
     def cross_validate(
@@ -178,14 +170,29 @@ class CoxResult:
         DataFrame
             A row a fold: ``concordance`` and ``brier``. Report their ``.mean()``.
         """
-        return self._engine.cross_validate(folds, seed, n_jobs)
+        if whole_number(folds, "folds", 2) > self.n_events // 2:
+            raise InputError(
+                f"{option('folds', folds)} leaves a fold fewer than two of the {self.n_events} "
+                "events; lower it."
+            )
+        fold = measures.assign_folds(self._sets.event, folds, seed_sequence(seed))
+        scores = measures.cross_validate(self._sets, self._refit, fold, self.horizon, n_jobs)
+        numbers = pd.RangeIndex(1, folds + 1, name="fold")
+        return pd.DataFrame(scores, numbers, ["concordance", "brier"])
 
-    def _headline(self) -> list[str]:
+    def _predict(self, data: Any) -> pd.Series:
+        raise NotImplementedError
+
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        raise NotImplementedError
+
+    def headline(self) -> list[str]:
+        """Return the lines that open the summary: the model, and its subjects and events."""
         raise NotImplementedError
 
     def summary(self) -> Summary:
         """Describe the hazard ratios, the measures of fit and the warnings as text."""
-        lines = self._headline()
+        lines = self.headline()
         if len(self.coefficients):
             table = self.table.rename_axis(index=None)
             lines += ["", table.to_string(float_format="{:.4g}".format)]

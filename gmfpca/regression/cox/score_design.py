@@ -7,9 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.errors import InputError
 from gmfpca.regression.cox import scalar
-from gmfpca.regression.cox.common import Terms
+from gmfpca.regression.cox.follow_up import subject_table
 from gmfpca.regression.cox.likelihood import RiskSets
+from gmfpca.regression.cox.terms import Terms
+from gmfpca.results.fit import Fit
+
+
+def check_is_fit(fit: Any) -> None:
+    """Refuse anything but a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Scores come from a Fit, not a {type(fit).__name__}; pass the result of gmfpca.fit, "
+            "mfpca or, for new subjects, gmfpca.predict."
+        )
+
+
+def feature_table(fit: Fit, columns: list[str]) -> pd.DataFrame:
+    """Return the named covariates and every feature, a row for each subject."""
+    table = subject_table(fit.curves, columns)
+    return table.assign(**{name: column.to_numpy() for name, column in fit.features().items()})
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from gmfpca.regression.cox.result import CoxEngine, CoxResult
+from gmfpca.errors import InputError, warn
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.cox import scalar
+from gmfpca.regression.cox.follow_up import check_complete
+from gmfpca.regression.cox.likelihood import Baseline, row_sums
+from gmfpca.regression.cox.outcome import Outcome
+from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.cox.score_design import ScoreDesign, check_is_fit, feature_table
+from gmfpca.results.fit import Fit, loadings_of
 
 REASONS = ("missing follow-up", "missing covariates", "one visit")
 _MEASURES = {
@@ -18,11 +27,15 @@ _MEASURES = {
 }
 
 
-class ScoreEngine(CoxEngine, Protocol):
-    """The computations on the scores."""
+class ScoreStudy(NamedTuple):
+    """The subjects and candidate terms, from which any nested model can be fitted."""
 
-    def nested(self) -> dict[str, "ScoreCox"]:
-        """Fit the nested models to the same subjects."""
+    fit: Fit
+    outcome: Outcome
+    design: ScoreDesign
+    excluded: pd.Series
+    settings: dict[str, Any]
+    notes: list[str]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -40,7 +53,8 @@ class ScoreCox(CoxResult):
 
     excluded: pd.Series
     steps: pd.DataFrame | None
-    _engine: ScoreEngine
+    _study: ScoreStudy
+    _candidates: list[str]
 
     @property
     def counts(self) -> pd.Series:
@@ -55,7 +69,8 @@ class ScoreCox(CoxResult):
             f"{self.concordance:.3f}; {len(self.warnings)} warnings)"
         )
 
-    def _headline(self) -> list[str]:
+    def headline(self) -> list[str]:
+        """Return the lines that open the summary."""
         lines = [f"Cox model on scores: {self.n_subjects:,} subjects, {self.n_events:,} events"]
         if self.steps is not None:
             lines.append(
@@ -75,7 +90,74 @@ class ScoreCox(CoxResult):
         -------
         CoxComparison
         """
-        return CoxComparison(self._engine.nested())
+        study, models, previous = self._study, {}, None
+        allowed = {"covariates": (), "subject scores": ("subject",), "visit SDs": ("",)}
+        for label, prefixes in allowed.items():
+            terms = [
+                term
+                for term in self._candidates
+                if all(name.startswith(prefixes) for name in study.design.features_in(term))
+            ]
+            if terms != previous:
+                models[label], previous = fit_model(study, terms, stepwise=False), terms
+        models["stepwise"] = fit_model(study, self._candidates, stepwise=True)
+        doubts = [text for model in models.values() for text in model.warnings]
+        warn(*(text for text in dict.fromkeys(doubts) if text not in study.notes))
+        return CoxComparison(models)
+
+    def _predict(self, data: Any) -> pd.Series:
+        check_is_fit(data)
+        design, ours, theirs = self._study.design, loadings_of(self._study.fit), loadings_of(data)
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+            raise InputError(
+                "That fit has other eigenfunctions, so its scores mean something else; score new "
+                "subjects with gmfpca.predict(fit, curves)."
+            )
+        table = feature_table(data, design.terms.columns)
+        check_complete(table[:0], design.terms.columns)
+        needed = [name for name in design.added if name in self.coefficients]
+        complete = table[design.terms.columns + needed].notna().all(axis=1).to_numpy()
+        risk = np.full(len(table), np.nan)
+        if complete.any():
+            matrix = design.apply(table[complete])[:, np.isin(design.names, self.se.index)]
+            risk[complete] = row_sums(matrix, self.coefficients.to_numpy())
+        if not complete.all():
+            warn(
+                f"{(~complete).sum():,} subjects, such as {table.index[complete.argmin()]}, have "
+                "one visit or a missing covariate, so their predictions are missing."
+            )
+        return pd.Series(risk, table.index, name="linear_predictor")
+
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        sets, design, chosen = self._sets.select(training), self._study.design, self._candidates
+        if self.steps is not None:
+            chosen = design.select(sets, training, chosen)[-1].terms
+        matrix = design.matrix[:, scalar.columns_of(design.groups, chosen)]
+        estimate = scalar.fit_native(sets, matrix[training])
+        return row_sums(matrix[held], estimate.coefficients), estimate.baseline
+
+
+def fit_model(study: ScoreStudy, candidates: list[str], stepwise: bool) -> ScoreCox:
+    """Fit some of a study's terms, or those of them that AIC keeps."""
+    outcome, design, chosen, history = study.outcome, study.design, candidates, None
+    with Workers(1):
+        if stepwise:
+            steps = design.select(outcome.sets, slice(None), candidates)
+            chosen = steps[-1].terms
+            history = pd.DataFrame(steps)[["change", "aic"]].rename_axis("step")
+        columns = scalar.columns_of(design.groups, chosen)
+        estimate = scalar.fit_statsmodels(outcome.sets, design.matrix[:, columns])
+    names = [design.names[column] for column in columns]
+    features = dict.fromkeys(name for term in candidates for name in design.features_in(term))
+    return ScoreCox(
+        **outcome.label(estimate, names, len(names)),
+        excluded=study.excluded.copy(),
+        steps=history,
+        settings=study.settings | {"features": list(features), "stepwise": stepwise},
+        warnings=(*study.notes, *outcome.doubts(estimate, names, len(names))),
+        _study=study,
+        _candidates=candidates,
+    )
 
 
 def _cell(row: pd.Series) -> str:

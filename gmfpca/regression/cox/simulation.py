@@ -2,21 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.numerics.components import principal_components
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import MIN_POINTS, Smoother, grid_weights
-
-if TYPE_CHECKING:
-    from gmfpca.regression.cox.functional_result import FunctionalCox
+from gmfpca.regression.cox.functional_result import FunctionalCox
 
 Surface = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -27,8 +25,8 @@ SURFACES: dict[str, Surface] = {
     "sin(xs)": lambda s, x: np.sin(x * s),
 }
 _LENGTH = 2.0  # known surfaces live on [0, 2] x [-1, 1]
-_N_COSINES = 12
-_EXPLAINED = 0.99
+_N_COSINES = 12  # more than the default basis over the grid, so that no part of it is idle
+_EXPLAINED = 0.99  # of an imitated model's curves; the rest is mostly noise
 # The default cohort: a Weibull hazard, an end of study, and a quarter dropping out before it.
 _YEARS, _HAZARD_AT_END, _SHAPE, _DROPOUT = 10.0, 0.3, 1.3, 0.25
 
@@ -69,7 +67,7 @@ def simulate_survival(
     *,
     n_subjects: int = 1000,
     n_points: int | None = None,
-    like: "FunctionalCox | None" = None,
+    like: FunctionalCox | None = None,
     seed: Any = None,
 ) -> SurvivalSimulation:
     """Simulate curves and right-censored survival times.
@@ -107,7 +105,8 @@ def simulate_survival(
         # Beyond the values seen at a point, the fitted surface is only extrapolation.
         values = np.clip(_expected_curves(like, rows) + deviations, seen.min(0), seen.max(0))
         covariates = like.curves.covariates.iloc[rows].reset_index(drop=True)
-        risk, table = like._engine.linear_predictor_of(values, rows), like.surface()
+        drawn = like._fit.predictors.select(rows)._replace(curves=values)
+        risk, table = like._fit.linear_predictor(drawn), like.surface()
     else:
         sd = np.linalg.norm(loadings, axis=0)
         values = 2 * special.ndtr(deviations / np.where(sd > 0, sd, 1)) - 1
@@ -140,27 +139,20 @@ def simulate_survival(
 
 
 def _check(surface: Any, n_subjects: Any, n_points: Any, like: Any, seed: Any) -> None:
-    if not (
-        surface is None or callable(surface) or (isinstance(surface, str) and surface in SURFACES)
-    ):
-        raise InputError(
-            f"surface={surface!r}: choose {', '.join(map(repr, SURFACES))} or a function of "
-            "(s, x); to imitate a fitted model, give it as like."
-        )
-    if like is not None and not hasattr(like, "functional_term"):
+    if isinstance(surface, FunctionalCox):
+        raise InputError("surface is a fitted model; to imitate it, give it as like.")
+    if surface is not None and not callable(surface):
+        one_of(surface, "surface", SURFACES)
+    if not isinstance(like, FunctionalCox | None):
         raise InputError(f"like is a {type(like).__name__}; give the result of functional_cox.")
     if like is not None and n_points is not None:
         raise InputError("like sets the grid; leave n_points out.")
     if like is not None and surface is None and {"time", "event"} & set(like.curves.covariates):
         raise InputError("like has a covariate named 'time' or 'event'; rename it and refit.")
-    counts = {"n_subjects": (n_subjects, 2)}
-    if n_points is not None:
-        counts["n_points"] = (n_points, MIN_POINTS)
-    if seed is not None and not isinstance(seed, np.random.Generator):
-        counts["seed"] = (seed, 0)
-    for name, (count, least) in counts.items():
-        if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
-            raise InputError(f"{name}={count!r}: give a whole number of {least} or more.")
+    whole_number(n_subjects, "n_subjects", 2)
+    whole_number(MIN_POINTS if n_points is None else n_points, "n_points", MIN_POINTS)
+    if not isinstance(seed, np.random.Generator | None):
+        whole_number(seed, "seed", 0)
 
 
 def _cosines(n_points: int) -> np.ndarray:
@@ -170,7 +162,7 @@ def _cosines(n_points: int) -> np.ndarray:
     return np.cos(np.pi * order * position) / (1 + order)
 
 
-def _smoothed(like: "FunctionalCox") -> tuple[Smoother, np.ndarray]:
+def _smoothed(like: FunctionalCox) -> tuple[Smoother, np.ndarray]:
     """Return a smoother, and the coordinates of a model's smoothed curves."""
     values = like.curves.values
     smoother = Smoother.on_grid(like.curves.grid, periodic=like.settings["periodic"])
@@ -184,18 +176,18 @@ def _smoothed(like: "FunctionalCox") -> tuple[Smoother, np.ndarray]:
     return smoother, smoother.smooth(mean) + coordinates * shrinkage
 
 
-def _explained(like: "FunctionalCox", coordinates: np.ndarray) -> np.ndarray:
+def _explained(like: FunctionalCox, coordinates: np.ndarray) -> np.ndarray:
     """Return the coordinates' least-squares fit on a constant and the model's covariates."""
     columns = pd.get_dummies(like.curves.covariates.assign(_constant=1.0)).to_numpy(float)
     return columns @ np.linalg.lstsq(columns, coordinates, rcond=None)[0]
 
 
-def _expected_curves(like: "FunctionalCox", rows: np.ndarray) -> np.ndarray:
+def _expected_curves(like: FunctionalCox, rows: np.ndarray) -> np.ndarray:
     smoother, coordinates = _smoothed(like)
     return _explained(like, coordinates)[rows] @ smoother.orthonormal.T
 
 
-def _loadings(like: "FunctionalCox", given_covariates: bool) -> np.ndarray:
+def _loadings(like: FunctionalCox, given_covariates: bool) -> np.ndarray:
     """Return the principal components of a model's curves, scaled for unit-variance scores."""
     smoother, coordinates = _smoothed(like)
     if given_covariates:
@@ -205,7 +197,7 @@ def _loadings(like: "FunctionalCox", given_covariates: bool) -> np.ndarray:
     return np.sqrt(kept.eigenvalues)[:, None] * kept.functions
 
 
-def _known_grid(n_points: int, like: "FunctionalCox | None") -> np.ndarray:
+def _known_grid(n_points: int, like: FunctionalCox | None) -> np.ndarray:
     grid = np.arange(n_points) if like is None else like.curves.grid
     return _LENGTH * (grid - grid[0]) / np.ptp(grid)
 

@@ -16,6 +16,7 @@ from gmfpca.regression.cox.likelihood import (
 )
 
 _CANDIDATES = 12  # for each smoothing parameter, in the search for a start
+_BEYOND = (-8, 14)  # in logs, past the penalties that match the information: e^-8 is none
 _FLAT = 0.05  # a slope of the log marginal likelihood, per unit of log smoothing, that is nil
 
 
@@ -53,9 +54,7 @@ def _limits(information: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     limits = []
     for row in roughness:
         strength = max(np.diag(information)[row > 0].mean(), RIDGE)
-        limits.append(
-            [np.log(strength / row.max()) - 8, np.log(strength / row[row > 0].min()) + 14]
-        )
+        limits.append(np.log(strength / np.array([row.max(), row[row > 0].min()])) + _BEYOND)
     return np.array(limits)
 
 

@@ -9,8 +9,7 @@ from scipy import stats
 
 import gmfpca
 from gmfpca.plot.cox import cox_surface
-from gmfpca.regression.cox import follow_up as survival
-from gmfpca.regression.cox import measures
+from gmfpca.regression.cox import averages, measures
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning", "error::RuntimeWarning")
 
@@ -162,15 +161,15 @@ def test_periodic_surface_joins_its_ends():
 def test_curves_are_averaged_over_what_is_observed():
     values = np.array([[1, np.nan, 3, np.nan], [5, 5, 5, 5], [3, np.nan, np.nan, np.nan]])
     curves = gmfpca.Curves(values, ["b", "a", "b"])
-    means, gaps = survival.average_curves(curves, periodic=True)
+    means, doubts = averages.average_curves(curves, periodic=True)
     np.testing.assert_allclose(means, [[2, 2.5, 3, 2.5], [5, 5, 5, 5]])
-    assert gaps.tolist() == [2, 0]
+    assert "1 subjects have points" in doubts[0] and "2 of 4 (subject b)" in doubts[0]
     rates = gmfpca.Curves(values, ["b", "a", "b"], exposure=[1, 2, 7])
-    np.testing.assert_allclose(survival.average_curves(rates, False)[0][0], [0.5, 1.75, 3, 3])
+    np.testing.assert_allclose(averages.average_curves(rates, False)[0][0], [0.5, 1.75, 3, 3])
 
 
 def test_single_precision_averages_agree(curves, result, monkeypatch):
-    monkeypatch.setattr(survival, "_FLOAT64_CELLS", 0)
+    monkeypatch.setattr(averages, "_FLOAT64_CELLS", 0)
     narrow = cox(curves, "age + sex", transform="quantile")
     assert narrow.curves.values.dtype == np.float32
     np.testing.assert_allclose(narrow.functional_term, result.functional_term, atol=1e-4)
