@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.arguments import check_type
 from gmfpca.errors import InputError
 from gmfpca.plot.style import BLUE, DIVERGING, GREY, grid_axis, literal, panel, panels
 from gmfpca.regression.cox.functional_result import FunctionalCox
@@ -33,8 +34,7 @@ def cox_surface(result: FunctionalCox, *, min_subjects: float = 5, ax: Any = Non
     -------
     Axes
     """
-    if not isinstance(result, FunctionalCox):
-        raise InputError(f"result is a {type(result).__name__}; give that of functional_cox.")
+    check_type(result, "result", FunctionalCox, "that of functional_cox")
     surface = result.surface()
     heights = np.ma.masked_where(result.support().to_numpy() < min_subjects, surface.to_numpy())
     if not heights.count():
@@ -76,10 +76,7 @@ def hazard_ratios(result: CoxResult, *, level: float = 0.95, ax: Any = None) -> 
     """
     from matplotlib import ticker
 
-    if not isinstance(result, CoxResult):
-        raise InputError(
-            f"result is a {type(result).__name__}; give that of score_cox or functional_cox."
-        )
+    check_type(result, "result", CoxResult, "that of score_cox or functional_cox")
     table = result.hazard_ratios(level)
     if table.empty:
         raise InputError("The model has no scalar term, so there is no hazard ratio to draw.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.spelling import option
@@ -64,12 +65,8 @@ def _by_label(given: pd.Series, curves: Curves, name: str) -> pd.Series | None:
 def _per_subject(given: Any, curves: Curves, name: str) -> pd.Series:
     subjects = curves.subject.unique()
     if isinstance(given, Hashable) and not pd.api.types.is_list_like(given):
-        if given not in curves.table.columns:
-            raise InputError(
-                f"{option(name, given)} is not a column; choose among "
-                f"{', '.join(map(str, curves.table.columns))}, or give the values."
-            )
-        return _one_each(curves.table[given], curves.subject, option(name, given))
+        column = find_column(curves.table.columns, given, name)
+        return _one_each(curves.table[column], curves.subject, option(name, given))
     if isinstance(given, dict):
         labels = pd.Index(list(given), name="subject", tupleize_cols=False)
         given = pd.Series(list(given.values()), labels)

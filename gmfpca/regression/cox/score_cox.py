@@ -98,9 +98,7 @@ def _feature_names(features: Any, available: list[str]) -> list[str]:
         one_of(features, "features", ("all", "subject", "none"))
         return [name for name in available if features == "all" or name.startswith(features)]
     if not pd.api.types.is_list_like(features):
-        raise InputError(
-            f"{option('features', features)}: give 'all', 'subject', 'none' or a list."
-        )
+        raise InputError(f"{option('features', features)}: give a list, or a name like 'all'.")
     return list(dict.fromkeys(one_of(name, "features", available) for name in features))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gmfpca.arguments import one_of, whole_number
+from gmfpca.arguments import check_type, one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.numerics.components import principal_components
@@ -143,8 +143,7 @@ def _check(surface: Any, n_subjects: Any, n_points: Any, like: Any, seed: Any) -
         raise InputError("surface is a fitted model; to imitate it, give it as like.")
     if surface is not None and not callable(surface):
         one_of(surface, "surface", SURFACES)
-    if not isinstance(like, FunctionalCox | None):
-        raise InputError(f"like is a {type(like).__name__}; give the result of functional_cox.")
+    check_type(like, "like", FunctionalCox | None, "the result of functional_cox")
     if like is not None and n_points is not None:
         raise InputError("like sets the grid; leave n_points out.")
     if like is not None and surface is None and {"time", "event"} & set(like.curves.covariates):
