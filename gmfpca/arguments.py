@@ -37,6 +37,8 @@ def matching(names: Collection[Any], wanted: Any) -> list[Any]:
 def find_column(names: Collection[Any], wanted: Any, name: str) -> Any:
     """Return the one column that the argument ``name`` means by ``wanted``."""
     found, asked = matching(names, wanted), option(name, wanted)
+    if name in ("formula", "design"):  # the name is only a part of these
+        asked = f"The {name} names {wanted!r}, which"
     if len(found) > 1:
         raise InputError(f"{asked} could be any of {preview(found)}; spell it exactly.")
     if not found:

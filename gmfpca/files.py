@@ -18,7 +18,7 @@ def as_path(path: Any) -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, parents: bool = False) -> Iterator[Path]:
     """Yield an empty file beside ``path``, which takes its place if the block succeeds."""
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not os.path.isfile(target):
@@ -26,6 +26,8 @@ def replacing(path: Path) -> Iterator[Path]:
         raise InputError(f"{path} is {kind}; give the name of a file to write.")
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
     try:
+        if parents:
+            target.parent.mkdir(parents=True, exist_ok=True)
         draft.touch(exist_ok=False)
     except OSError as error:
         raise InputError(

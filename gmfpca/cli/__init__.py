@@ -4,8 +4,9 @@ import sys
 from collections.abc import Sequence
 
 from gmfpca.cli.console import Console
-from gmfpca.cli.parser import build_parser
+from gmfpca.cli.parser import build_parser, flags_of
 from gmfpca.errors import InputError
+from gmfpca.spelling import as_flags
 
 __all__ = ["main"]
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from gmfpca.cli.commands import COMMANDS
 
-        with console.showing_warnings():
+        with as_flags(flags_of(arguments)), console.showing_warnings():
             COMMANDS[arguments.command](arguments, console)
     except InputError as error:
         console.error(str(error))

@@ -9,7 +9,7 @@ from gmfpca.cli.console import Console
 from gmfpca.errors import InputError
 from gmfpca.numerics.workers import Workers
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a mistyped address should fail soon
 
 
 def _connect(address: str) -> Any:

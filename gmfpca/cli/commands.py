@@ -10,11 +10,13 @@ from typing import Any
 import gmfpca
 from gmfpca.cli import inputs, outputs, tables
 from gmfpca.cli.cluster import running
-from gmfpca.cli.console import FLAGS, Console
+from gmfpca.cli.console import Console
 from gmfpca.errors import InputError, warn
+from gmfpca.families import get_family
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.study import check_is_fit
 from gmfpca.results.fit import Fit
+from gmfpca.spelling import option
 
 _BINNED = ("bin_width", "local", "refine")
 _MODEL = ("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots")
@@ -23,7 +25,7 @@ _SAMPLING = (
     *("draws", "tune", "chains", "seed", "partitions", "grid_step"),
     *("log_likelihood", "posterior_predictive", "max_gigabytes"),
 )
-_SPREADSHEET_ROWS = 1_000_000
+_SPREADSHEET_ROWS = 1_000_000  # about as many as Excel opens
 
 
 def _recorded(fit: Fit, recipe: dict[str, Any], warnings: Sequence[str]) -> Fit:
@@ -38,8 +40,9 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
         # A seed is harmless without a sampler, since the approximate fit is deterministic.
         for name in [*options, *inputs.given(arguments, _PRIOR)]:
             if name != "seed":
-                flag = "--" + name.replace("_", "-")
-                raise InputError(f"{flag} is an option of the sampler; add --sampler native.")
+                raise InputError(
+                    f"{option(name)} is an option of the sampler; add --sampler native."
+                )
         return None
     from gmfpca.sampling.function import check_sampler
 
@@ -52,14 +55,14 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     options = inputs.given(arguments, _MODEL + _BINNED)
     settings = fit_settings(**options)
-    if arguments.family != "gaussian":
+    if get_family(arguments.family).binned:
         if arguments.weight:
             raise InputError("--weight is an option of --family gaussian; leave it out.")
         return options
     for name in (name for name in _BINNED if name in options):
         if name == "refine":
             raise InputError("--refine undoes binning, which Gaussian curves skip; leave it out.")
-        warn(f"Gaussian curves are not binned, so {FLAGS[name]} has no effect.")
+        warn(f"Gaussian curves are not binned, so {option(name)} has no effect.")
         del options[name]
     return options | {"explained": settings["explained"]} | inputs.given(arguments, ["weight"])
 
@@ -88,10 +91,10 @@ def fit(arguments: Namespace, console: Console) -> None:
         recipe = inputs.typed_recipe(arguments)
         curves = inputs.read(arguments, recipe, console)
         console.step(f"Fitting the {arguments.family} model")
-        if arguments.family == "gaussian":
-            result = gmfpca.mfpca(curves, **model, **run)
-        else:
+        if get_family(arguments.family).binned:
             result = gmfpca.fit(curves, arguments.family, **model, **run)
+        else:
+            result = gmfpca.mfpca(curves, **model, **run)
         result = _recorded(result, recipe, console.warnings)
         outputs.write_results(result, out)
         if sampler is not None:
@@ -105,12 +108,10 @@ def demo(arguments: Namespace, console: Console) -> None:
     with outputs.folder(arguments.out) as out, running(arguments, console) as run:
         people, days = arguments.subjects, arguments.days
         console.step(f"Simulating {days} days of active and inactive minutes for {people} people")
-        curves = gmfpca.simulate_activity(
-            n_subjects=people, n_days=days, seed=arguments.seed
-        ).curves
+        study = gmfpca.simulate_activity(n_subjects=people, n_days=days, seed=arguments.seed)
         console.step("Fitting; the first run after installing also compiles, and takes longer")
         result = gmfpca.fit(
-            curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
+            study.curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
         )
         outputs.write_results(result, out)
     outputs.conclude(result, out, console)
@@ -175,19 +176,20 @@ def report(arguments: Namespace, console: Console) -> None:
         if not arguments.cox:
             raise InputError(f"--{name} serves the Cox model; add --cox TIME EVENT.")
     source = _fit_file(arguments.fit)
-    result, sections = gmfpca.load(source), {}
+    result, cox = gmfpca.load(source), None
     path = source.parent if arguments.out is None else Path(arguments.out).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or os.path.isdir(path):
         path = path / outputs.REPORT
     with outputs.folder(path.parent, (path.name,)):
         if arguments.covariates:
-            curves = inputs.join(result.curves, arguments.covariates, arguments.on)
+            curves = result.curves.join(gmfpca.read_table(arguments.covariates), arguments.on)
             result = replace(result, curves=curves)
         if arguments.cox:
             time, event = arguments.cox
-            sections["cox"] = gmfpca.score_cox(result, time, event, arguments.formula)
-            console.result(f"{sections['cox']!r}\n")
-        outputs.write_report(result, path, console, **sections)
+            cox = gmfpca.score_cox(result, time, event, arguments.formula)
+            console.result(f"{cox!r}\n")
+        console.step("Drawing the report")
+        gmfpca.report(result, path, cox=cox)
     console.result(f"Open {path} in a browser.")
 
 

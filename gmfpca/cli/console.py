@@ -1,8 +1,6 @@
-"""What the command line says, with flags in place of Python's argument names."""
+"""What the command line says."""
 
 import os
-import re
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,61 +8,6 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from gmfpca.errors import FitWarning
-
-_SAME_NAME = """bin_width chains columns dayfirst decimal draws encoding explained exposure family
-    formula grid_step knots local log_likelihood max_gigabytes max_sssod partitions periodic
-    posterior_predictive prior refine seed separator sheet subject time timezone trials tune value
-    visit visit_effects wear weight widths"""
-FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()} | {
-    "engine": "--sampler",
-    "how": "--coarsen-by",
-    "minutes": "--keep-worn",
-    "n": "--coarsen",
-    "n_components": "--components",
-    "n_days": "--days",
-    "n_jobs": "--jobs",
-    "n_subjects": "--subjects",
-    "on": "--on",
-}
-_VALUE = r"""'[^']*'|"[^"]*"|\[[^\]]*\]|True|False|nan|-?inf|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"""
-# Not inside a path or a quoted label, such as data/subject=7/ or 'time=0'.
-_ASSIGNMENT = re.compile(rf"""(?<![\w/\\'"-])({"|".join(FLAGS)})=({_VALUE}|(?![\w/\\]))""")
-_BARE_NAME = re.compile(
-    rf"""(?<![\w/\\'"-])({"|".join(name for name in FLAGS if "_" in name)})(?![\w/\\=]|\.\w)"""
-)
-_PHRASES = {
-    r"an int counts points and a float is a share, so give a smaller int or a float below 1": (
-        "give fewer points, or a share below 1"
-    ),
-    r", or select the complete rows first with curves\[.*\]": ", or remove those rows",
-    r"\bthreshold\(\), give trials": "--threshold, give --trials",
-    r", or None for all": ", or leave it out for all cores",
-    r"; use gmfpca\.mfpca\.": "; use `gmfpca fit --family gaussian`.",
-    r"with NaN where a curve was not observed": "with empty cells where nothing was observed",
-    r"^where (?=has|is)": "--mask ",
-    r"^table (?=has)|(?<=is in )table|(?<=column of )table|(?<=them in )table": "--covariates",
-    r"\bread_table takes\b": "--covariates takes",
-}
-
-
-def _flag(match: re.Match[str]) -> str:
-    flag, value = FLAGS[match[1]], match[2]
-    if value in ("", "True"):
-        return flag
-    if value == "False":
-        return flag.replace("--", "--no-", 1)
-    if value.startswith("["):
-        return f"{flag} {value[1:-1].replace(', ', ' ')}"
-    is_text = value.startswith(("'", '"'))
-    return f"{flag} {shlex.quote(value[1:-1]) if is_text else value}"
-
-
-def with_flags(message: str) -> str:
-    """Reword a message of the library for the command line, on one line."""
-    message = " ".join(line.strip() for line in message.splitlines())
-    for pattern, replacement in _PHRASES.items():
-        message = re.sub(pattern, replacement, message)
-    return _BARE_NAME.sub(lambda match: FLAGS[match[1]], _ASSIGNMENT.sub(_flag, message))
 
 
 def _print(text: str, stream: TextIO) -> None:
@@ -80,7 +23,7 @@ class Console:
 
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
-        self.warnings: list[str] = []  # every FitWarning so far, in the library's words
+        self.warnings: list[str] = []  # every FitWarning so far
 
     def result(self, text: str) -> None:
         """Show what was computed."""
@@ -98,7 +41,7 @@ class Console:
 
     def error(self, message: str) -> None:
         """Show the one line that explains a failure."""
-        self.alert(f"gmfpca: error: {with_flags(message)}")
+        self.alert(f"gmfpca: error: {' '.join(message.splitlines())}")
 
     @contextmanager
     def showing_warnings(self) -> Iterator[None]:
@@ -108,7 +51,7 @@ class Console:
         def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
-                self.alert(f"Warning: {with_flags(str(message))}")
+                self.alert(f"Warning: {message}")
                 if issubclass(category, FitWarning):
                     self.warnings.append(str(message))
 

@@ -4,7 +4,8 @@ import argparse
 import re
 from typing import Any
 
-_FAMILIES = ("binomial", "poisson", "negative_binomial")
+from gmfpca import families
+
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
 
@@ -55,8 +56,7 @@ class _Step(argparse.Action):
 def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
     """Add the options of `gmfpca.fit`."""
     add = command.add_argument_group("model").add_argument
-    families = (*_FAMILIES, "gaussian") if one_width else _FAMILIES
-    add("--family", required=True, type=_underscored, choices=families)
+    add("--family", required=True, type=_underscored, choices=families.NAMES)
     if one_width:
         text = "grid points, such as 30, or a share of them, such as 0.05 (the default)"
         add("--bin-width", type=number, metavar="WIDTH", help=text)
@@ -80,9 +80,7 @@ def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
 def add_reading(command: argparse.ArgumentParser) -> None:
     """Add the options of `gmfpca.read_curves`."""
     add = command.add_argument_group("reading").add_argument
-    add(
-        "--subject", metavar="COLUMN", help="whose curve a row is (default: each file is a subject)"
-    )
+    add("--subject", metavar="COLUMN", help="whose curve a row is (default: the file's name)")
     add("--visit", nargs="+", metavar="COLUMN", help="which visit (default: the date, or in order)")
     text = "wide tables: the curve's columns, as FIRST:LAST, a prefix or a list"
     add("--columns", nargs="+", metavar="COLUMN", help=text)
@@ -97,9 +95,7 @@ def add_reading(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--separator", metavar="CHARACTER", help="between fields, or 'tab' (default: detected)")
     add("--encoding", metavar="NAME", help="of text files, such as cp1250")
-    add(
-        "--sheet", type=_sheet, metavar="NAME|N", help="the Excel sheet or R object; 0 is the first"
-    )
+    add("--sheet", type=_sheet, metavar="NAME|N", help="the Excel sheet or R object, from 0")
 
 
 def add_covariates(group: Any) -> None:
@@ -119,13 +115,7 @@ def add_preparation(command: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE", help="a table laid out like DATA, with 1 for each cell to hide")
     add("--keep-worn", type=number, metavar="MINUTES", help="keep days with that many observed")
     step: dict[str, Any] = {"action": _Step, "dest": "steps"}
-    add(
-        "--threshold",
-        **step,
-        type=float,
-        metavar="X",
-        help="1 where the value is X or more, else 0",
-    )
+    add("--threshold", **step, type=float, metavar="X", help="1 from X upward, else 0")
     add("--coarsen", **step, type=count, metavar="N", help="merge every N points")
     add("--coarsen-by", choices=("sum", "mean", "max"), help="how to merge them (default: sum)")
     add("--log1p", **step, nargs=0, help="take log(1 + value), for --family gaussian")
@@ -140,9 +130,7 @@ def add_sampling(command: argparse.ArgumentParser) -> None:
     add("--chains", type=count, metavar="N", help="(default: 4)")
     add("--seed", type=natural, metavar="N", help="makes the draws repeatable")
     priors = ("inverse_gamma", "half_cauchy", "uniform")
-    add(
-        "--prior", type=_underscored, choices=priors, help="of each eigenvalue (default: the first)"
-    )
+    add("--prior", type=_underscored, choices=priors, help="of eigenvalues (default: the first)")
     add("--prior-scale", type=float, metavar="X", help="its scale or bound (default: 1, 10, 20)")
     add("--prior-shape", type=float, metavar="X", help="the inverse gamma's shape (default: 1)")
     add("--partitions", type=count, metavar="N", help="sample N groups of subjects apart")

@@ -58,11 +58,6 @@ def recorded_recipe(arguments: Namespace, fit: Fit) -> dict[str, Any]:
     }
 
 
-def join(curves: Curves, path: str, on: str | None, **spelling: Any) -> Curves:
-    """Add a file of subjects' covariates."""
-    return curves.join(read_table(path, **spelling), on)
-
-
 def read(
     arguments: Namespace, recipe: dict[str, Any], console: Console, fit: Fit | None = None
 ) -> Curves:
@@ -134,7 +129,8 @@ def _with_covariates(
                 f"The fit needs {', '.join(needed)}, which came from {path}, and that file is "
                 "gone; give the new subjects' table with --covariates."
             )
-    curves = join(curves, path, preparation.get("on"), **given(arguments, _TABLE_SPELLING))
+    table = read_table(path, **given(arguments, _TABLE_SPELLING))
+    curves = curves.join(table, preparation.get("on"))
     console.step(f"  covariates from {path}")
     preparation["covariates"] = str(Path(path).expanduser().resolve())  # for use from elsewhere
     return curves

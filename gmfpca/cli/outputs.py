@@ -60,15 +60,10 @@ def write_results(fit: Fit, out: Path) -> None:
         tables.write_csv(out / name, [build(fit)], fit)
 
 
-def write_report(fit: Fit, path: Path, console: Console, **sections: Any) -> None:
-    """Write the HTML report."""
-    console.step("Drawing the report")
-    gmfpca.report(fit, path, **sections)
-
-
 def conclude(fit: Fit, out: Path, console: Console, *more: str, **sections: Any) -> None:
     """Show the summary, write the report and list the files."""
     console.result(f"{replace(fit, warnings=()).summary()}\n")  # warnings were shown as they arose
-    write_report(fit, out / REPORT, console, **sections)
+    console.step("Drawing the report")
+    gmfpca.report(fit, out / REPORT, **sections)
     console.result(f"Wrote to {out}: {', '.join([FIT, *_TABLES, *more])}")
     console.result(f"Open {out / REPORT} in a browser.")

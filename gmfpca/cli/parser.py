@@ -6,6 +6,19 @@ from typing import Any, NoReturn
 import gmfpca
 from gmfpca.cli import flags
 
+# The library's arguments whose flag has another name.
+_RENAMED = {
+    **{"engine": "sampler", "how": "coarsen_by", "minutes": "keep_worn", "n": "coarsen"},
+    **{"n_components": "components", "n_days": "days", "n_jobs": "jobs", "n_subjects": "subjects"},
+    **{"table": "covariates", "where": "mask"},
+}
+
+
+def flags_of(arguments: argparse.Namespace) -> dict[str, str]:
+    """Return the flag that stands for each of the library's arguments in this command."""
+    names = {name: name for name in vars(arguments) if name not in ("command", "data", "fit")}
+    return {name: "--" + flag.replace("_", "-") for name, flag in (names | _RENAMED).items()}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -64,11 +77,8 @@ def _add_predict(commands: Any) -> None:
     add = predict.add_argument
     add("--new-layout", action="store_true", help="do not reuse the fit's column names")
     add("--prepared", action="store_true", help="do not repeat the fit's preparation")
-    add(
-        "--fitted",
-        action=argparse.BooleanOptionalAction,
-        help="write fitted.csv, a row a cell (default: up to a million rows)",
-    )
+    text = "write fitted.csv, a row a cell (default: up to a million rows)"
+    add("--fitted", action=argparse.BooleanOptionalAction, help=text)
     add("--level", type=float, default=0.95, metavar="P", help="of its intervals (default: 0.95)")
     flags.add_reading(predict)
     flags.add_preparation(predict)

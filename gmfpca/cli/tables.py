@@ -92,7 +92,7 @@ def mean_table(fit: Fit) -> pd.DataFrame:
 def fitted_tables(fit: Fit, level: float) -> Iterator[pd.DataFrame]:
     """Yield a row for each cell, with its fitted value and interval, some curves at a time."""
     labels, grid = _curve_labels(fit), fit.curves.grid
-    for rows in row_slices(len(labels), len(grid), 1 << 18):
+    for rows in row_slices(len(labels), len(grid)):
         part, (lower, upper) = labels.iloc[rows], fit.intervals(level, rows)
         yield part.loc[part.index.repeat(len(grid))].assign(
             grid=np.tile(grid, len(part)),

@@ -56,6 +56,12 @@ def as_values(given: Any) -> np.ndarray:
     return read_only(values)
 
 
+def missing_labels(column: pd.Series) -> np.ndarray:
+    """Flag the labels that are missing or blank."""
+    blanks = [label for label in pd.unique(column) if isinstance(label, str) and not label.strip()]
+    return (column.isna() | column.isin(blanks)).to_numpy()
+
+
 def as_labels(given: Any, name: str, n_curves: int) -> pd.DataFrame:
     """Return one or several columns of labels, a row for each curve, none missing."""
     if isinstance(given, pd.MultiIndex):
@@ -76,11 +82,9 @@ def as_labels(given: Any, name: str, n_curves: int) -> pd.DataFrame:
         )
     for column_name, column in labels.items():
         try:
-            distinct = pd.unique(column)
+            missing = missing_labels(column)
         except TypeError as error:
             raise InputError(f"{name} labels must be hashable, such as text or numbers.") from error
-        blanks = [label for label in distinct if isinstance(label, str) and not label.strip()]
-        missing = (column.isna() | column.isin(blanks)).to_numpy()
         if missing.any():
             raise InputError(
                 f"The {name} label (column {column_name!r}) is missing in row "
@@ -194,7 +198,6 @@ def as_covariates(given: Any, n_curves: int) -> pd.DataFrame:
             f"covariates has {len(covariates)} rows but values has {n_curves}; give a row for "
             "each curve, or use join() for a table of subjects."
         )
-    if covariates.columns.has_duplicates:
-        repeated = covariates.columns[covariates.columns.duplicated()][0]
+    for repeated in covariates.columns[covariates.columns.duplicated()]:
         raise InputError(f"covariates has two columns named {repeated!r}; rename one.")
     return covariates

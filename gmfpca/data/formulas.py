@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column
 from gmfpca.errors import InputError
+from gmfpca.spelling import either, option
 
 # Formulas are saved with fits, so they may compute on columns but never run arbitrary code.
 _FUNCTIONS = {"C", "I", "Q", "bs", "cr", "cc", "center", "scale", "standardize", "poly"}
@@ -59,16 +61,13 @@ def _used_columns(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     table = table.rename(columns=str).reset_index(drop=True)
     for name in columns:
         if name not in table.columns:
-            raise InputError(
-                f"The formula names {name!r}, which is not a column; choose among "
-                f"{', '.join(table.columns)}."
-            )
+            table[name] = table[find_column(table.columns, name, "formula")]
         missing = table[name].isna().to_numpy()
         if missing.any():
             raise InputError(
                 f"Covariate {name!r} is missing in {missing.sum()} rows, first in row "
-                f"{missing.argmax()}; fill it in, or select the complete rows first with "
-                f"curves[curves.table[{name!r}].notna()]."
+                f"{missing.argmax()}; fill it in, or "
+                + either(f"select curves[curves.table[{name!r}].notna()].", "remove those rows.")
             )
     used = table[columns].copy()
     for name, column in used.items():
@@ -139,9 +138,11 @@ class FixedDesign:
 
         formula = "1" if formula is None else formula
         if not isinstance(formula, str) or "~" in _operators(formula)[1:]:
-            raise InputError(f"formula={formula!r}: give the right side only, like 'age + sex'.")
+            raise InputError(
+                f"{option('formula', formula)}: give the right side only, like 'age + sex'."
+            )
         if "|" in _operators(formula):
-            raise InputError(f"formula={formula!r}: random effects belong in fui().")
+            raise InputError(f"{option('formula', formula)}: random effects belong in fui().")
         try:
             parsed = Formula(formula.strip().removeprefix("~"))
             columns = []
@@ -151,7 +152,7 @@ class FixedDesign:
                 columns += _columns_in(factor.expr) if method == "python" else []
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).splitlines()[0]
-            raise InputError(f"formula={formula!r} cannot be parsed: {reason}") from error
+            raise InputError(f"{option('formula', formula)} cannot be parsed: {reason}") from error
         columns = list(dict.fromkeys(columns))
         spec = ModelSpec(formula=parsed, na_action="ignore")
         frame = _evaluate(spec, _used_columns(table, columns), formula)

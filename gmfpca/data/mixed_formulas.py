@@ -7,8 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import find_column
 from gmfpca.data.formulas import FixedDesign, check_full_rank
 from gmfpca.errors import InputError
+from gmfpca.spelling import option
 
 _EXAMPLE = "'age + (1 + day | subject)'"
 
@@ -38,15 +40,20 @@ class MixedDesign:
     def learn(cls, formula: str, table: pd.DataFrame) -> "MixedDesign":
         """Parse a right-hand side such as ``"case + (1 + years | id)"``."""
         if not isinstance(formula, str) or "~" in _outline(formula).strip()[1:]:
-            raise InputError(f"formula={formula!r}: give the right side only, like {_EXAMPLE}.")
+            raise InputError(
+                f"{option('formula', formula)}: give the right side only, like {_EXAMPLE}."
+            )
         fixed_part, random_parts = _separate(formula.strip().removeprefix("~"))
         if not random_parts:
             raise InputError(
-                f"formula={formula!r} has no random effect; add one, such as '+ (1 | subject)'."
+                f"{option('formula', formula)} has no random effect; add one, such as '+ (1 | "
+                "subject)'."
             )
         fixed = _design(fixed_part, table)
         if not fixed.names:
-            raise InputError(f"formula={formula!r} has no fixed effect; keep the intercept.")
+            raise InputError(
+                f"{option('formula', formula)} has no fixed effect; keep the intercept."
+            )
         terms = [term for part in random_parts for term in _random_terms(part, table)]
         terms.sort(key=lambda term: len(term.labels))
         for term in terms:
@@ -136,12 +143,7 @@ def _groups(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Ind
     table = table.rename(columns=str)
     codes = np.zeros(len(table), dtype=np.int64)
     for name in columns:
-        if name not in table.columns:
-            raise InputError(
-                f"The formula groups by {name!r}, which is not a column; choose among "
-                f"{', '.join(table.columns)}."
-            )
-        own, values = pd.factorize(table[name])
+        own, values = pd.factorize(table[find_column(table.columns, name, "formula")])
         if own.min() < 0:
             raise InputError(
                 f"Grouping column {name!r} is missing in row {own.argmin()}; fill it in, or "

@@ -1,12 +1,13 @@
 """Simulated curves with a known truth: the paper's two cases, and days of activity."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import MINUTES_A_DAY, Curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
@@ -57,8 +58,7 @@ class Simulation:
 
 def _check_counts(**counts: Any) -> None:
     for name, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-            raise InputError(f"{name}={count!r}: give a whole number of 1 or more.")
+        whole_number(count, name)
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -140,8 +140,7 @@ def simulate(
         ``curves``, and ``truth`` with ``mean``, ``levels`` and ``linear_predictor()``.
     """
     _check_counts(n_subjects=n_subjects, n_visits=n_visits, n_points=n_points)
-    if case not in (1, 2):
-        raise InputError(f"case={case!r} is unknown; choose 1 or 2.")
+    one_of(case, "case", (1, 2))
     # Beyond this a count's mean is too large to draw.
     largest = _LARGEST_LOG_MEAN if get_family(family).has_log_link else np.inf
     if not (isinstance(intercept, Real) and -np.inf < float(intercept) < largest):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import check_type
 from gmfpca.errors import InputError
 from gmfpca.plot.style import label_text
 from gmfpca.results.fit import Fit
@@ -16,8 +17,7 @@ NO_COMPONENTS = "No components"
 
 def check_fit(fit: Any) -> None:
     """Refuse anything but a `Fit`."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}; give the result of fit, mfpca or sfpca.")
+    check_type(fit, "fit", Fit, "the result of fit, mfpca or sfpca")
 
 
 def level_names(fit: Fit, level: str | None) -> list[str]:
@@ -26,6 +26,14 @@ def level_names(fit: Fit, level: str | None) -> list[str]:
     if level is not None and level not in list(fit.levels):
         raise InputError(f"level={level!r} is not in this fit; choose from {list(fit.levels)}.")
     return list(fit.levels) if level is None else [level]
+
+
+def chosen_terms(known: list[str], terms: Any) -> list[str]:
+    """Return the terms asked for, or else all."""
+    terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not terms or not set(terms) <= set(known):
+        raise InputError(f"terms={terms!r}: choose among {', '.join(known)}.")
+    return terms
 
 
 def chosen_components(fit: Fit, level: str | None, numbers: Any) -> list[tuple[str, int]]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.arguments import positive_number
+from gmfpca.arguments import check_type, positive_number
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.bootstrap_result import Bootstrap
@@ -18,8 +18,7 @@ def _roughness(value: float) -> str:
 
 
 def _check_bootstrap(bootstrap: Any, fit: Fit) -> None:
-    if not isinstance(bootstrap, Bootstrap):
-        raise InputError(f"bootstrap is a {type(bootstrap).__name__}; give gmfpca.bootstrap(fit).")
+    check_type(bootstrap, "bootstrap", Bootstrap, "gmfpca.bootstrap(fit)")
     if not np.array_equal(loadings_of(bootstrap.fit), loadings_of(fit)):
         raise InputError("bootstrap belongs to another fit; give gmfpca.bootstrap(fit).")
 

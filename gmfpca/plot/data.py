@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.arguments import positive_number, whole_number
+from gmfpca.arguments import check_type, positive_number, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import cell_sizes
-from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.plot import choices, scales, style
 from gmfpca.results.fit import Fit
@@ -53,8 +52,7 @@ def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves
     """
     import matplotlib
 
-    if not isinstance(data, Fit | Curves):
-        raise InputError(f"data is a {type(data).__name__}; give Curves or a Fit.")
+    check_type(data, "data", Fit | Curves, "Curves or a Fit")
     curves, order = data.curves if isinstance(data, Fit) else data, "Curves in the input's order"
     rows = np.arange(len(curves))
     if visit is not None:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.arguments import check_type
+from gmfpca.data.curves import MINUTES_A_DAY
 from gmfpca.errors import InputError
 from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.fitting.checks import check_model
@@ -13,6 +15,8 @@ from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
 from gmfpca.results.fit import Fit
 from gmfpca.sampling.arviz_compat import to_groups
+
+_LEADING = 3  # components of each level compared by default; later ones are mostly noise
 
 
 def _width_text(width: float) -> str:
@@ -69,10 +73,9 @@ def bin_widths(result: BinWidths, ax: Any = None, *, components: Any = None) -> 
     -------
     ndarray of Axes, or the single Axes given
     """
-    if not isinstance(result, BinWidths):
-        raise InputError(f"result is a {type(result).__name__}; give that of compare_bin_widths.")
+    check_type(result, "result", BinWidths, "that of compare_bin_widths")
     chosen = choices.chosen_components(result.fits[result.recommended], None, components)
-    chosen = [pair for pair in chosen if components is not None or pair[1] <= 3]
+    chosen = [pair for pair in chosen if components is not None or pair[1] <= _LEADING]
     axes = style.panels(ax, 1 if style.is_single(ax) else 1 + len(chosen))
     _draw_losses(axes[0], result)
     for axis, (name, number) in zip(axes[1:], chosen, strict=False):
@@ -105,11 +108,10 @@ def model_checks(
     if isinstance(result, Fit):
         time_of_day = result.curves.time_of_day if time_of_day is None else time_of_day
         result = check_model(result)
-    if not isinstance(result, ModelChecks):
-        raise InputError(f"result is a {type(result).__name__}; give a Fit or check_model(fit).")
+    check_type(result, "result", ModelChecks, "a Fit or check_model(fit)")
     table, grid = result.by_point, result.by_point.index.to_numpy()
     if time_of_day is None:
-        time_of_day = grid[0] in (0, 1) and np.array_equal(grid - grid[0], range(1440))
+        time_of_day = grid[0] in (0, 1) and np.array_equal(grid - grid[0], range(MINUTES_A_DAY))
     binary = np.allclose((table["fitted"] + table["fitted_zeros"]).dropna(), 1)
     count = 1 if style.is_single(ax) else 3 if binary or np.isnan(result.fitted_zeros) else 4
     axes = style.panels(ax, count, size=(3.1, 2.6))

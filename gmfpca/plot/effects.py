@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.plot import scales, style
-from gmfpca.plot.choices import check_fit
+from gmfpca.plot.choices import check_fit, chosen_terms
 from gmfpca.results.fit import Fit
 
-_MOST_NAMED_VISITS = 14
+_MOST_NAMED_VISITS = 14  # two weeks; a longer legend would hide the curves
 
 
 def mean(fit: Fit, ax: Any = None, *, link: bool = False, level: float | None = 0.95) -> Any:
@@ -87,9 +86,7 @@ def coefficients(
     """
     check_fit(fit)
     functions = {"Intercept": fit.mean} | ({} if fit.coefficients is None else {**fit.coefficients})
-    terms = list(functions) if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if not terms or not set(terms) <= set(functions):
-        raise InputError(f"terms={terms!r}: choose among {', '.join(functions)}.")
+    terms = chosen_terms(list(functions), terms)
     bands = {}
     if level is not None and fit.internals.fixed_roots is not None:
         bands[f"{100 * level:g}% joint"] = fit.bands(level, joint=True)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.errors import InputError
+from gmfpca.arguments import check_type
 from gmfpca.families import get_family
+from gmfpca.plot.choices import chosen_terms
 from gmfpca.plot.style import BLUE, GREY, grid_axis, literal, panels
 from gmfpca.regression.fui.result import FuiFit
 
@@ -38,12 +39,8 @@ def fui_coefficients(
     -------
     ndarray of Axes
     """
-    if not isinstance(result, FuiFit):
-        raise InputError(f"result is a {type(result).__name__}; give the result of fui().")
-    known = list(result.coefficients.columns)
-    terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if not terms or not set(terms) <= set(known):
-        raise InputError(f"terms={terms!r}: choose among {', '.join(known)}.")
+    check_type(result, "result", FuiFit, "the result of fui()")
+    terms = chosen_terms(list(result.coefficients.columns), terms)
     kinds = [("joint", 0.15), ("pointwise", 0.3)] * (result.diagnostics["inference"] != "none")
     bands = {kind: result.bands(level, joint=kind == "joint") for kind, _ in kinds}
     grid, axes = result.curves.grid, panels(ax, len(terms))

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.errors import InputError
+from gmfpca.arguments import check_type
 from gmfpca.plot import style
 from gmfpca.regression.marginal.result import MarginalFit
 
 
 def _terms(result: MarginalFit, term: str | None) -> list[str]:
-    if not isinstance(result, MarginalFit):
-        raise InputError(f"result is a {type(result).__name__}; give that of gmfpca.marginal.")
+    check_type(result, "result", MarginalFit, "that of gmfpca.marginal")
     terms = result.terms if term is None else [term]
     for name in terms:
         result._number(name)

@@ -8,6 +8,8 @@ from gmfpca.families import get_family
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
 
+_CELLS_AT_ONCE = 1 << 17  # each has several temporaries, and a figure should need little memory
+
 
 def size_name(data: Fit | Curves) -> str | None:
     """Return "trials" or "exposure", if the values are to be divided by one of them."""
@@ -49,7 +51,7 @@ def smoothed_average(fit: Fit, rows: np.ndarray, kernel_sd: float) -> np.ndarray
     ``kernel_sd`` is a share of the grid's points.
     """
     sums = np.zeros((2, len(fit.mean)))
-    for part in row_slices(len(rows), len(fit.mean), 1 << 17):
+    for part in row_slices(len(rows), len(fit.mean), _CELLS_AT_ONCE):
         sums += [cells.sum(axis=0) for cells in observed(fit, rows[part])]
     mode = "wrap" if fit.settings.get("periodic") else "constant"
     total, size = ndimage.gaussian_filter1d(sums, kernel_sd * len(fit.mean), mode=mode)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.data.curves import MINUTES_A_DAY
 from gmfpca.errors import InputError
 
 # The Okabe-Ito colours, which stay distinct under the common kinds of colour blindness.
@@ -17,7 +18,7 @@ GREY = "#777777"
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
 LEGEND = {"frameon": False, "fontsize": 8}
 
-_LONGEST_LABEL = 32
+_LONGEST_LABEL = 32  # characters that fit above the smallest panel
 _DETACHED = ContextVar("detached", default=False)
 
 
@@ -133,7 +134,7 @@ def band(ax: Any, grid: Any, lower: Any, upper: Any, colour: str, **look: Any) -
 
 def _clock(minutes: int) -> str:
     """Write a time; a day ends at 24:00, and one that runs past midnight goes on with 01:00."""
-    hour, minute = divmod(minutes if minutes == 1440 else minutes % 1440, 60)
+    hour, minute = divmod(minutes if minutes == MINUTES_A_DAY else minutes % MINUTES_A_DAY, 60)
     return f"{hour:02d}:{minute:02d}"
 
 

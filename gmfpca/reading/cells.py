@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError, warn
+from gmfpca.spelling import keyword, option
 
 MISSING = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -23,6 +24,7 @@ _NUMBERS = {
     )
     for mark, group in (".,", ",.")
 }
+_SAMPLE = 1000  # distinct cells that show a column to be text, which saves reading the rest
 _GROUPING = re.compile(r"[ '\u2019]")
 
 
@@ -86,7 +88,7 @@ def settle_decimal(table: pd.DataFrame, separator: str) -> str:
                 raise InputError(
                     f"Column {name!r} has {cell!r} in {place(table, _row_of(table[name], cell))}, "
                     "where the mark may stand for decimals or thousands; give the decimal mark "
-                    "with decimal='.' or decimal=','."
+                    f"with {option('decimal', '.')} or {option('decimal', ',')}."
                 )
     return "."
 
@@ -123,7 +125,7 @@ def to_numbers(
         cell = cells[values.index(None)]
         remedy = "correct it, leave it empty if it is missing, or remove the row if it is no data"
         if is_number(str(cell).strip()):
-            remedy = f"the decimal mark is taken to be {decimal!r}; correct it or set decimal="
+            remedy = f"the decimal mark is {decimal!r} here; correct it or set {keyword('decimal')}"
         raise InputError(
             f"Column {column.name!r} has {str(cell)[:60]!r} in "
             f"{place(column, _row_of(column, cell))}, which is not a number; {remedy}."
@@ -172,7 +174,7 @@ def typed(column: pd.Series, decimal: str, label: bool) -> pd.Series:
     values: list[Any] = []
     for cell in cells:
         values.append(_cell_value(cell, decimal, _TRUTHS))
-        if len(values) == 1000 and values.count(None) > 900:
+        if len(values) == _SAMPLE and values.count(None) > 0.9 * _SAMPLE:
             break  # plainly text, such as timestamps
     complete = codes.min(initial=0) >= 0
     distinct: Any = np.array([*cells, np.nan], dtype=object)

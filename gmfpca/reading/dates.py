@@ -10,6 +10,7 @@ import pandas as pd
 
 from gmfpca.errors import InputError
 from gmfpca.reading.cells import place, trimmed
+from gmfpca.spelling import keyword, option
 
 SECOND = 1_000_000  # times are whole microseconds
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
@@ -118,12 +119,10 @@ def _days(
         days = min(
             ([_day(t, order) for t in texts] for order in orders), key=lambda d: d.count(None)
         )
-        order = "in the order of the other dates" if dayfirst is None else f"with {dayfirst=}"
-        raise _refuse(
-            column,
-            codes == days.index(None),
-            f"which is no date {order}; correct it, or check dayfirst=",
-        )
+        given = f"with {option('dayfirst', dayfirst)}"
+        order = "in the order of the other dates" if dayfirst is None else given
+        problem = f"which is no date {order}; correct it, or check {keyword('dayfirst')}"
+        raise _refuse(column, codes == days.index(None), problem)
     if len(readings) == 1:
         return np.array(next(iter(readings.values())))[codes]
     # A spreadsheet may have rewritten a device's dates, which then scatter over the months.
@@ -132,7 +131,8 @@ def _days(
     raise _refuse(
         column,
         np.not_equal(readings[False], readings[True])[codes],
-        "where either the day or the month may come first; give dayfirst=True or dayfirst=False",
+        f"where either the day or the month may come first; give {option('dayfirst', True)} or "
+        f"{option('dayfirst', False)}",
     )
 
 
@@ -145,6 +145,11 @@ def microseconds(stamps: Any) -> np.ndarray:
     """Return what the clock showed at each timestamp, counted from 1970."""
     index = pd.DatetimeIndex(stamps).tz_localize(None)
     return index.to_numpy().astype("datetime64[us]").view(np.int64)
+
+
+def time_text(time: int) -> str:
+    """Write microseconds since 1970 as 2024-01-31 08:30:00."""
+    return str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
 
 
 def timestamps(

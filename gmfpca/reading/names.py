@@ -12,9 +12,12 @@ from gmfpca.arguments import find_column, folded, matching, preview
 from gmfpca.errors import InputError, warn
 from gmfpca.reading.dates import MINUTE, clock
 from gmfpca.reading.options import Options, listed
+from gmfpca.spelling import keyword, option
 
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[-+]\d+)?)(\D*)")
 _CLOCKED = re.compile(r"(\D*)(\d\d?:\d\d.*)")
+_SURE_RUN = 24  # columns, a day's hours: a longer run is no list of covariates
+_FEW = 12  # columns, which may as well be a questionnaire's items
 _USUAL_PREFIX = re.compile(r"(t|time|min|minute|x|y|v|)[ ._]?")
 
 
@@ -60,13 +63,13 @@ def select(names: Sequence[Any], wanted: Any, role: str) -> list[Any]:
     exact = {name: name for name in names}
     chosen = [exact[name] if name in exact else find_column(names, name, role) for name in given]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"{role}= must name one column or more, each once.")
+        raise InputError(f"{keyword(role)} must name one column or more, each once.")
     return chosen
 
 
 def _may_be_grid(prefix: str, run: list[Any]) -> bool:
     """Rule out a few unevenly numbered names, such as the items of a questionnaire."""
-    if len(run) < 2 or len(run) > 12 or _USUAL_PREFIX.fullmatch(prefix):
+    if len(run) < 2 or len(run) > _FEW or _USUAL_PREFIX.fullmatch(prefix):
         return len(run) > 1
     points, is_clock = _positions(prefix, _numbers_in(run))
     return is_clock or _is_even(points)
@@ -80,23 +83,23 @@ def grid_run(names: Sequence[Any], has_timestamps: bool) -> list[Any]:
     if not run or (has_timestamps and len(run) < 7 and not usual):
         raise InputError(
             "No run of columns is named like a grid (t0001, MIN1, Y.1, 0.25, 08:30). For a wide "
-            "table give columns='FIRST:LAST'; for a long one give time= and value=. The columns "
-            f"are {preview(names)}."
+            f"table give {option('columns', 'FIRST:LAST')}; for a long one give {keyword('time')} "
+            f"and {keyword('value')}. The columns are {preview(names)}."
         )
     for other_prefix, other in families[1:]:
         other_usual = _USUAL_PREFIX.fullmatch(other_prefix)
         as_long = len(other) == len(run) or len(other) > max(len(run) / 2, 6)
-        if as_long or (other_usual and not usual and len(other) > 2 and len(run) < 13):
+        if as_long or (other_usual and not usual and len(other) > 2 and len(run) <= _FEW):
             raise InputError(
                 "Two runs of columns are named like a grid; choose with "
-                f"columns='{run[0]}:{run[-1]}' or columns='{other[0]}:{other[-1]}'."
+                + " or ".join(option("columns", f"{each[0]}:{each[-1]}") for each in (run, other))
             )
     members = set(run)
     between = [n for n in names[names.index(run[0]) : names.index(run[-1])] if n not in members]
     if between:
         warn(
             f"The curve's columns, {run[0]!r} to {run[-1]!r}, are interrupted by "
-            f"{preview(between)}, taken as covariates; give columns= if that is wrong."
+            f"{preview(between)}, taken as covariates; give {keyword('columns')} if that is wrong."
         )
     return run
 
@@ -143,7 +146,7 @@ def grid_of(run: list[Any]) -> tuple[np.ndarray, bool]:
     for at in np.flatnonzero(np.diff(points[order]) == 0):
         raise InputError(
             f"Columns {run[order[at]]!r} and {run[order[at + 1]]!r} name the same grid point; "
-            "rename one, or leave it out with columns=."
+            f"rename one, or leave it out with {keyword('columns')}."
         )
     return tidy_grid(points), is_clock
 
@@ -153,5 +156,5 @@ def measured(names: list[Any], options: Options) -> list[Any]:
     if options.value is not None:
         return matching(names, options.value)[:1]
     labels = {folded(name) for name in options.labels}
-    runs = [run for _, run in _families(names) if len(run) >= 24]
+    runs = [run for _, run in _families(names) if len(run) >= _SURE_RUN]
     return [name for run in runs for name in run if folded(name) not in labels]

@@ -1,11 +1,14 @@
 """What the caller said about a table."""
 
 import codecs
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from gmfpca.arguments import one_of
 from gmfpca.errors import InputError
+from gmfpca.spelling import keyword, option
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -38,40 +41,50 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.columns is not None and not (self.time is None and self.value is None):
-            raise InputError("Give columns= for a wide table, or time= and value= for a long one.")
-        if self.dayfirst not in (None, True, False):
-            raise InputError(f"dayfirst={self.dayfirst!r} must be True or False.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal={self.decimal!r} must be '.' or ','.")
+            raise InputError(
+                f"Give {keyword('columns')} for a wide table, or {keyword('time')} and "
+                f"{keyword('value')} for a long one."
+            )
+        one_of(self.dayfirst, "dayfirst", (True, False, None))
+        one_of(self.decimal, "decimal", (".", ",", None))
         if self.separator is not None:
             separator = _SEPARATORS.get(self.separator, self.separator)
             if not isinstance(separator, str) or len(separator.encode()) != 1:
-                raise InputError(f"separator={separator!r} must be one character, or 'tab'.")
+                raise InputError(
+                    f"{option('separator', separator)} must be one character, or 'tab'."
+                )
             if separator in '"\r\n':
-                raise InputError(f"separator={separator!r} cannot separate fields; try ','.")
+                raise InputError(
+                    f"{option('separator', separator)} cannot separate fields; try ','."
+                )
             object.__setattr__(self, "separator", separator)
         try:
             codecs.lookup("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError) as error:
             raise InputError(
-                f"encoding={self.encoding!r} is unknown; give a name like 'utf-8' or 'cp1250'."
+                f"{option('encoding', self.encoding)} is unknown; give a name like 'utf-8' or "
+                "'cp1250'."
             ) from error
         try:
             if self.timezone is not None:
                 ZoneInfo(self.timezone)
         except (KeyError, ValueError, TypeError, OSError) as error:
             raise InputError(
-                f"timezone={self.timezone!r} is unknown; give a name like 'America/New_York'."
+                f"{option('timezone', self.timezone)} is unknown; give a name like "
+                "'America/New_York'."
             ) from error
 
-    @classmethod
-    def for_frame(cls, **given: Any) -> "Options":
-        """Build the options that apply to a table already in memory."""
-        known = [f.name for f in fields(cls) if f.name not in ("separator", "encoding", "sheet")]
-        for name in given:
-            if name not in known:
-                raise InputError(f"{name}= is not an option here; choose among {', '.join(known)}.")
-        return cls(**given)
+    @property
+    def beside(self) -> dict[str, Any]:
+        """The columns named for what accompanies each value."""
+        given = {role: getattr(self, role) for role in ("trials", "exposure", "wear")}
+        return {r: n for r, n in given.items() if n is not None and r not in self.constants}
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The trials or exposure given as one number."""
+        given = {"trials": self.trials, "exposure": self.exposure}
+        return {role: float(n) for role, n in given.items() if isinstance(n, Real)}
 
     @property
     def labels(self) -> list[Any]:

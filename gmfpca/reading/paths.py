@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, cast
 
+from gmfpca.arguments import check_type
 from gmfpca.errors import InputError, warn
 from gmfpca.reading.options import listed
 
@@ -82,11 +83,7 @@ def _visible(paths: Any) -> list[Path]:
 
 
 def _files_at(given: Any) -> list[Path]:
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(
-            f"Give the path of a file or folder, not {type(given).__name__}; for a DataFrame, "
-            "use Curves.from_frame."
-        )
+    check_type(given, "paths", str | os.PathLike, "a file or folder, or use Curves.from_frame")
     path = Path(given).expanduser()
     if os.path.isfile(path):
         return [path]

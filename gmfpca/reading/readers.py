@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import check_type
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.reading import cells
@@ -18,6 +19,7 @@ from gmfpca.reading.shapes.long import long_curves, long_rows
 from gmfpca.reading.shapes.rows import Rows, combine
 from gmfpca.reading.shapes.wide import wide_curves, wide_rows
 from gmfpca.reading.tables.loading import Table, load_table, naming, plain_frame
+from gmfpca.spelling import keyword
 
 
 def _rows_of(table: Table, options: Options, origin: str) -> Rows:
@@ -29,8 +31,8 @@ def _rows_of(table: Table, options: Options, origin: str) -> Rows:
 def _curves_of(rows: Rows, options: Options) -> Curves:
     if np.isnan(np.fmax.reduce(rows.numbers["values"], axis=None)):
         raise InputError(
-            "Every value is missing; check the table, and the columns named by value=, columns= "
-            "and wear=."
+            "Every value is missing; check the table, and the columns named by "
+            f"{keyword('value')}, {keyword('columns')} and {keyword('wear')}."
         )
     return wide_curves(rows) if rows.kind == "wide" else long_curves(rows, options.timezone)
 
@@ -50,9 +52,8 @@ def _file_rows(path: Path, options: Options, stems: dict[str, Path]) -> tuple[Ro
         if stems.setdefault(name, path) != path:
             raise InputError(
                 f"This file and {stems[name]} would both be subject {name!r}; rename one, or name "
-                "a subject column with subject=."
+                f"a subject column with {keyword('subject')}."
             )
-
         subject = pd.DataFrame({"subject": name}, index=subject.index)
     return replace(rows, subject=_whole(subject), visit=_whole(rows.visit)), table.decimal
 
@@ -129,22 +130,7 @@ def read_curves(
     InputError
         If a file is damaged or ambiguous. The message names the place and the remedy.
     """
-    options = Options(
-        subject=subject,
-        visit=visit,
-        columns=columns,
-        time=time,
-        value=value,
-        trials=trials,
-        exposure=exposure,
-        wear=wear,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    options = Options(**{name: given for name, given in locals().items() if name != "paths"})
     parts = []
     stems: dict[str, Path] = {}
     for path in find_files(paths):
@@ -187,7 +173,7 @@ def read_table(
     )
     files = find_files(path)
     if len(files) > 1:
-        raise InputError(f"{path} stands for {len(files)} files; read_table takes one.")
+        raise InputError(f"{path} stands for {len(files)} files; name one table.")
     with naming(files[0]):
         table = load_table(files[0], options)
     cells.warn_of_stray_text(table.frame, table.decimal)
@@ -196,13 +182,14 @@ def read_table(
 
 def curves_from_frame(frame: pd.DataFrame, subject: Any, visit: Any = None, **given: Any) -> Curves:
     """Build curves from a DataFrame, whose labels and covariates keep their types."""
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"frame is a {type(frame).__name__}; give a pandas DataFrame, or use read_curves for "
-            "a file."
-        )
-    options = Options.for_frame(subject=subject, visit=visit, **given)
+    check_type(frame, "frame", pd.DataFrame, "a pandas DataFrame, or use read_curves for a file")
+    known = [name for name in vars(Options()) if name not in ("separator", "encoding", "sheet")]
+    for name in given.keys() - known:
+        raise InputError(f"{name}= is not an option here; choose among {', '.join(known)}.")
+    options = Options(subject=subject, visit=visit, **given)
     rows = _rows_of(Table(plain_frame(frame), options.decimal or "."), options, "")
     if not rows.subject.shape[1]:
-        raise InputError("subject= must name the column that tells whose curve a row is.")
+        raise InputError(
+            f"{keyword('subject')} must name the column that tells whose curve a row is."
+        )
     return _curves_of(rows, options)

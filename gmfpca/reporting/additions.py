@@ -16,6 +16,9 @@ from gmfpca.sampling.arviz_compat import to_groups
 _TRACED = 4  # eigenvalues of each level
 
 
+_LEAST_SUBJECTS = 5.0  # where fewer curves pass, a Cox surface is extrapolation
+
+
 def _posterior_table(fit: Fit) -> pd.DataFrame:
     groups, rows = to_groups(fit.idata), {}
     draws = groups.get("unthinned", groups["posterior"])
@@ -116,7 +119,7 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
     if len(cox.coefficients):
         yield from _ratios(cox)
     if isinstance(cox, FunctionalCox):
-        least = min(5.0, cox.support().to_numpy().max())
+        least = min(_LEAST_SUBJECTS, cox.support().to_numpy().max())
         yield picture(
             plot.cox_surface(cox, min_subjects=least),
             "Cox surface",

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gmfpca.plot import style
 
-_DOTS_AN_INCH = 120
+_DOTS_AN_INCH = 120  # sharp on a dense screen, in a page small enough to mail
 _PIXELS_AN_INCH = 84  # on the page, where four panels fill a row
 # Labels in these scripts need a font that Matplotlib does not ship.
 _FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "Malgun Gothic")

@@ -115,9 +115,7 @@ def _level_pictures(fit: Fit, name: str, count: int) -> Iterator[Part]:
     )
     leading = min(count, _EXPLAINED_COMPONENTS)
     axes = style.panels(None, 2 * leading, columns=leading, size=(4.1, 2.6))
-    sds = (
-        1 if get_family(fit.family).has_log_link else 2
-    )  # on a log link, two would flatten the mean
+    sds = 1 if get_family(fit.family).has_log_link else 2  # on a log link, 2 flattens the mean
     for k in range(leading):
         plot.component(fit, axes[k], level=name, component=k + 1, sds=sds)
         plot.profiles(fit, axes[leading + k], level=name, component=k + 1, examples=3)
@@ -148,9 +146,8 @@ def _subjects(fit: Fit) -> Iterator[Part]:
     rows = np.flatnonzero(cells[codes] >= np.median(cells))
     if first := choices.one_component(fit, None, None):
         level = fit.levels[first[0]]
-        rows = rows[
-            np.argsort(level.scores[1].to_numpy()[level.unit_of_curve[rows]], kind="stable")
-        ]
+        scores = level.scores[1].to_numpy()[level.unit_of_curve[rows]]
+        rows = rows[np.argsort(scores, kind="stable")]
     yield picture(
         plot.subject(fit, subject=labels.tolist()[codes[rows[len(rows) // 2]]], max_curves=8),
         "One subject's curves",
@@ -163,9 +160,8 @@ def _subjects(fit: Fit) -> Iterator[Part]:
     counts = np.bincount(codes)
     spread = spread[counts >= max(np.median(counts), 2)].sort_values(kind="stable")
     if len(spread) > 1:
-        axes = style.panels(
-            None, 2, size=(6.2, 3.2), sharey=not get_family(fit.family).has_log_link
-        )
+        shared = not get_family(fit.family).has_log_link
+        axes = style.panels(None, 2, size=(6.2, 3.2), sharey=shared)
         tail = len(spread) // 20
         for axis, at in zip(axes, (tail, -1 - tail), strict=True):
             plot.subject(fit, axis, subject=spread.index.tolist()[at], level=None, max_curves=7)
@@ -179,11 +175,8 @@ def _subjects(fit: Fit) -> Iterator[Part]:
 
 
 def _checks(fit: Fit) -> Iterator[Part]:
-    yield from (
-        Text(line)
-        for line in convergence_lines(fit.bins, fit.diagnostics)
-        if not line.startswith("Sampler")
-    )
+    lines = convergence_lines(fit.bins, fit.diagnostics)
+    yield from (Text(line) for line in lines if not line.startswith("Sampler"))
     if "checks" not in fit.diagnostics:  # unsmoothed fits make no claim about their residuals
         return
     checks = check_model(fit, max_cells=_CELLS_CHECKED)

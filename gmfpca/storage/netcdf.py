@@ -17,7 +17,7 @@ from gmfpca.storage.values import UnstorableError
 
 FORMAT, VERSION = "gmfpca fit", 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_CHUNK_CELLS = 1 << 18
+_CHUNK_CELLS = 1 << 18  # compressed together: 1 MB of float32, the size of HDF5's cache
 
 
 def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -63,12 +63,6 @@ def _stored_type(array: np.ndarray, compact: bool) -> np.dtype:
     return np.dtype({"b1": "u1", "M8": "i8", "m8": "i8", "f2": "f4"}.get(own, own))
 
 
-def _unused(name: str, taken: Any) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
 def _plain(name: Any) -> str:
     return re.sub(r"^_|\W", "x", str(name), flags=re.ASCII)[:60] or "x"
 
@@ -91,7 +85,10 @@ class Group:
         self.variables: dict[str, _Variable] = {}
 
     def _new_name(self, name: Any) -> str:
-        return _unused(_plain(name), {*self.groups, *self.variables, *self.dimensions})
+        name = _plain(name)
+        while name in {*self.groups, *self.variables, *self.dimensions}:
+            name += "_"
+        return name
 
     def group(self, name: Any) -> "Group":
         """Add a group; its name is a hint for people, since the record holds every path."""
@@ -126,19 +123,13 @@ class Group:
     def _write(self, target: Any, filling: list[tuple[str, _Variable]]) -> None:
         target.dimensions = self.dimensions
         for name, variable in self.variables.items():
-            options: dict[str, Any] = {}
+            options: dict[str, Any] = {"chunks": _chunk_shape(variable.array.shape)}
             if variable.compressed:
-                options = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+                options |= {"compression": "gzip", "compression_opts": 1, "shuffle": True}
             if variable.array.dtype.kind == "f" and variable.stored.kind == "u":
                 options["fillvalue"] = np.iinfo(variable.stored).max
-            chunks = _chunk_shape(variable.array.shape)
             target.create_variable(
-                name,
-                variable.dimensions,
-                variable.stored,
-                chunks=chunks,
-                fletcher32=True,
-                **options,
+                name, variable.dimensions, variable.stored, fletcher32=True, **options
             )
             filling.append((f"{self.path}/{name}", variable))
         for name, group in self.groups.items():

@@ -84,12 +84,8 @@ def store_column(group: Group, name: Any, values: Any, *dimensions: Any) -> dict
     distinct: dict[str, int] = {}
     spellings = (json.dumps(encode(value)) for value in np.asarray(values, dtype=object).flat)
     codes = np.fromiter((distinct.setdefault(text, len(distinct)) for text in spellings), np.int32)
-    return entry | {
-        "codes": group.array(
-            f"{name}_code", codes.reshape(values.shape), *dimensions, compact=True
-        ),
-        "labels": [json.loads(text) for text in distinct],
-    }
+    stored = group.array(f"{name}_code", codes.reshape(values.shape), *dimensions, compact=True)
+    return entry | {"codes": stored, "labels": [json.loads(text) for text in distinct]}
 
 
 def read_column(file: Any, entry: dict[str, Any]) -> Any:
@@ -102,9 +98,7 @@ def read_column(file: Any, entry: dict[str, Any]) -> Any:
     codes = read_array(file, entry["codes"])
     if entry["kind"] == "categorical":
         categories = read_index(file, entry["categories"])
-        return pd.Categorical.from_codes(
-            codes, dtype=pd.CategoricalDtype(categories, entry["ordered"])
-        )
+        return pd.Categorical.from_codes(codes, categories, entry["ordered"])
     labels = _typed(np.fromiter(map(decode, entry["labels"]), object), entry["type"])
     return labels[codes.ravel()].reshape(codes.shape) if codes.ndim != 1 else labels[codes]
 

@@ -63,7 +63,7 @@ def test_new_rows_get_the_categories_and_scalings_that_were_learnt():
         (3, "right side only"),
         ("age + (1 | sex)", "random effects belong in fui"),
         ("age +* (", "cannot be parsed"),
-        ("weight", "'weight', which is not a column; choose among age, sex"),
+        ("weight", "'weight', which is not a column; choose among 'age', 'sex'"),
         ("gappy", "'gappy' is missing in 1 rows, first in row 2"),
         ("log(age - 47)", "not finite in row 2"),
         ("age + I(2 * age)", "collinear with age"),

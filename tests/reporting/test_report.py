@@ -158,7 +158,7 @@ def test_bad_arguments(tmp_path):
         ((fit.curves, file), {}, "fit is a Curves"),
         ((fit, None), {}, "path is a NoneType"),
         ((fit, tmp_path), {}, "is a folder"),
-        ((fit, file / "r.html"), {}, "Cannot write"),
+        ((fit, file / "r.html"), {}, "cannot be written"),
         ((fit, file), {"cox": fit}, "cox is a Fit"),
         ((fit, file), {"bin_widths": [10, 30]}, "compare_bin_widths"),
     ]:

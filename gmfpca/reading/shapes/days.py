@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError, warn
-from gmfpca.reading.dates import DAY, HOUR, MINUTE, SECOND, microseconds
+from gmfpca.reading.dates import DAY, HOUR, MINUTE, SECOND, microseconds, time_text
 from gmfpca.reading.shapes.rows import Rows, describe
+from gmfpca.spelling import keyword, option
 
-MAX_YEARS = 15
-_CHANGEOVER_MONTHS = (3, 4, 9, 10, 11)
+MAX_YEARS = 15  # longer than any recording, and shorter than the leap of a reset clock
+_CHANGEOVER_MONTHS = (3, 4, 9, 10, 11)  # in which some country changes its clocks
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,6 @@ class Days:
     kept: np.ndarray  # false in the second pass through a repeated hour
 
 
-def _text(time: int) -> str:
-    return str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
-
-
 def _check_span(rows: Rows, subject: np.ndarray) -> None:
     by_subject = pd.Series(rows.time).groupby(subject)
     spans = (by_subject.max() - by_subject.min()).to_numpy() / (365.25 * DAY)
@@ -35,7 +32,7 @@ def _check_span(rows: Rows, subject: np.ndarray) -> None:
         own = np.flatnonzero(subject == spans.argmax())
         row = own[np.abs(rows.time[own] - np.median(rows.time[own])).argmax()]
         raise InputError(
-            f"The timestamp {_text(rows.time[row])} in {rows.place(row)} makes the records of "
+            f"The timestamp {time_text(rows.time[row])} in {rows.place(row)} makes the records of "
             f"{describe(rows, row)} span {spans.max():.0f} years, beyond the limit of "
             f"{MAX_YEARS}; correct or remove it, as a clock was probably reset."
         )
@@ -71,7 +68,8 @@ def _regular_times(rows: Rows, subject: np.ndarray) -> tuple[np.ndarray, int]:
     if not real.any() or np.gcd.reduce(gaps[real]) % DAY == 0:
         raise InputError(
             "No subject has records at two times of day, so there is no curve to make; give "
-            "time= a column with times of day, or time=[DATE, TIME] for two columns."
+            f"{keyword('time')} a column with times of day, or {option('time', ['DATE', 'TIME'])} "
+            "for two columns."
         )
     usual = _usual_gaps(gaps[real], subject[order][1:][real])
     _check_one_epoch(rows, subject, usual)
@@ -121,10 +119,8 @@ def _second_pass(rows: Rows, days: Days, subject: np.ndarray, zone: str | None) 
         stamps = pd.DatetimeIndex(time.astype("datetime64[us]"))
         hours = pd.Series(time // HOUR).groupby([subject[at], days.day[at]])
         whole = (hours.transform("size") * days.step == HOUR) & (hours.transform("nunique") == 1)
-        changes = (
-            whole.to_numpy() & stamps.month.isin(_CHANGEOVER_MONTHS) & (stamps.day_of_week > 4)
-        )
-        changes &= stamps.hour.isin((23, 0, 1, 2, 3))
+        changes = whole.to_numpy() & stamps.month.isin(_CHANGEOVER_MONTHS)
+        changes &= (stamps.day_of_week > 4) & stamps.hour.isin((23, 0, 1, 2, 3))
     known = ~np.isnan(offset[at])
     changes = np.where(known, groups.transform("nunique")[later] == 2, changes)
     second = np.zeros(len(subject), bool)
@@ -153,13 +149,17 @@ def _skipping_rows(rows: Rows, subject: np.ndarray, step: int, zone: str | None)
 
 def _days_of(rows: Rows, subject: np.ndarray, flagged: np.ndarray) -> str:
     count = len(set(zip(subject[flagged], rows.time[flagged] // DAY, strict=True)))
-    first = f"{_text(rows.time[flagged[0]])[:10]} ({describe(rows, flagged[0])})"
+    first = f"{time_text(rows.time[flagged[0]])[:10]} ({describe(rows, flagged[0])})"
     return first if count == 1 else f"{count} days, first {first}"
 
 
 def _report(rows: Rows, days: Days, subject: np.ndarray, zone: str | None) -> None:
     guessed = zone is None and rows.offset is None
-    cause = "Daylight saving, it seems (timezone= settles it)," if guessed else "Daylight saving"
+    cause = (
+        f"Daylight saving, it seems ({keyword('timezone')} settles it),"
+        if guessed
+        else "Daylight saving"
+    )
     second = np.flatnonzero(~days.kept)
     if len(second):
         warn(

@@ -1,7 +1,6 @@
 """Long tables: a row for each measurement."""
 
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -9,18 +8,18 @@ import pandas as pd
 from gmfpca.arguments import find_column, preview
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
-from gmfpca.reading.dates import DAY, MINUTE
+from gmfpca.reading.dates import DAY, MINUTE, time_text
 from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.names import tidy_grid
 from gmfpca.reading.shapes import rows as roles
 from gmfpca.reading.shapes.days import cut_into_days
 from gmfpca.reading.shapes.rows import Rows
 from gmfpca.reading.shapes.times import read_times
+from gmfpca.spelling import keyword, option
 
-MAX_POINTS = 1_000_000
-MAX_CELLS = 1 << 31
-MAX_CELLS_A_RECORD = 50  # in a matrix of more than SMALL_MATRIX cells
-SMALL_MATRIX = 1 << 24
+MAX_POINTS = 1_000_000  # a day in tenths of a second
+MAX_CELLS = 1 << 31  # 8 GB of float32
+MAX_CELLS_A_RECORD = 50  # beyond this, in a large matrix, the times share no grid
 
 
 def long_rows(source: Source, origin: str) -> Rows:
@@ -29,30 +28,24 @@ def long_rows(source: Source, origin: str) -> Rows:
     names = list(frame.columns)
     if options.time is None or options.value is None:
         raise InputError(
-            f"A long table needs both time= and value=; choose among {preview(names)}."
+            f"A long table needs both {keyword('time')} and {keyword('value')}; choose among "
+            f"{preview(names)}."
         )
     subject, visit = roles.label_columns(frame, options)
     value = find_column(names, options.value, "value")
     times = read_times(source)
     if value in [*subject, *visit, *times.columns]:
-        raise InputError(f"value={value!r} names a column with another role; choose another.")
+        raise InputError(
+            f"{option('value', value)} names a column with another role; choose another."
+        )
     used = [*subject, *visit, *times.columns, value, *source.channels]
-    numbers = {"values": roles.matrix(frame, [value], decimal)}
-    for role in ("trials", "exposure", "wear"):
-        wanted = getattr(options, role)
-        if isinstance(wanted, Real) and role != "wear":
-            numbers[role] = np.full((len(frame), 1), float(wanted))
-        elif wanted is not None:
-            used.append(find_column(names, wanted, role))
-            if role == "wear":
-                numbers["values"][~roles.worn(frame, used[-1:], decimal)] = np.nan
-            else:
-                numbers[role] = roles.matrix(frame, used[-1:], decimal)
+    beside = {role: [find_column(names, name, role)] for role, name in options.beside.items()}
+    used += [name for chosen in beside.values() for name in chosen]
     return Rows(
         subject=frame[subject],
         visit=frame[visit],
         covariates=roles.other_columns(frame, used),
-        numbers=numbers,
+        numbers=roles.measurements(frame, [value], beside, decimal, options),
         kind=times.kind,
         time=times.time,
         origins=[(origin, frame.index)],
@@ -63,7 +56,7 @@ def long_rows(source: Source, origin: str) -> Rows:
 
 def _check_size(n_curves: int, n_points: int, n_records: int) -> None:
     cells = n_curves * n_points
-    if n_points > MAX_POINTS or cells > max(SMALL_MATRIX, MAX_CELLS_A_RECORD * n_records):
+    if n_points > MAX_POINTS or cells > max(roles.NARROW_ABOVE, MAX_CELLS_A_RECORD * n_records):
         raise InputError(
             f"The times of {n_records:,} records make a grid of {n_points:,} points for "
             f"{n_curves:,} curves, beyond the limits of {MAX_POINTS:,} points and "
@@ -90,13 +83,13 @@ def _check_no_repeats(rows: Rows, cell: np.ndarray, kept: np.ndarray) -> None:
         return
     row = int(np.flatnonzero(kept)[repeated.argmax()])
     if rows.kind == "timestamps":
-        time = str(np.datetime64(int(rows.time[row]), "us").astype("datetime64[s]"))
-        remedy = "name the subject's column with subject=, or give timezone= if clocks went back"
+        time = time_text(rows.time[row])
+        remedy = f"give {keyword('subject')}, or {keyword('timezone')} if clocks went back"
     else:
         time = f"{rows.time[row]:g}"
-        remedy = "or name the columns that tell the curves apart with subject= and visit="
+        remedy = f"or tell the curves apart with {keyword('subject')} and {keyword('visit')}"
     raise InputError(
-        f"Time {time.replace('T', ' ')} is repeated for {roles.describe(rows, row)}, in "
+        f"Time {time} is repeated for {roles.describe(rows, row)}, in "
         f"{rows.place(np.argmax(cell == cell[row]))} and {rows.place(row)} "
         f"({repeated.sum()} repeats in all); remove the duplicates, {remedy}."
     )
@@ -109,10 +102,8 @@ def _curve_covariates(covariates: pd.DataFrame, curve: np.ndarray) -> pd.DataFra
     by_curve = covariates.groupby(curve)
     constant = by_curve.nunique().max() <= 1
     if not constant.all():
-        varying = list(covariates.columns[~constant.to_numpy()])
-        warn(
-            f"Columns that vary within a curve are left out of the covariates: {preview(varying)}."
-        )
+        varying = preview(covariates.columns[~constant.to_numpy()])
+        warn(f"Columns that vary within a curve are left out of the covariates: {varying}.")
     return by_curve.first().loc[:, constant.to_numpy()].reset_index(drop=True)
 
 
@@ -123,8 +114,7 @@ def _in_order(subject: np.ndarray, curve: np.ndarray, day: np.ndarray) -> np.nda
 
 
 def _first_rows(curve: np.ndarray) -> np.ndarray:
-    first = pd.Series(curve).drop_duplicates().sort_values()
-    return first.index.to_numpy()
+    return pd.Series(curve).drop_duplicates().sort_values().index.to_numpy()
 
 
 def _with_dates(rows: Rows, day: np.ndarray) -> Rows:
@@ -175,7 +165,6 @@ def long_curves(rows: Rows, timezone: str | None) -> Curves:
         dated.visit.iloc[first] if dated.visit.shape[1] else None,
         grid=tidy_grid(grid),
         covariates=_curve_covariates(dated.covariates, curve),
-        trials=matrices.get("trials"),
-        exposure=matrices.get("exposure"),
         time_of_day=rows.time_of_day,
+        **matrices,
     )

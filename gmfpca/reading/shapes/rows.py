@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import find_column, matching
+from gmfpca.data.checks import missing_labels
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
 from gmfpca.reading import cells
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.layout import ROW_NAMES
+from gmfpca.spelling import keyword
 
-NARROW_ABOVE = 1 << 24
+NARROW_ABOVE = 1 << 24  # cells, from which float32 is worth checking for
 _WEAR_WORDS = {
     **dict.fromkeys(["w", "wear", "worn", "yes", "y"], 1.0),
     **dict.fromkeys(["nw", "nonwear", "non-wear", "not worn", "no", "n"], 0.0),
@@ -71,7 +73,7 @@ def matrix(
     for at in np.flatnonzero(~numeric):
         column = frame.iloc[:, positions[at]]
         store(slice(None), [at], cells.to_numbers(column, decimal, words)[:, None])
-    for rows in row_slices(len(frame), len(names), 1 << 21):
+    for rows in row_slices(len(frame), len(names)):
         part = frame.iloc[rows].iloc[:, positions[numeric]].to_numpy(float, na_value=np.nan)
         store(rows, slice(None) if numeric.all() else numeric, part)
     for rows in row_slices(*values.shape):
@@ -83,7 +85,7 @@ def matrix(
     return values
 
 
-def worn(frame: pd.DataFrame, names: list[Any], decimal: str) -> np.ndarray:
+def _worn(frame: pd.DataFrame, names: list[Any], decimal: str) -> np.ndarray:
     """Return where the wear flags say that the device was worn; a missing flag does not."""
     flags = matrix(frame, names, decimal, _WEAR_WORDS)
     for row, at in np.argwhere((flags != 0) & (flags != 1) & ~np.isnan(flags))[:1]:
@@ -94,18 +96,31 @@ def worn(frame: pd.DataFrame, names: list[Any], decimal: str) -> np.ndarray:
     return flags == 1
 
 
+def measurements(
+    frame: pd.DataFrame, run: list[Any], beside: dict[str, Any], decimal: str, options: Options
+) -> dict[str, np.ndarray]:
+    """Return the values, missing where the device was not worn, with their trials or exposure."""
+    numbers = {"values": matrix(frame, run, decimal)}
+    for role, chosen in beside.items():
+        if role == "wear":
+            np.copyto(numbers["values"], np.nan, where=~_worn(frame, chosen, decimal))
+        else:
+            numbers[role] = matrix(frame, chosen, decimal)
+    return numbers | {role: np.full((len(frame), 1), n) for role, n in options.constants.items()}
+
+
 def label_columns(frame: pd.DataFrame, options: Options) -> tuple[list[Any], list[Any]]:
     """Return the subject's and the visit's columns, refusing missing labels."""
     names = list(frame.columns)
     subject = [find_column(names, name, "subject") for name in listed(options.subject)]
     visit = [find_column(names, name, "visit") for name in listed(options.visit)]
     if len({*subject, *visit}) < len(subject) + len(visit):
-        raise InputError("subject= and visit= name the same column twice; name each once.")
+        raise InputError(
+            f"{keyword('subject')} and {keyword('visit')} name the same column twice; name each "
+            "once."
+        )
     for name in [*subject, *visit]:
-        blanks = [
-            cell for cell in frame[name].unique() if isinstance(cell, str) and not cell.strip()
-        ]
-        missing = (frame[name].isna() | frame[name].isin(blanks)).to_numpy()
+        missing = missing_labels(frame[name])
         if missing.any():
             raise InputError(
                 f"The {'subject' if name in subject else 'visit'} label (column {name!r}) is "
@@ -153,12 +168,9 @@ def _on_common_grid(parts: list[Rows]) -> list[Rows]:
         if len(part.time) < len(grid):
             warn(f"{part.origins[0][0]} has {len(part.time)} of the {len(grid)} grid points.")
         margins = ((0, 0), (start, len(grid) - start - len(part.time)))
+        shape = part.numbers["values"].shape
         numbers = {
-            role: np.pad(
-                np.broadcast_to(array, part.numbers["values"].shape),
-                margins,
-                constant_values=np.nan,
-            )
+            role: np.pad(np.broadcast_to(array, shape), margins, constant_values=np.nan)
             for role, array in part.numbers.items()
         }
         padded.append(replace(part, numbers=numbers, time=grid))

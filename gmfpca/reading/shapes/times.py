@@ -13,6 +13,7 @@ from gmfpca.reading import dates
 from gmfpca.reading.cells import is_number, place, to_numbers
 from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.options import listed
+from gmfpca.spelling import keyword, option
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _stamped(source: Source, columns: list[Any], wall: np.ndarray, offset: Any) 
         if offset is not None and not offset.any():
             warn(
                 f"The timestamps in {columns[0]!r} are in UTC, so days start at midnight UTC; give "
-                "timezone= for local days, or timezone='UTC' to confirm."
+                f"{keyword('timezone')} for local days, or {option('timezone', 'UTC')} to confirm."
             )
         return Times("timestamps", wall, columns, offset)
     if offset is None and source.steady_clock:
@@ -73,8 +74,8 @@ def _numeric(source: Source, column: pd.Series) -> Times:
         if low > 6e8 * unit and high < 4e9 * unit:
             if source.options.timezone is None:
                 raise InputError(
-                    f"{found} a Unix time; give timezone= to read it so, or subtract each curve's "
-                    "start to make it a grid position."
+                    f"{found} a Unix time; give {keyword('timezone')} to read it so, or subtract "
+                    "each curve's start to make it a grid position."
                 )
             instants = np.round(time * (dates.SECOND / unit)).astype(np.int64)
             return _stamped(source, [column.name], instants, 0)
@@ -94,16 +95,18 @@ def read_times(source: Source) -> Times:
     if len(names) == 2:
         names.sort(key=lambda name: not _is_dated(frame[name]))
     elif len(names) != 1:
-        raise InputError("time= must name one column, or a column of dates and one of times.")
+        raise InputError(
+            f"{keyword('time')} must name one column, or a column of dates and one of times."
+        )
     column = frame[names[0]]
     if len(names) == 1 and not _is_dated(column):
         first = dates.first_text(column)
         if column.dtype.kind != "m" and dates.clock(first) is None:
             if first and not is_number(first):
                 raise InputError(
-                    f"Column {names[0]!r} starts with {first[:60]!r}, but time= needs numbers, "
-                    "clock times like 08:30 or timestamps like 2024-01-31 08:30; correct it, or "
-                    "remove the row if it is no data."
+                    f"Column {names[0]!r} starts with {first[:60]!r}, but {keyword('time')} needs "
+                    "numbers, clock times like 08:30 or timestamps like 2024-01-31 08:30; correct "
+                    "it, or remove the row if it is no data."
                 )
             return _numeric(source, column)
         dated = [name for name in frame.columns if _is_dated(frame[name])]

@@ -1,6 +1,5 @@
 """Wide tables: a row for each curve."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.names import grid_of, grid_run, select
 from gmfpca.reading.shapes import rows as roles
 from gmfpca.reading.shapes.rows import Rows
+from gmfpca.spelling import keyword
 
 
 def _in_grid_order(run: list[Any]) -> tuple[list[Any], np.ndarray, bool]:
@@ -26,12 +26,9 @@ def wide_rows(source: Source, origin: str) -> Rows:
     frame, decimal, options = source.table.frame, source.table.decimal, source.options
     names = list(frame.columns)
     subject, visit = roles.label_columns(frame, options)
-    given = {role: getattr(options, role) for role in ("trials", "exposure", "wear")}
-    constants = {r: n for r, n in given.items() if isinstance(n, Real) and r != "wear"}
     beside = {
         role: _in_grid_order(select(names, wanted, role))[0]
-        for role, wanted in given.items()
-        if wanted is not None and role not in constants
+        for role, wanted in options.beside.items()
     }
     used = [*subject, *visit, *(name for run in beside.values() for name in run)]
     if options.columns is None:
@@ -41,24 +38,22 @@ def wide_rows(source: Source, origin: str) -> Rows:
     else:
         run = select(names, options.columns, "columns")
         for name in set(run) & set(used):
-            raise InputError(f"columns= includes {name!r}, which has another role; leave it out.")
+            raise InputError(
+                f"{keyword('columns')} includes {name!r}, which has another role; leave it out."
+            )
     run, grid, is_clock = _in_grid_order(run)
     for role, chosen in beside.items():
         if len(chosen) not in (1, len(run)):
             raise InputError(
-                f"{role}= names {len(chosen)} columns but the curves have {len(run)}; name one "
-                "column, or one for each grid point."
+                f"{keyword(role)} names {len(chosen)} columns but the curves have {len(run)}; name "
+                "one column, or one for each grid point."
             )
-    numbers = {"values": roles.matrix(frame, run, decimal)}
-    if "wear" in beside:
-        np.copyto(numbers["values"], np.nan, where=~roles.worn(frame, beside.pop("wear"), decimal))
-    numbers |= {role: roles.matrix(frame, chosen, decimal) for role, chosen in beside.items()}
-    numbers |= {role: np.full((len(frame), 1), float(n)) for role, n in constants.items()}
+
     return Rows(
         subject=frame[subject].copy(),
         visit=frame[visit].copy(),
         covariates=roles.other_columns(frame, [*used, *run]).copy(),
-        numbers=numbers,
+        numbers=roles.measurements(frame, run, beside, decimal, options),
         kind="wide",
         time=grid,
         origins=[(origin, frame.index)],

@@ -11,6 +11,7 @@ from gmfpca.arguments import matching, preview
 from gmfpca.errors import InputError
 from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options
+from gmfpca.spelling import option
 
 _SAS_EPOCH = pd.Timestamp("1960-01-01")
 _SAS_DATES = ("DATE", "YYMMDD", "MMDDYY", "DDMMYY", "E8601DA", "IS8601DA")
@@ -38,7 +39,7 @@ def choose(tables: dict[str, Any], sheet: str | int | None, what: str) -> Any:
         found = names[int(str(sheet)) :][:1]
     if len(found) != 1:
         raise InputError(
-            f"sheet={sheet!r} is no {what} of the file; choose among {preview(names)}."
+            f"{option('sheet', sheet)} is no {what} of the file; choose among {preview(names)}."
         )
     return tables[found[0]]
 
@@ -92,7 +93,7 @@ def _decode(cell: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         raise InputError(
             f"The text {cell!r} is not {encoding or 'UTF-8'}; give its encoding, such as "
-            "encoding='cp1252'."
+            f"{option('encoding', 'cp1252')}."
         ) from error
 
 

@@ -13,6 +13,7 @@ from gmfpca.reading.cells import MISSING, is_number, likely_decimal, number
 from gmfpca.reading.dates import clock, is_date
 from gmfpca.reading.devices import actilife
 from gmfpca.reading.options import Options, listed
+from gmfpca.spelling import keyword
 
 ROW_NAMES = "rownames"
 UNNAMED = "unnamed column "
@@ -35,7 +36,9 @@ def split(line: str, separator: str) -> list[str]:
     try:
         fields = next(csv.reader([line.strip(" \n")], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
-        raise InputError(f"A line cannot be split ({error}); check separator=.") from error
+        raise InputError(
+            f"A line cannot be split ({error}); check {keyword('separator')}."
+        ) from error
     return [field.strip() for field in fields]
 
 

@@ -61,8 +61,7 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
         raise InputError("The table has no rows of data; check how it was made.")
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The table's column names have several levels; keep one.")
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()][0]
+    for repeated in frame.columns[frame.columns.duplicated()]:
         raise InputError(f"Two columns are named {repeated!r}; rename one.")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     labels = frame.index.to_frame(index=False)[levels] if levels else None

@@ -18,9 +18,10 @@ from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options
 from gmfpca.reading.paths import open_bytes
 from gmfpca.reading.tables.layout import Layout, find_layout
+from gmfpca.spelling import keyword, option
 
-BLOCK_CHARACTERS = 1 << 23
-_HEAD_LINES, _HEAD_CHARACTERS = 200, 1 << 17
+BLOCK_CHARACTERS = 1 << 23  # parsed at once: enough for pandas' speed, little memory
+_HEAD_LINES, _HEAD_CHARACTERS = 200, 1 << 17  # in which the header is looked for
 # Before version 3.1, pandas' default parser can be off in the last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -57,8 +58,8 @@ def _may_be_western(path: Path) -> bool:
 def _require_text(text: str) -> None:
     if "\0" in text:
         raise InputError(
-            "The file is damaged, or is not text in the expected encoding; give encoding=, or "
-            "export it as CSV, Parquet, Excel, SAS XPT, Stata or R data."
+            "The file is damaged, or is not text in the expected encoding; give "
+            f"{keyword('encoding')}, or export it as CSV, Parquet, Excel, SAS XPT, Stata or R data."
         )
 
 
@@ -94,7 +95,8 @@ def _check_rows(lines: list[str], first: int, layout: Layout) -> tuple[np.ndarra
         if any(field.strip() for field in row[width:]):
             raise InputError(
                 f"Line {line} has {len(row)} fields but the header has {width}; put quotes around "
-                f"cells that contain {separator!r}, name every column, or set separator=."
+                f"cells that contain {separator!r}, name every column, or set "
+                f"{keyword('separator')}."
             )
         if len(row) < width and any(field.strip() for field in row):
             short.append(line)
@@ -184,7 +186,8 @@ def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
             near = failure.object[max(failure.start - 10, 0) : failure.start + 10]
             warn(
                 f"{path.name} is not UTF-8 and is read as Windows-1252, which gives "
-                f"{near.decode(encoding).strip()!r}; give encoding= to confirm or change that."
+                f"{near.decode(encoding).strip()!r}; give {keyword('encoding')} to confirm or "
+                "change that."
             )
         if short:
             warn(
@@ -194,5 +197,6 @@ def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
         return cells, layout
     raise InputError(
         f"The text cannot be decoded as {evident or 'UTF-8 or Windows-1252'}; give its encoding, "
-        "such as encoding='cp1250' or encoding='shift_jis', or save it as UTF-8."
+        f"such as {option('encoding', 'cp1250')} or {option('encoding', 'shift_jis')}, or save it "
+        "as UTF-8."
     ) from failure
