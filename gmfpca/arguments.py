@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -79,14 +79,18 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
     return value
 
 
-def per_level(value: Any, name: str, n_levels: int = 2) -> list[Any]:
-    """Spread an argument that is one value, or one for each level."""
-    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * n_levels
-    if len(values) != n_levels:
-        raise InputError(
-            f"{option(name, value)}: give one value, or one for each of {n_levels} levels."
-        )
-    return values
+def per_level(value: Any, name: str, levels: Sequence[str], default: Any = None) -> list[Any]:
+    """Spread an argument that is one value, one for each level, or a mapping from their names."""
+    if isinstance(value, Mapping):
+        if set(value) <= set(levels):
+            return [value.get(level, default) for level in levels]
+    elif not isinstance(value, list | tuple | np.ndarray):
+        return [value] * len(levels)
+    elif len(value) == len(levels):
+        return list(value)
+    raise InputError(
+        f"{option(name, value)}: give one value, or one for each of the levels {', '.join(levels)}."
+    )
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:

@@ -10,6 +10,7 @@ import pandas as pd
 from gmfpca.arguments import find_column
 from gmfpca.data.formulas import FixedDesign, check_full_rank
 from gmfpca.errors import InputError
+from gmfpca.numerics.groups import is_nested
 from gmfpca.spelling import option
 
 _EXAMPLE = "'age + (1 + day | subject)'"
@@ -60,13 +61,6 @@ class MixedDesign:
             _check_replication(term)
         _check_nesting(terms)
         return cls(fixed, terms)
-
-
-def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Tell whether each group of the codes ``inner`` lies within one group of ``outer``."""
-    parent = np.empty(inner.max() + 1, dtype=outer.dtype)
-    parent[inner] = outer
-    return bool(np.array_equal(parent[inner], outer))
 
 
 def _design(formula: str, table: pd.DataFrame) -> FixedDesign:
@@ -130,7 +124,7 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     terms, columns = [], []
     for grouping in _split(sides[1], "/"):
         columns += [name.strip("`") for name in _split(grouping, ":")]
-        codes, labels = _groups(table, list(dict.fromkeys(columns)))
+        codes, labels = groups_of(table, list(dict.fromkeys(columns)))
         for block in blocks:
             names = [design.names[k] for k in block]
             terms.append(
@@ -139,7 +133,8 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     return terms
 
 
-def _groups(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Index]:
+def groups_of(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's group among the columns' combinations, and the groups' labels."""
     table = table.rename(columns=str)
     codes = np.zeros(len(table), dtype=np.int64)
     for name in columns:
@@ -151,7 +146,9 @@ def _groups(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Ind
             )
         codes = pd.factorize(codes * len(values) + own)[0]
     first = table[columns].iloc[np.unique(codes, return_index=True)[1]]
-    return codes, pd.MultiIndex.from_frame(first) if columns[1:] else pd.Index(first[columns[0]])
+    if columns[1:]:
+        return codes, pd.MultiIndex.from_frame(first)
+    return codes, pd.Index(first.iloc[:, 0].array, name=columns[0], tupleize_cols=False)
 
 
 def _check_replication(term: RandomTerm) -> None:

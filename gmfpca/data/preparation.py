@@ -11,6 +11,7 @@ from gmfpca.arguments import find_column, matching, one_of
 from gmfpca.data.checks import as_numbers, first_cell
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.precision import stored_as
 from gmfpca.spelling import keyword, option
 
 
@@ -79,8 +80,8 @@ def coarsen(
     given = {"trials": trials, "exposure": exposure} if how == "sum" else {}
     sizes = {name: size for name, size in given.items() if size is not None}
     merged: dict[str, Any] = {name: np.empty((n_curves, n_points // n)) for name in sizes}
-    narrow = values.dtype.itemsize < 8 and values.size // n > 1 << 24
-    merged["values"] = np.empty((n_curves, n_points // n), np.float32 if narrow else float)
+    real = stored_as(values.size // n) if values.dtype.itemsize < 8 else "float64"
+    merged["values"] = np.empty((n_curves, n_points // n), real)
     binary = True
     for rows in row_slices(n_curves, n_points):
         parts = values[rows].astype(float).reshape(-1, n_points // n, n)

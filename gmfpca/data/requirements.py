@@ -18,16 +18,21 @@ def check_is_curves(curves: Any) -> None:
     check_type(curves, "curves", Curves, "gmfpca.Curves, or those of from_frame or read_curves")
 
 
+def check_grid(curves: Any) -> None:
+    """Refuse anything but `Curves` with enough points to smooth."""
+    check_is_curves(curves)
+    if len(curves.grid) < MIN_POINTS:
+        raise InputError(f"The grid has {len(curves.grid)} points; give {MIN_POINTS} or more.")
+
+
 def check_curves(curves: Any) -> None:
     """Refuse curves that no model can be fitted to."""
-    check_is_curves(curves)
+    check_grid(curves)
     if curves.subject.nunique() < 2:
         raise InputError(
             f"All curves belong to one subject ({curves.subject[0]}); give at least two subjects, "
             "or label each curve as its own subject for a single-level analysis."
         )
-    if len(curves.grid) < MIN_POINTS:
-        raise InputError(f"The grid has {len(curves.grid)} points; give {MIN_POINTS} or more.")
     if curves.subject[observed_points(curves.values) > 0].nunique() < 2:
         raise InputError("Fewer than two subjects have an observed value; check for missing data.")
 

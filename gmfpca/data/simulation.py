@@ -12,8 +12,8 @@ from gmfpca.data.curves import MINUTES_A_DAY, Curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.precision import stored_as
 
-_LARGE = 1 << 24  # cells beyond which values are held in float32
 _LARGEST_LOG_MEAN = 25
 
 
@@ -95,9 +95,7 @@ def _draw(
             pd.DataFrame(scores, units[name], numbers),
         )
     truth, chosen = Truth(pd.Series(mean, index, name="mean"), levels), get_family(family)
-    values = np.empty(
-        (len(pairs), len(grid)), np.float32 if len(pairs) * len(grid) > _LARGE else float
-    )
+    values = np.empty((len(pairs), len(grid)), stored_as(len(pairs) * len(grid)))
     for rows in row_slices(*values.shape):
         values[rows] = chosen.draw(
             rng, chosen.inverse_link(truth.linear_predictor(rows)), 1, dispersion

@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.decomposition.imputation import Estimates, Expected, Imputer
+from gmfpca.decomposition.imputation import (
+    MAX_ROUNDS,
+    Estimates,
+    Expected,
+    Imputer,
+    column_sums,
+    pilot_mean,
+    settle,
+)
 from gmfpca.decomposition.multilevel import Basis, decompose, subject_weights
-from gmfpca.decomposition.projected import GaussianModel, complete, mixed_model_scores, project
+from gmfpca.decomposition.projected import complete, mixed_model_scores, project
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers, add_up
-
-_MAX_ROUNDS = 100
-_TOLERANCE = 5e-4  # relative change of the covariances between rounds of imputation
-_IMPUTED_SHARE = 0.999  # of each level's variance, used to predict missing cells
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,7 @@ class GaussianFit:
 
 
 def _column_sums(part: tuple[Observations, Any]) -> tuple[np.ndarray, np.ndarray]:
-    y = part[0].load(float)[0]
-    seen = y == y
-    return np.sum(y, axis=0, where=seen), seen.sum(axis=0)
+    return column_sums(part[0].load(float)[0])
 
 
 def _fixed_effects(
@@ -95,19 +97,19 @@ def fit_gaussian(
     held = workers.hold(list(zip(blocks, np.split(weights, cuts), strict=True)))
 
     sums, counts = add_up(workers.map(_column_sums, held))
-    seen = np.flatnonzero(counts)
-    pilot = smoother.smooth(np.interp(np.arange(n_points), seen, sums[seen] / counts[seen]))
+    pilot = pilot_mean(sums, counts, smoother)
     banded = Banded.of(smoother.design, float)
     projected, rough = workers.advance(
         project, held, None, smoother.orthonormal @ pilot, smoother, banded
     )
     within_share = rough[0] / rough[1] if rough[1] > 0 else float(data.nested)
     rounding = 1e-16 * np.sum(pilot**2) / n_points
-    imputer = Imputer(smoother, banded, _IMPUTED_SHARE, _TOLERANCE, rounding)
+    imputer = Imputer(smoother, banded, floor=rounding)
     residuals = kept = np.empty(0)
 
-    def update(model: GaussianModel | None) -> Estimates:
+    def update(guess: Estimates | None) -> Estimates:
         nonlocal residuals, kept
+        model = None if guess is None else imputer.predictor(guess)
         parts = list(workers.map(complete, projected, model))
         curves = Expected.of(parts, weights[data.groups.codes, 0], smoother)
         residuals = curves.coordinates
@@ -119,11 +121,11 @@ def fit_gaussian(
 
     estimates, rounds, converged = update(None), 0, True
     if counts.min() < len(data):
-        counter = workers.progress.track(range(1, _MAX_ROUNDS + 1), "Missing cells")
+        counter = workers.progress.track(range(1, MAX_ROUNDS + 1), "Missing cells")
         # Zeros in the gaps scale the moments down by the observed share, or by its square.
         flat = estimates.flat() * (len(data) * n_points / counts.sum())
         start = Estimates(estimates.moved_to(flat).moments, estimates.effects)
-        estimates, rounds, converged = imputer.settle(start, update, counter)
+        estimates, rounds, converged = settle(start, update, counter)
     elif rough[1] > 0:  # without gaps this is known exactly
         estimates = Estimates(
             estimates.moments._replace(within_outside=rough[0]), estimates.effects

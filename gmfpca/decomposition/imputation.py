@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import add_up
 
+MAX_ROUNDS = 100  # curves that miss half their cells settle in about twenty
+TOLERANCE = 5e-4  # relative change of the covariances in a round: far below their sampling error
+IMPUTED_SHARE = 0.999  # of each level's variance, used to predict missing cells
+UNSETTLED = (
+    "The covariances still changed after {} rounds of imputing missing cells; they are uncertain "
+    "where few curves are observed."
+)
 _LEAST_NOISE = 1e-8  # of the total variance: keeps the equations solvable for noiseless curves
 _NOISE_SLACK = 10  # how much less closely than the covariances the noise has to settle
 
@@ -76,8 +83,7 @@ class Imputer:
 
     smoother: Smoother
     banded: Banded
-    explained: float  # the share of each level's variance that predicts missing cells
-    tolerance: float  # the relative change in a round at which the estimates have settled
+    explained: float = IMPUTED_SHARE
     floor: float = 0.0  # as in `decompose`
 
     def model(self, estimates: Estimates, basis: Basis) -> GaussianModel:
@@ -95,23 +101,45 @@ class Imputer:
             max(noise, _LEAST_NOISE * (np.trace(total) + outside) / n_points, 1e-150),
         )
 
-    def _predictor(self, estimates: Estimates) -> GaussianModel:
+    def predictor(self, estimates: Estimates) -> GaussianModel:
+        """Return the mixed model that predicts the next round's missing cells."""
         every = decompose(estimates.moments, self.smoother, self.floor, light_face)
         leading = (level.leading(None, self.explained) for level in (every.subject, every.visit))
         return self.model(estimates, Basis(*leading))
 
-    def settle(
-        self, start: Estimates, update: Callable[[GaussianModel], Estimates], rounds: Iterable[int]
-    ) -> tuple[Estimates, int, bool]:
-        """Return the last update's estimates, the number of rounds, and whether they settled."""
-        guess, estimates, count, anderson = start, start, 0, Anderson()
-        for count in rounds:
-            estimates = update(self._predictor(guess))
-            image, units = estimates.flat(), estimates.units()
-            change = image - guess.flat()
-            if np.linalg.norm(change / units) <= self.tolerance:
-                return estimates, count, True
+
+def settle(
+    start: Any,
+    update: Callable[[Any], Any],
+    rounds: Iterable[int],
+    tolerance: float = TOLERANCE,
+    accelerate: bool = True,
+) -> tuple[Any, int, bool]:
+    """Repeat a round of EM; return its last estimates, the rounds, and whether they settled.
+
+    The estimates have the methods of `Estimates`; only acceleration needs ``moved_to``.
+    """
+    guess, estimates, count, anderson = start, start, 0, Anderson()
+    for count in rounds:
+        estimates = update(guess)
+        image, units = estimates.flat(), estimates.units()
+        change, guess = image - guess.flat(), estimates
+        if np.linalg.norm(change / units) <= tolerance:
+            return estimates, count, True
+        if accelerate:
             ahead = image + anderson.leap(image, change, units)
             ahead[-1] = np.clip(ahead[-1], image[-1] / 10, image[-1] * 2)
             guess = estimates.moved_to(ahead)
-        return estimates, count, False
+    return estimates, count, False
+
+
+def column_sums(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sum and the number of each point's observed values."""
+    observed = ~np.isnan(values)
+    return np.sum(values, axis=0, where=observed, dtype=float), observed.sum(axis=0)
+
+
+def pilot_mean(sums: np.ndarray, counts: np.ndarray, smoother: Smoother) -> np.ndarray:
+    """Return the coordinates of the smoothed means, interpolated where nobody was observed."""
+    seen = np.flatnonzero(counts)
+    return smoother.smooth(np.interp(np.arange(len(sums)), seen, sums[seen] / counts[seen]))

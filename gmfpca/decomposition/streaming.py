@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.decomposition.imputation import Estimates, Expected, Imputer
+from gmfpca.decomposition.imputation import Estimates, Expected, Imputer, settle
 from gmfpca.decomposition.multilevel import Moments, covariances, subject_weights
-from gmfpca.decomposition.projected import GaussianModel, Projected, complete
+from gmfpca.decomposition.projected import Projected, complete
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother, Splines
@@ -143,11 +143,11 @@ class StreamedMoments:
         share = start.within_outside / start.total_outside if start.total_outside else 0.0
         no_effects = np.empty((0, smoother.splines.size))
 
-        def update(model: GaussianModel) -> Estimates:
-            parts = list(workers.map(complete, blocks, model))
+        def update(guess: Estimates) -> Estimates:
+            parts = list(workers.map(complete, blocks, imputer.predictor(guess)))
             curves = Expected.of(parts, weights[groups.codes, 0], smoother)
             return Estimates(curves.moments(groups, weights, share), no_effects)
 
-        imputer = Imputer(smoother, self._banded, _IMPUTED_SHARE, _TOLERANCE)
+        imputer = Imputer(smoother, self._banded, _IMPUTED_SHARE)
         rounds = workers.progress.track(range(1, _MAX_ROUNDS + 1), "Empty bins")
-        return imputer.settle(Estimates(start, no_effects), update, rounds)[0].moments
+        return settle(Estimates(start, no_effects), update, rounds, _TOLERANCE)[0].moments

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.decomposition.gaussian import fit_gaussian
+from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.multilevel import Basis, decompose
 from gmfpca.decomposition.selection import Selection
 from gmfpca.decomposition.streaming import StreamedMoments
@@ -128,10 +129,7 @@ def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> Solution:
         workers,
     )
     if not found.converged:
-        notes.append(
-            f"The covariances still changed after {found.rounds} rounds of imputing missing "
-            "cells; they are uncertain where few curves are observed."
-        )
+        notes.append(UNSETTLED.format(found.rounds))
     return Solution(
         found.fixed,
         [found.fixed_covariance],

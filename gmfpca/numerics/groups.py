@@ -55,3 +55,10 @@ def row_slices(n_rows: int, n_columns: int, cells: int = 1 << 20) -> list[slice]
     """Cut a matrix's rows into slices of about ``cells`` cells, to bound temporaries."""
     step = max(1, cells // max(n_columns, 1))
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Tell whether each group of the codes ``inner`` lies within one group of ``outer``."""
+    parent = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
+    parent[inner] = outer
+    return bool(np.array_equal(parent[inner], outer))

@@ -4,17 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.arguments import check_type
+from gmfpca.arguments import check_type, one_of
 from gmfpca.plot import style
 from gmfpca.regression.marginal.result import MarginalFit
 
 
 def _terms(result: MarginalFit, term: str | None) -> list[str]:
     check_type(result, "result", MarginalFit, "that of gmfpca.marginal")
-    terms = result.terms if term is None else [term]
-    for name in terms:
-        result._number(name)
-    return terms
+    return result.terms if term is None else [one_of(term, "term", result.terms)]
 
 
 def marginal_surface(result: MarginalFit, term: str | None = None, ax: Any = None) -> Any:

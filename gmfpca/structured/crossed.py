@@ -13,9 +13,10 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from gmfpca.errors import InputError
-from gmfpca.numerics.groups import Groups, row_slices
+from gmfpca.numerics.groups import Groups, is_nested, row_slices
+from gmfpca.spelling import option
 from gmfpca.structured.evidence import Evidence, Factor, Posterior, apply_by_kind, spans
-from gmfpca.structured.groupings import is_nested, membership
+from gmfpca.structured.groupings import membership
 
 # Limits of the direct solver: the side of a dense matrix, and the cells kept for the way back.
 MAX_DENSE, MAX_KEPT = 6000, 1 << 27
@@ -155,7 +156,9 @@ def _solve_iteratively(evidence: Evidence, factors: Sequence[Factor]) -> Posteri
     )
     scores, failed = cg(system, to_groups(evidence.linear), rtol=1e-12, maxiter=20_000, M=inverse)
     if failed:
-        raise InputError("The crossed terms' scores did not converge; lower n_components.")
+        raise InputError(
+            f"The crossed terms' scores did not converge; lower {option('n_components')}."
+        )
     return Posterior(
         to_rows(scores), np.einsum("rii->ri", covariance), covariance.__getitem__, exact=False
     )

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.data.mixed_formulas import groups_of
 from gmfpca.errors import InputError
+from gmfpca.spelling import option
 
 CURVE = "curve"
 _EXAMPLES = "like 'mouse/session', 'speaker + word' or 'a * b'"
@@ -26,52 +28,24 @@ def _term_columns(design: Any) -> list[list[str]]:
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
+    given = option("design", design)
     if not isinstance(design, str) or not design.strip():
-        raise InputError(f"design={design!r}: give a string {_EXAMPLES}.")
+        raise InputError(f"{given}: give a string {_EXAMPLES}.")
     try:
         parsed = Formula(design.strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(
-            f"design={design!r} cannot be parsed ({reason}); write it {_EXAMPLES}."
-        ) from error
+        raise InputError(f"{given} cannot be parsed ({reason}); write it {_EXAMPLES}.") from error
     if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"design={design!r}: name the grouping columns only, {_EXAMPLES}.")
+        raise InputError(f"{given}: name the grouping columns only, {_EXAMPLES}.")
     terms = [term.factors for term in parsed if str(term) != "1"]
     for factor in (factor for term in terms for factor in term):
         if factor.eval_method.value != "lookup":
             raise InputError(
-                f"design={design!r} has {factor.expr!r}, which is not a column name; add it as a "
+                f"{given} has {factor.expr!r}, which is not a column name; add it as a "
                 "covariate, or put `backticks` around an unusual name."
             )
     return [[factor.expr for factor in term] for term in terms]
-
-
-def _column_codes(table: pd.DataFrame, name: str) -> np.ndarray:
-    if name not in table.columns:
-        raise InputError(
-            f"The design names {name!r}, which is not a column; choose among "
-            f"{', '.join(table.columns)}."
-        )
-    codes = pd.factorize(table[name])[0]
-    if codes.min() < 0:
-        raise InputError(
-            f"Design column {name!r} is missing in {np.sum(codes < 0)} rows, first in row "
-            f"{codes.argmin()}; fill it in, or select the complete rows first with "
-            f"curves[curves.table[{name!r}].notna()]."
-        )
-    return codes
-
-
-def _term(table: pd.DataFrame, columns: list[str]) -> Term:
-    codes = np.zeros(len(table), dtype=np.int64)
-    for name in columns:
-        codes = pd.factorize(codes * len(table) + _column_codes(table, name))[0]
-    first = table[columns].iloc[np.unique(codes, return_index=True)[1]]
-    if len(columns) > 1:
-        return Term(":".join(columns), codes, pd.MultiIndex.from_frame(first))
-    labels = pd.Index(first.iloc[:, 0].array, name=columns[0], tupleize_cols=False)
-    return Term(columns[0], codes, labels)
 
 
 def design_terms(design: str, table: pd.DataFrame) -> list[Term]:
@@ -83,7 +57,7 @@ def design_terms(design: str, table: pd.DataFrame) -> list[Term]:
     expanded = _term_columns(design)
     if expanded == [[CURVE]] and CURVE not in table.columns:
         return []
-    terms = [_term(table, columns) for columns in expanded]
+    terms = [Term(":".join(columns), *groups_of(table, columns)) for columns in expanded]
     single = [term.name for term in terms if len(term.labels) == len(table)]
     if len(single) > 1:
         raise InputError(

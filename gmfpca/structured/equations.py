@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.groups import is_nested, row_slices
 from gmfpca.structured.crossed import solve_crossed
 from gmfpca.structured.evidence import Evidence, Factor, Posterior, apply_by_kind, spans
-from gmfpca.structured.groupings import cells, is_nested, membership
+from gmfpca.structured.groupings import cells, membership
 
 
 def solve(evidence: Evidence, factors: Sequence[Factor]) -> Posterior:

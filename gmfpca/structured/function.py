@@ -1,25 +1,25 @@
 """Structured functional PCA: Gaussian curves from any nested or crossed design."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gmfpca.arguments import one_of, positive_number, whole_number
+from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
-from gmfpca.data.requirements import check_is_curves, check_response
+from gmfpca.data.requirements import check_grid, check_response
+from gmfpca.decomposition.imputation import UNSETTLED
+from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.labelling import announced, curve_index
 from gmfpca.fitting.study import missing_data_notes
-from gmfpca.numerics.components import Components
-from gmfpca.numerics.splines import DEFAULT_KNOTS, MIN_POINTS, Smoother
+from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 from gmfpca.results.level import grid_index, label_level
+from gmfpca.spelling import option
 from gmfpca.structured.designs import CURVE, Term, design_terms
 from gmfpca.structured.missing import Gaps
 from gmfpca.structured.moments import Moments
@@ -27,7 +27,7 @@ from gmfpca.structured.scores import predict_scores
 from gmfpca.structured.smoothed import smooth_covariances
 from gmfpca.structured.unsmoothed import raw_covariances
 
-_EXPLAINED = 0.99
+_EXPLAINED = 0.99  # as in `mfpca`
 
 
 def sfpca(
@@ -72,10 +72,11 @@ def sfpca(
         Its ``levels`` are keyed by term, the last being "curve"; ``noise_variance`` is the
         variance that the kept components leave.
     """
-    _check_data(curves)
+    check_grid(curves)
+    check_response(curves, get_family("gaussian"))
     terms = design_terms(design, curves.table)
     names, groupings = [term.name for term in terms] + [CURVE], [term.codes for term in terms]
-    selection = _Selection.of(n_components, explained, names)
+    selection = Selection.of(n_components, explained, None, names, _EXPLAINED)
     settings = {
         "design": design,
         "n_components": selection.n_components,
@@ -92,13 +93,15 @@ def sfpca(
     smoother, notes = Smoother.on_grid(curves.grid, knots, periodic), missing_data_notes(curves)
 
     with workers:
-        model = smooth_covariances(curves.values, used, gaps, moments, smoother, workers)
+        model, rounds, converged = smooth_covariances(
+            curves.values, used, gaps, moments, smoother, workers
+        )
         if smooth:
-            kept = selection.apply(model.levels, notes)
+            kept = selection.keep(model.levels, names, curves.grid, notes)
             mean, noise = model.mean, model.noise(kept)
         else:
             raw = raw_covariances(model.completion, moments, smoother, workers)
-            kept = selection.apply(raw.levels, notes)
+            kept = selection.keep(raw.levels, names, curves.grid, notes)
             mean, noise, kept = raw.mean, raw.noise(kept), raw.on_grid(kept)
         if not any(map(len, kept)):
             raise InputError(
@@ -106,15 +109,12 @@ def sfpca(
             )
         scores, exact = predict_scores(curves.values, gaps, mean, kept, noise, groupings, workers)
 
-    if not model.converged:
-        notes.append(
-            f"The covariances still changed after {model.rounds} rounds of imputing missing "
-            "cells; they are uncertain where few curves are observed."
-        )
+    if not converged:
+        notes.append(UNSETTLED.format(rounds))
     if not exact:
         notes.append(
             "The crossed terms have too many scores for exact SDs: score_sd holds the other "
-            "groups' scores fixed, and is too small. Lower n_components if you need it."
+            f"groups' scores fixed, and is too small. Lower {option('n_components')} to get it."
         )
     levels = {
         term.name: label_level(components, curves.grid, term.labels, term.codes, *table)
@@ -134,57 +134,7 @@ def sfpca(
         noise_variance=float(noise),
         settings=settings,
         warnings=tuple(notes),
-        diagnostics={"imputation": {"rounds": model.rounds - 1, "converged": model.converged}},
+        diagnostics={"imputation": {"rounds": rounds, "converged": converged}},
     )
     # Without smoothing, what the components leave is not taken for white noise.
     return announced(with_checks(fit) if smooth else fit)
-
-
-def _check_data(curves: Curves) -> None:
-    check_is_curves(curves)
-    check_response(curves, get_family("gaussian"))
-    if len(curves.grid) < MIN_POINTS:
-        raise InputError(f"The grid has {len(curves.grid)} points; give {MIN_POINTS} or more.")
-
-
-def _spread(value: Any, option: str, names: list[str], default: Any) -> list[Any]:
-    """Return an option's value for each level."""
-    if isinstance(value, Mapping):
-        if set(value) <= set(names):
-            return [value.get(name, default) for name in names]
-    elif not isinstance(value, list | tuple | np.ndarray):
-        return [value] * len(names)
-    elif len(value) == len(names):
-        return list(value)
-    raise InputError(
-        f"{option}={value!r}: give one value, or one for each of the levels {', '.join(names)}."
-    )
-
-
-@dataclass(frozen=True)
-class _Selection:
-    """How many components each level keeps."""
-
-    names: list[str]
-    n_components: list[int | None]
-    explained: list[float]
-
-    @classmethod
-    def of(cls, n_components: Any, explained: Any, names: list[str]) -> "_Selection":
-        counts = _spread(n_components, "n_components", names, None)
-        shares = _spread(explained, "explained", names, _EXPLAINED)
-        return cls(
-            names,
-            [None if count is None else whole_number(count, "n_components") for count in counts],
-            [positive_number(share, "explained", 1) for share in shares],
-        )
-
-    def apply(self, levels: list[Components], notes: list[str]) -> list[Components]:
-        """Keep each level's leading components; add to ``notes`` where there are too few."""
-        for name, level, wanted in zip(self.names, levels, self.n_components, strict=True):
-            if len(level) < (wanted or 1):
-                notes.append(
-                    f"The data hold {len(level)} components at the {name} level"
-                    + (f", fewer than the {wanted} asked for; all are returned." if wanted else ".")
-                )
-        return list(map(Components.leading, levels, self.n_components, self.explained))

@@ -19,10 +19,3 @@ def membership(codes: np.ndarray, n_groups: int | None = None) -> sparse.csr_arr
     """Return the groups x rows matrix whose product with rows adds them up by group."""
     shape = (int(codes.max()) + 1 if n_groups is None else n_groups, len(codes))
     return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), shape=shape)
-
-
-def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Say whether every group of ``inner`` lies within one group of ``outer``."""
-    parent = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
-    parent[inner] = outer
-    return bool(np.array_equal(parent[inner], outer))

@@ -77,14 +77,3 @@ class Filled:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         return self.block(rows)
-
-
-def column_means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each point's mean, interpolated where nobody was observed, and its count."""
-    sums, counts = np.zeros((2, values.shape[1]))
-    for rows in row_slices(*values.shape):
-        observed = ~np.isnan(values[rows])
-        sums += np.sum(values[rows], axis=0, where=observed, dtype=float)
-        counts += observed.sum(axis=0)
-    seen = np.flatnonzero(counts)
-    return np.interp(np.arange(len(sums)), seen, sums[seen] / counts[seen]), counts

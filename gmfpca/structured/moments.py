@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 
 from gmfpca.errors import InputError
-from gmfpca.numerics.groups import Groups, row_slices
-from gmfpca.structured.groupings import cells, is_nested, membership
+from gmfpca.numerics.groups import Groups, is_nested, row_slices
+from gmfpca.structured.groupings import cells, membership
 
-_SINGULAR = 1e-12
-_CELLS = 1 << 22
+_SINGULAR = 1e-12  # an eigenvalue of the scaled normal equations that is rounding error
+_CELLS = 1 << 22  # held at once in double precision
 
 
 def _shared_pairs(groupings: Sequence[np.ndarray]) -> np.ndarray:

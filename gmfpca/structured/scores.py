@@ -12,7 +12,7 @@ from gmfpca.structured.equations import solve
 from gmfpca.structured.evidence import Evidence, Factor, Posterior, spans
 from gmfpca.structured.missing import Gaps
 
-_LEAST_NOISE = 1e-9
+_LEAST_NOISE = 1e-9  # the share in `least_noise`: too small to show in the scores
 
 
 class Scores(NamedTuple):

@@ -11,7 +11,6 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from gmfpca import FitWarning, InputError, read_curves, read_table
-from gmfpca.reading.shapes import rows
 from gmfpca.reading.tables import text
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning")
@@ -190,7 +189,7 @@ def test_late_blocks_decide_types_as_much_as_the_first(save, monkeypatch):
 
 @pytest.mark.parametrize("last, dtype", [("4", np.float32), ("0.1", float), ("16777217", float)])
 def test_large_matrices_are_float32_only_where_exact(save, monkeypatch, last, dtype):
-    monkeypatch.setattr(rows, "NARROW_ABOVE", 8)
+    monkeypatch.setattr("gmfpca.numerics.precision.NARROW_ABOVE", 8)
     values = read_curves(save(CLEAN.replace(",4", f",{last}")), "id").values
     assert values.dtype == dtype and float(values[2, 2]) == float(last)
 

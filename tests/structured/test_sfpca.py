@@ -274,7 +274,7 @@ def test_a_very_large_crossing_keeps_its_scores_and_warns_about_their_sds(monkey
         ("a * b + row", {}, "'row' and 'a:b' cannot be told apart"),
         ("a + site", {}, "'site' has one group"),
         ("a + speaker", {}, "'speaker', which is not a column"),
-        ("a + gap", {}, "'gap' is missing in 1 rows, first in row 3"),
+        ("a + gap", {}, "'gap' is missing in row 3"),
         ("a + curve", {}, "rename the column"),
         ("a +", {}, "cannot be parsed"),
         ("y ~ a", {}, "grouping columns only"),

@@ -8,6 +8,7 @@ import pandas as pd
 from gmfpca.arguments import find_column, preview
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
+from gmfpca.numerics.precision import stored_as
 from gmfpca.reading.dates import DAY, MINUTE, time_text
 from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.names import tidy_grid
@@ -155,7 +156,7 @@ def long_curves(rows: Rows, timezone: str | None) -> Curves:
         )
     matrices = {}
     for role, column in rows.numbers.items():
-        narrow = shape[0] * shape[1] > roles.NARROW_ABOVE and roles.holds_in_float32(column)
+        narrow = stored_as(shape[0] * shape[1]) == "float32" and roles.holds_in_float32(column)
         matrices[role] = np.full(shape, np.nan, np.float32 if narrow else float)
         matrices[role].ravel()[cell[kept]] = column[kept, 0]
     first = _first_rows(curve)

@@ -10,12 +10,12 @@ from gmfpca.arguments import find_column, matching
 from gmfpca.data.checks import missing_labels
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.precision import stored_as
 from gmfpca.reading import cells
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.layout import ROW_NAMES
 from gmfpca.spelling import keyword
 
-NARROW_ABOVE = 1 << 24  # cells, from which float32 is worth checking for
 _WEAR_WORDS = {
     **dict.fromkeys(["w", "wear", "worn", "yes", "y"], 1.0),
     **dict.fromkeys(["nw", "nonwear", "non-wear", "not worn", "no", "n"], 0.0),
@@ -62,7 +62,7 @@ def matrix(
     positions = frame.columns.get_indexer(names)
     numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])[positions]
     shape = (len(frame), len(names))
-    values = np.zeros(shape, np.float32 if shape[0] * shape[1] > NARROW_ABOVE else float)
+    values = np.zeros(shape, stored_as(shape[0] * shape[1]))
 
     def store(rows: slice, columns: Any, part: np.ndarray) -> None:
         nonlocal values

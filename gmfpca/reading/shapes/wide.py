@@ -7,6 +7,7 @@ import pandas as pd
 
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
+from gmfpca.numerics.precision import stored_as
 from gmfpca.reading.dates import first_text, is_date
 from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.names import grid_of, grid_run, select
@@ -72,7 +73,7 @@ def wide_curves(rows: Rows) -> Curves:
                 "name more visit columns, or leave visit out to number the curves in order."
             )
     values = rows.numbers["values"]
-    if values.size > roles.NARROW_ABOVE and roles.holds_in_float32(values):
+    if stored_as(values.size) == "float32" and roles.holds_in_float32(values):
         values = values.astype(np.float32, copy=False)
     return Curves(
         values,

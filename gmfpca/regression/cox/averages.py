@@ -6,8 +6,8 @@ import pandas as pd
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.precision import stored_as
 
-_FLOAT64_CELLS = 1 << 24  # larger tables of averages are held in single precision
 _BLOCK_CELLS = 1 << 18  # a block's temporaries stay in the processor's cache
 _FAR_OUTSIDE = 0.05  # the share of a new curve that may leave the training range unremarked
 
@@ -22,7 +22,7 @@ def average_curves(curves: Curves, periodic: bool) -> tuple[np.ndarray, list[str
     groups, order = Groups.sorting(codes)
     size = curves.exposure if curves.trials is None else curves.trials
     shape = (len(subjects), len(curves.grid))
-    means = np.empty(shape, float if shape[0] * shape[1] <= _FLOAT64_CELLS else np.float32)
+    means = np.empty(shape, stored_as(shape[0] * shape[1]))
     for chosen in groups.split(max(1, _BLOCK_CELLS // shape[1])):
         part, positions = groups.select(chosen)
         rows = order[positions]

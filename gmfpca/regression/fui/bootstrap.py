@@ -15,9 +15,10 @@ from gmfpca.regression.fui.estimates import Block, Estimates, is_estimable
 from gmfpca.regression.fui.fitting import refit_block
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.smoothing import GapSmoother
+from gmfpca.spelling import option
 
-_RESAMPLES_A_TASK = 10
-_MAX_ATTEMPTS = 200
+_RESAMPLES_A_TASK = 10  # enough to outweigh setting a block up
+_MAX_ATTEMPTS = 200  # by then a category is too rare to resample
 
 
 class Bootstrap(NamedTuple):
@@ -84,7 +85,8 @@ def bootstrap_covariance(
             if not usable.any():
                 raise InputError(
                     "A resample of the subjects has no estimate at any point, because too few "
-                    "subjects have events or observed values; give n_boot=0 for estimates alone."
+                    f"subjects have events or observed values; give {option('n_boot', 0)} for "
+                    "estimates alone."
                 )
             coordinates.append(replace(smoother, usable=usable).project(raw.T)[0])
             estimated += usable.sum()

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.spelling import option
+
 _INFLATED_VARIANCE = 25.0  # on the link scale
 _FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10
 _TOLERATED_SHARE = 0.05
 _TOLERATED_RATIO = 1.2
 
 
-def of_points(points: pd.DataFrame, family: str, random_variance: np.ndarray) -> list[str]:
+def of_points(points: pd.DataFrame, generalized: bool, random_variance: np.ndarray) -> list[str]:
     """Describe the pointwise models that are not ordinary maximum likelihood fits."""
-    generalized = family != "gaussian"
     reasons = [
         (
             ~points["estimable"],
@@ -64,12 +65,15 @@ def of_inference(diagnostics: Mapping[str, Any], n_boot: int, n_subjects: int) -
             f"The analytic bands of {', '.join(map(repr, ratios))} look too narrow: they take the "
             "noise as independent along the grid and equal between curves, and without that the "
             f"standard errors are up to {max(ratios.values()):.1f} times as large. Give "
-            "n_boot=200 for bands that do not assume it."
+            f"{option('n_boot', 200)} for bands that do not assume it."
         ]
     if diagnostics["inference"] == "none":
         return []
     reasons = [
-        (n_boot < _FEW_RESAMPLES, f"n_boot={n_boot} gives rough standard errors; use 100 or more."),
+        (
+            n_boot < _FEW_RESAMPLES,
+            f"{option('n_boot', n_boot)} gives rough standard errors; use 100 or more.",
+        ),
         (
             n_subjects < _FEW_SUBJECTS,
             f"A bootstrap of {n_subjects} subjects gives rough standard errors; take the bands as "

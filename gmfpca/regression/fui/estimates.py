@@ -9,7 +9,7 @@ from gmfpca.families.record import Family
 from gmfpca.regression.fui.gaussian import cross_products
 from gmfpca.regression.fui.model import Model
 
-_WIDEST_BLOCK, _BLOCK_CELLS = 64, 1 << 21
+_WIDEST_BLOCK, _BLOCK_CELLS = 64, 1 << 21  # keep a subject's scratch arrays in cache
 
 
 class Block(NamedTuple):

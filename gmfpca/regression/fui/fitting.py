@@ -9,7 +9,8 @@ from gmfpca.regression.fui.generalized import LaplaceLoss
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.search import Loss, Minimum, descend, minimise
 
-_REPLICATE_TOLERANCE, _REPLICATE_STEPS = 1e-4, 100
+_REPLICATE_TOLERANCE, _REPLICATE_STEPS = 1e-4, 100  # a hundredth of a standard error
+_START, _OFF_BOUNDARY = 0.7, 0.3  # standardised SDs: a usual one, and one that has a gradient
 # A standardised coefficient with a larger variance is on its way to infinity.
 _SEPARATED_VARIANCE = 25.0
 _PRIOR_SD = 2.5  # of the standardised parameters, where the likelihood has no maximum
@@ -59,7 +60,7 @@ def _fit_gaussian(fit: Estimates, model: Model, y: np.ndarray, observed: np.ndar
     if not len(points):
         return
     loss = RestrictedLoss(model, residuals, observed)
-    found = minimise(loss, points, np.tile(0.7 * model.on_diagonal, (len(points), 1)))
+    found = minimise(loss, points, np.tile(_START * model.on_diagonal, (len(points), 1)))
     fit.theta[points], fit.inverse_curvature[points], fit.converged[points] = found
     profile = loss.profile(found.parameters, points)
     fit.beta[points] += scale[points, None] * profile.beta
@@ -97,7 +98,7 @@ def _plain_start(model: Model, family: Family, y: np.ndarray, size: np.ndarray) 
     if family.bounded:
         events = np.minimum(events, totals - 0.5)
     beta = np.outer(family.link(events / totals), model.fixed.mean(axis=0))
-    return np.hstack([beta, np.tile(0.7 * model.on_diagonal, (len(beta), 1))])
+    return np.hstack([beta, np.tile(_START * model.on_diagonal, (len(beta), 1))])
 
 
 def _with_prior(loss: Loss, centre: np.ndarray, where: np.ndarray) -> Loss:
@@ -177,7 +178,7 @@ def _off_the_boundary(fit: Estimates, model: Model) -> Minimum:
     """Return the full fit as a start, with each SD near zero moved to where it has a gradient."""
     inverse, n_theta = fit.inverse_curvature.copy(), len(model.free)
     variances = np.einsum("saa->sa", inverse)
-    least = np.minimum(np.sqrt(variances[:, -n_theta:]), 0.3) * model.on_diagonal
+    least = np.minimum(np.sqrt(variances[:, -n_theta:]), _OFF_BOUNDARY) * model.on_diagonal
     theta = np.where(np.abs(fit.theta) < least, np.copysign(least, fit.theta), fit.theta)
     # A flat direction of the full fit says nothing of a resample's curvature there.
     limit = np.maximum(np.abs(theta).max(axis=1, keepdims=True), 1) ** 2

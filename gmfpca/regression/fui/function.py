@@ -8,10 +8,12 @@ import pandas as pd
 
 from gmfpca.arguments import one_of, seed_sequence, whole_number
 from gmfpca.data.curves import Curves
-from gmfpca.data.mixed_formulas import MixedDesign, is_nested
+from gmfpca.data.mixed_formulas import MixedDesign
 from gmfpca.data.requirements import check_curves, check_response
 from gmfpca.errors import InputError, warn
-from gmfpca.families import get_family
+from gmfpca.families import NAMES, get_family
+from gmfpca.families.record import Family
+from gmfpca.numerics.groups import is_nested
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.fui import components
@@ -23,8 +25,9 @@ from gmfpca.regression.fui.fitting import fit_block
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.result import FuiFit
 from gmfpca.regression.fui.smoothing import GapSmoother, Smoothed
+from gmfpca.spelling import option
 
-_DEFAULT_RESAMPLES = 100
+_DEFAULT_RESAMPLES = 100  # puts a standard error within 7%
 
 
 def fui(
@@ -72,9 +75,10 @@ def fui(
     FuiFit
     """
     check_curves(curves)
-    distribution = get_family(one_of(family, "family", ("gaussian", "binomial", "poisson")))
+    offered = [name for name in NAMES if get_family(name).dispersion is None]
+    distribution = get_family(one_of(family, "family", offered))
     data = Block(curves.values, check_response(curves, distribution))
-    n_boot, knots = _resample_count(n_boot, family), whole_number(knots, "knots")
+    n_boot, knots = _resample_count(n_boot, distribution), whole_number(knots, "knots")
     periodic, seeds = bool(one_of(periodic, "periodic", (False, True))), seed_sequence(seed)
     design = MixedDesign.learn(formula, curves.table)
     model = Model.build(
@@ -102,7 +106,7 @@ def fui(
                 model, distribution, pairs, resamples, units, smoother, workers
             )
             roots, diagnostics = _from_bootstrap(boot, smooth, names, redrawn)
-        elif family == "gaussian":
+        elif not distribution.binned:
             analytic = analytic_covariance(model, data, fit, smoother, workers)
             roots, diagnostics = _from_analytic(analytic, smooth, names)
 
@@ -115,7 +119,7 @@ def fui(
     grid, terms = pd.Index(curves.grid, name="grid"), pd.Index(names, name="term")
     points = _points(model, fit).set_axis(grid)
     spread = np.einsum("saa->s", fit.covariances(model))
-    messages = fui_warnings.of_points(points, family, spread)
+    messages = fui_warnings.of_points(points, distribution.binned, spread)
     messages += fui_warnings.of_inference(diagnostics, n_boot, int(units.max()) + 1)
     warn(*messages)
     return FuiFit(
@@ -124,7 +128,7 @@ def fui(
         curves=curves,
         raw=pd.DataFrame(raw, grid, terms),
         coefficients=pd.DataFrame(basis @ smooth.coordinates.T, grid, terms),
-        variances=_variances(design, model, fit, family).set_axis(grid),
+        variances=_variances(design, model, fit, distribution).set_axis(grid),
         points=points,
         settings={"n_boot": n_boot, "periodic": periodic, "knots": knots},
         diagnostics=diagnostics,
@@ -137,11 +141,13 @@ def fui(
     )
 
 
-def _resample_count(n_boot: Any, family: str) -> int:
+def _resample_count(n_boot: Any, family: Family) -> int:
     if n_boot is None:
-        return 0 if family == "gaussian" else _DEFAULT_RESAMPLES
+        return _DEFAULT_RESAMPLES if family.binned else 0
     if whole_number(n_boot, "n_boot", 0) == 1:
-        raise InputError("n_boot=1 gives no spread; give 100 or so, or 0 for no bootstrap.")
+        raise InputError(
+            f"{option('n_boot', 1)} gives no spread; give 100 or so, or 0 for no bootstrap."
+        )
     return int(n_boot)
 
 
@@ -198,13 +204,13 @@ def _points(model: Model, fit: Estimates) -> pd.DataFrame:
     )
 
 
-def _variances(design: MixedDesign, model: Model, fit: Estimates, family: str) -> pd.DataFrame:
+def _variances(design: MixedDesign, model: Model, fit: Estimates, family: Family) -> pd.DataFrame:
     matrices, columns, first = components.covariances(model, fit), {}, 0
     for term in design.random:
         for (a, one), (b, other) in combinations_with_replacement(enumerate(term.names, first), 2):
             label = one if a == b else f"{one}, {other}"
             columns[f"{label} | {term.group}"] = matrices[:, a, b]
         first += len(term.names)
-    if family == "gaussian":
+    if not family.binned:
         columns["noise"] = np.where(fit.estimable, fit.noise, np.nan)
     return pd.DataFrame(columns).rename_axis(columns="component")

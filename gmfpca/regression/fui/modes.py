@@ -13,7 +13,7 @@ from gmfpca.regression.fui.cells import derivatives
 from gmfpca.regression.fui.elimination import factorise, solve
 
 _TOLERANCE = 1e-6  # on the linear predictor
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # a mode not reached by then belongs to a wild trial value
 
 # The layers of the scratch array `cells`, each rows x points.
 N_LAYERS = 8

@@ -9,10 +9,12 @@ import pandas as pd
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.mixed_formulas import MixedDesign
+from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.inference.bands import band_multiplier
 from gmfpca.results.bands import Bands
+from gmfpca.spelling import option
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -161,12 +163,7 @@ class FuiFit:
         """
         rows, family = self._rows(rows), get_family(self.family)
         rate = family.inverse_link(self.linear_predictor(rows, smooth=smooth))
-        size = getattr(self.curves, family.size_name) if family.size_name else None
-        if size is None:
-            return rate
-        return rate * np.where(
-            np.isnan(self.curves.values[rows]) & ~(size[rows] > 0), 1, size[rows]
-        )
+        return rate * cell_sizes(self.curves, family, rows)
 
     def _rows(self, rows: Any) -> np.ndarray:
         return np.atleast_1d(np.arange(len(self.curves))[slice(None) if rows is None else rows])
@@ -178,5 +175,7 @@ class FuiFit:
 
     def _grid_roots(self) -> np.ndarray:
         if self._roots is None:
-            raise InputError("This fit has no standard errors, as n_boot=0; refit with n_boot=100.")
+            raise InputError(
+                f"This fit has no standard errors; refit with {option('n_boot', 100)}."
+            )
         return self._basis @ self._roots

@@ -14,10 +14,10 @@ Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A search ends when Newton's step, squared and in standard errors, is below its tolerance.
 TIGHT = 1e-8
-_ROUNDS, _STEPS_A_ROUND = 8, 30
-_DIFFERENCE = 1e-4
+_ROUNDS, _STEPS_A_ROUND = 8, 30  # each round starts from an exact Hessian
+_DIFFERENCE = 1e-4  # of a standardised parameter, for the Hessian
 _LONGEST_STEP = 2.0  # in a standardised parameter; a larger parameter may double
-_TINY_CHANGE = 1e-3
+_TINY_CHANGE = 1e-3  # of the loss: rounding can hide a smaller one
 _FLAT = 1e-6  # the least curvature that a step assumes
 _CONCAVE = -1e-2  # curvature below this is more than the differences' error
 

@@ -5,15 +5,19 @@ the splines' span, so the Woodbury identity, once for visits and once for subjec
 inverse of V with matrices no larger than the basis.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.decomposition.projected import Projected, project
+from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
-from gmfpca.regression.marginal.sums import CurveSums
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.splines import Smoother
 
-_CURVES_A_BLOCK = 256
+_CURVES_A_BLOCK = 256  # each holds a size x size precision
+# The series is cut where a term moves a score by this share.
 _LEVERAGE_TERMS, _LEVERAGE_TOLERANCE = 50, 1e-3
 
 
@@ -30,30 +34,27 @@ class WorkingCovariance(NamedTuple):
         return cls(np.zeros((size, 0)), np.zeros((size, 0)), 1.0)
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """Some subjects with a similar index, so that few of the regressors concern them."""
 
-    subjects: Groups
-    rows: np.ndarray
-    regressors: np.ndarray  # rows x the regressors that are not all zero here
+    curves: Projected  # its design holds the regressors that are not all zero here
     places: np.ndarray  # their coefficients' places in the flattened regressors x size matrix
 
 
-def make_blocks(
-    subject: np.ndarray, index: np.ndarray, regressors: np.ndarray, size: int
-) -> list[Block]:
-    """Arrange the subjects, given as codes, in blocks by their mean index."""
-    subjects, order = Groups.sorting(subject)
-    by_index = np.argsort(subjects.sum(index[order]) / subjects.sizes, kind="stable")
-    blocks = []
-    for part in Groups.of_sizes(subjects.sizes[by_index]).split(_CURVES_A_BLOCK):
-        groups, positions = subjects.select(by_index[part])
-        rows = order[positions]
-        used = np.flatnonzero(regressors[rows].any(axis=0))
-        places = (used[:, None] * size + np.arange(size)).ravel()
-        blocks.append(Block(groups, rows, regressors[np.ix_(rows, used)], places))
-    return blocks
+def split(data: Observations, index: np.ndarray) -> list[Observations]:
+    """Arrange the subjects in blocks by their mean index."""
+    groups = data.groups
+    by_index = np.argsort(groups.sum(index[data.rows]) / groups.sizes, kind="stable")
+    parts = Groups.of_sizes(groups.sizes[by_index]).split(_CURVES_A_BLOCK)
+    return [data.subjects(by_index[part]) for part in parts]
+
+
+def reduce(data: Observations, offset: float, smoother: Smoother, banded: Banded) -> Block:
+    """Take the one pass over a block's cells, less ``offset``."""
+    used, size = np.flatnonzero(data.design.any(axis=0)), smoother.splines.size
+    own = replace(data, design=data.design[:, used]), np.zeros((len(data.groups), 2))
+    curves = project(own, None, np.array(offset), smoother, banded)[0]
+    return Block(curves, (used[:, None] * size + np.arange(size)).ravel())
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -69,10 +70,14 @@ def _woodbury_root(precision: np.ndarray, root: np.ndarray) -> np.ndarray:
 class _Weighted:
     """A block's curves under the inverse of the working covariance."""
 
-    def __init__(self, block: Block, sums: CurveSums, working: WorkingCovariance) -> None:
-        self.block, self.subjects = block, block.subjects
-        grams, kind = sums.grams(block.rows)
-        grams, data = grams / working.noise, sums.coordinates[block.rows] / working.noise
+    def __init__(self, block: Block, smoother: Smoother, working: WorkingCovariance) -> None:
+        curves, change = block.curves, smoother.to_coefficients
+        self.block, self.subjects, self.regressors = block, curves.groups, curves.design
+        # Complete curves share the first of the table of Q'Q.
+        kind = np.cumsum(curves.n_missing > 0) * (curves.n_missing > 0)
+        gaps = change.T @ Banded.of(smoother.design, float).dense(curves.gaps) @ change
+        grams = (np.eye(len(change)) - np.concatenate([0 * change[None], gaps])) / working.noise
+        data = curves.projection @ change / working.noise
         visit_root = _woodbury_root(grams, working.within)
         absorbed = grams @ visit_root
         by_visit = _times(visit_root.swapaxes(1, 2)[kind], data)
@@ -81,7 +86,7 @@ class _Weighted:
         self.data = data - _times(absorbed[kind], by_visit)
         self.subject_root = _woodbury_root(self.subjects.sum(self.precision), working.between)
         self.absorbed = self.precision @ self.subject_root[self.subjects.codes]
-        self.squares = sums.squares[block.rows].sum() / working.noise - np.sum(by_visit**2)
+        self.squares = curves.squares.sum() / working.noise - np.sum(by_visit**2)
         self.squares -= np.sum(self._by_subject(self.data) ** 2)
 
     def _by_subject(self, weighted: np.ndarray) -> np.ndarray:
@@ -90,18 +95,18 @@ class _Weighted:
     def scores(self, weighted: np.ndarray) -> np.ndarray:
         """Return each subject's X' V^-1 y, from curves that are weighted like `data`."""
         left = weighted - _times(self.absorbed, self._by_subject(weighted)[self.subjects.codes])
-        products = self.block.regressors[:, :, None] * left[:, None, :]
+        products = self.regressors[:, :, None] * left[:, None, :]
         return self.subjects.sum(products).reshape(len(self.subjects), -1)
 
     def information_times(self, coefficients: np.ndarray) -> np.ndarray:
         """Return each subject's X' V^-1 X times its own row of coefficients."""
         own = coefficients.reshape(len(coefficients), -1, self.data.shape[1])[self.subjects.codes]
-        means = _times(own.swapaxes(1, 2), self.block.regressors)
+        means = _times(own.swapaxes(1, 2), self.regressors)
         return self.scores(_times(self.precision, means))
 
     def information(self) -> np.ndarray:
         """Return X' V^-1 X, summed over the subjects."""
-        regressors, total = self.block.regressors, len(self.block.places)
+        regressors, total = self.regressors, len(self.block.places)
         pairs = regressors[:, :, None] * regressors[:, None, :]
         direct = np.tensordot(pairs, self.precision, axes=(0, 0)).transpose(0, 2, 1, 3)
         starts, rank = self.subjects.starts, self.absorbed.shape[2]
@@ -114,16 +119,16 @@ class _Weighted:
 
 
 def normal_equations(
-    block: Block, sums: CurveSums, working: WorkingCovariance
+    block: Block, smoother: Smoother, working: WorkingCovariance
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the block's X' V^-1 X and X' V^-1 y, at its places, and y' V^-1 y."""
-    weighted = _Weighted(block, sums, working)
+    weighted = _Weighted(block, smoother, working)
     return weighted.information(), weighted.scores(weighted.data).sum(axis=0), weighted.squares
 
 
 def score_products(
     block: Block,
-    sums: CurveSums,
+    smoother: Smoother,
     working: WorkingCovariance,
     coefficients: np.ndarray,
     inverse: np.ndarray,
@@ -134,9 +139,9 @@ def score_products(
     multiplied by (I - X' V^-1 X inverse)^(-1/2), as a binomial series, where ``inverse`` is that
     of the penalised information of all subjects.
     """
-    weighted = _Weighted(block, sums, working)
+    weighted = _Weighted(block, smoother, working)
     inverse = inverse[np.ix_(block.places, block.places)]
-    fitted = np.tile(coefficients[block.places], (len(block.subjects), 1))
+    fitted = np.tile(coefficients[block.places], (len(block.curves.groups), 1))
     scores = term = weighted.scores(weighted.data) - weighted.information_times(fitted)
     shift = term @ inverse
     negligible = _LEVERAGE_TOLERANCE**2 * np.sum(shift * term, axis=1)

@@ -24,8 +24,9 @@ from gmfpca.regression.marginal.equations import WorkingCovariance
 from gmfpca.regression.marginal.result import MarginalFit
 from gmfpca.regression.marginal.surfaces import Problem, Stage
 from gmfpca.results.fit import Fit
+from gmfpca.spelling import option
 
-_FEW_SUBJECTS = 20
+_FEW_SUBJECTS = 20  # below this, a sandwich is rough
 # Stage 1 undersmooths correlated errors, which distorts its residuals unless there are this many
 # subjects a regressor. With fewer, the covariance is estimated again after a weighted fit.
 _AMPLE_SUBJECTS = 100
@@ -146,7 +147,7 @@ def _index_values(curves: Curves, index: Any) -> tuple[str, np.ndarray]:
         table = curves.table
         if index not in table.columns:
             raise InputError(
-                f"index={index!r} is not a column; choose among "
+                f"{option('index', index)} is not a column; choose among "
                 f"{', '.join(map(str, table.columns))}, or give a number for each curve."
             )
         index = table[index]
@@ -169,7 +170,7 @@ def _check_terms(design: FixedDesign, name: str, index: np.ndarray, seen: np.nda
     """Refuse terms whose surfaces cannot be told apart, even as straight lines in the index."""
     if not design.names:
         raise InputError(
-            f"formula={design.formula!r} has no term; leave it out for the mean alone."
+            f"{option('formula', design.formula)} has no term; leave it out for the mean alone."
         )
     index, covariates = index[seen], design.matrix[seen]
     if np.ptp(index) == 0:

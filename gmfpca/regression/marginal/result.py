@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import one_of
 from gmfpca.data.checks import as_numbers
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import band_multiplier
@@ -160,9 +161,7 @@ class MarginalFit:
         return Summary("\n".join(lines + [f"Warning: {text}" for text in self.warnings]))
 
     def _number(self, term: str) -> int:
-        if term not in self.terms:
-            raise InputError(f"term={term!r} is unknown; choose among {', '.join(self.terms)}.")
-        return self.terms.index(term)
+        return self.terms.index(one_of(term, "term", self.terms))
 
     def _index_design(self, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the index values wanted, and the B-splines there."""

@@ -7,18 +7,14 @@ import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import covariance_root
-from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.groups import Groups, row_slices
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers
-from gmfpca.regression.marginal.equations import (
-    Block,
-    WorkingCovariance,
-    make_blocks,
-    normal_equations,
-    score_products,
-)
+from gmfpca.regression.marginal import equations as gee
+from gmfpca.regression.marginal.equations import Block, WorkingCovariance
 from gmfpca.regression.marginal.smoothing import LeastSquares, Solution
-from gmfpca.regression.marginal.sums import CurveSums, sum_curves
 
 
 class Stage(NamedTuple):
@@ -54,7 +50,6 @@ def _typical_value(values: np.ndarray) -> float:
 class Problem:
     """What the two stages share."""
 
-    sums: CurveSums
     blocks: list[Block]
     smoother: Smoother
     index_splines: Splines
@@ -77,12 +72,12 @@ class Problem:
         standardising = _standardising(covariates, intercept)
         offset = _typical_value(values) if intercept else 0.0
         regressors = (covariates @ standardising)[:, :, None] * index_splines.design(index)[:, None]
-        blocks = make_blocks(
-            subject, index, regressors.reshape(len(index), -1), smoother.splines.size
-        )
-        blocks = [block for block in blocks if len(block.places)]
-        sums = sum_curves(values, offset, smoother, workers)
-        return cls(sums, blocks, smoother, index_splines, standardising, offset)
+        groups, rows = Groups.sorting(subject)
+        data = Observations(values, None, rows, groups, regressors.reshape(len(index), -1)[rows])
+        shared = offset, smoother, Banded.of(smoother.design, float)
+        blocks = workers.map(gee.reduce, gee.split(data, index), *shared, label="Projecting curves")
+        used = [block for block in blocks if len(block.places)]
+        return cls(used, smoother, index_splines, standardising, offset)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -95,11 +90,12 @@ class Problem:
         roughness[: len(axes) - self.index_splines.penalty_rank] = 0
         rotation = np.kron(np.eye(self.shape[0]), axes)
         information, linear, squares = self._normal_equations(working, workers, label)
+        n_points = len(self.smoother.design)
         equations = LeastSquares(
             _transform(rotation.T, information),
             (rotation.T @ linear.reshape(len(rotation), -1)).ravel(),
             squares,
-            int(sum(self.sums.n_observed[block.rows].sum() for block in self.blocks)),
+            sum(int(np.sum(n_points - block.curves.n_missing)) for block in self.blocks),
             self._penalties(roughness),
         )
         _check_determined(equations)
@@ -115,8 +111,8 @@ class Problem:
         standard = (rotation @ solution.coefficients.reshape(len(rotation), -1)).ravel()
         inverse = _transform(rotation, solution.inverse)
         middle = _transform(rotation, stage.equations.smoothing_variance(solution))
-        shared = (self.sums, stage.working, standard, inverse)
-        parts = workers.map(score_products, self.blocks, *shared, label="Standard errors")
+        shared = (self.smoother, stage.working, standard, inverse)
+        parts = workers.map(gee.score_products, self.blocks, *shared, label="Standard errors")
         for block, part in zip(self.blocks, parts, strict=True):
             middle[np.ix_(block.places, block.places)] += part
         by_term = inverse.reshape(self.shape[0], -1, len(inverse))
@@ -129,7 +125,7 @@ class Problem:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         total = int(np.prod(self.shape))
         information, linear, squares = np.zeros((total, total)), np.zeros(total), 0.0
-        parts = workers.map(normal_equations, self.blocks, self.sums, working, label=label)
+        parts = workers.map(gee.normal_equations, self.blocks, self.smoother, working, label=label)
         for block, part in zip(self.blocks, parts, strict=True):
             information[np.ix_(block.places, block.places)] += part[0]
             linear[block.places] += part[1]

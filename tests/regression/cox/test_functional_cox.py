@@ -169,7 +169,7 @@ def test_curves_are_averaged_over_what_is_observed():
 
 
 def test_single_precision_averages_agree(curves, result, monkeypatch):
-    monkeypatch.setattr(averages, "_FLOAT64_CELLS", 0)
+    monkeypatch.setattr("gmfpca.numerics.precision.NARROW_ABOVE", 0)
     narrow = cox(curves, "age + sex", transform="quantile")
     assert narrow.curves.values.dtype == np.float32
     np.testing.assert_allclose(narrow.functional_term, result.functional_term, atol=1e-4)
