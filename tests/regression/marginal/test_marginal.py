@@ -192,7 +192,7 @@ def test_a_surface_continues_in_a_line_just_beyond_the_data(result):
     for at in (1.5, np.nan):
         with pytest.raises(InputError, match="x was observed from"):
             result.surface("z", at)
-    with pytest.raises(InputError, match="choose among Intercept, z"):
+    with pytest.raises(InputError, match="choose 'Intercept' or 'z'"):
         result.se("BMI", 0.5)
 
 
