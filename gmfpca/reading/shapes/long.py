@@ -8,7 +8,7 @@ import pandas as pd
 from gmfpca.arguments import find_column, preview
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
-from gmfpca.numerics.precision import stored_as
+from gmfpca.numerics.precision import NARROW_ABOVE, stored_as
 from gmfpca.reading.dates import DAY, MINUTE, time_text
 from gmfpca.reading.devices.recognition import Source
 from gmfpca.reading.names import tidy_grid
@@ -57,7 +57,7 @@ def long_rows(source: Source, origin: str) -> Rows:
 
 def _check_size(n_curves: int, n_points: int, n_records: int) -> None:
     cells = n_curves * n_points
-    if n_points > MAX_POINTS or cells > max(roles.NARROW_ABOVE, MAX_CELLS_A_RECORD * n_records):
+    if n_points > MAX_POINTS or cells > max(NARROW_ABOVE, MAX_CELLS_A_RECORD * n_records):
         raise InputError(
             f"The times of {n_records:,} records make a grid of {n_points:,} points for "
             f"{n_curves:,} curves, beyond the limits of {MAX_POINTS:,} points and "
