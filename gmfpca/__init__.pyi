@@ -27,6 +27,8 @@ from .regression.cox.result import CoxResult as CoxResult
 from .regression.cox.score_cox import score_cox as score_cox
 from .regression.cox.score_result import CoxComparison as CoxComparison
 from .regression.cox.score_result import ScoreCox as ScoreCox
+from .regression.cox.simulation import SurvivalSimulation as SurvivalSimulation
+from .regression.cox.simulation import SurvivalTruth as SurvivalTruth
 from .regression.cox.simulation import simulate_survival as simulate_survival
 from .regression.fui.function import fui as fui
 from .regression.fui.result import FuiFit as FuiFit
