@@ -92,7 +92,7 @@ def test_labels_lengths_and_grids(changes, message):
         (CURVES[:3], r"one subject \(a\); give at least two"),
         (CURVES.mask(np.outer(SUBJECT != "a", np.ones(20, bool))), "Fewer than two subjects"),
         (Curves(VALUES[:, :3], SUBJECT), "grid has 3 points; give 4 or more"),
-        (VALUES, "curves is a ndarray; build it with"),
+        (VALUES, "curves is a ndarray; give gmfpca.Curves"),
     ],
 )
 def test_curves_that_no_model_fits(call, curves, message):
