@@ -1,0 +1,1 @@
+"""A file for each method; the command finds them by itself."""
