@@ -9,6 +9,7 @@ import pandas as pd
 
 from gmfpca.arguments import find_column
 from gmfpca.data.formulas import FixedDesign, check_full_rank
+from gmfpca.data.formulas.syntax import QUOTED
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import is_nested
 from gmfpca.spelling import option
@@ -50,7 +51,7 @@ class MixedDesign:
                 f"{option('formula', formula)} has no random effect; add one, such as '+ (1 | "
                 "subject)'."
             )
-        fixed = _design(fixed_part, table)
+        fixed = FixedDesign.learn(fixed_part, table)
         if not fixed.names:
             raise InputError(
                 f"{option('formula', formula)} has no fixed effect; keep the intercept."
@@ -63,18 +64,10 @@ class MixedDesign:
         return cls(fixed, terms)
 
 
-def _design(formula: str, table: pd.DataFrame) -> FixedDesign:
-    design = FixedDesign.learn(formula, table)
-    # formulaic lets such a covariate overwrite the column of ones.
-    if {"1", "Intercept"} <= set(design.terms):
-        raise InputError("A covariate named 'Intercept' must be written as I(Intercept).")
-    return design
-
-
 def _outline(text: str) -> str:
     """Blank out whatever is quoted or in brackets, keeping positions and the outer brackets."""
     outline, depth = [], 0
-    for character in re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda m: "_" * len(m[0]), text):
+    for character in QUOTED.sub(lambda m: "_" * len(m[0]), text):
         depth -= character in ")]}"
         if depth < 0:
             break
@@ -116,7 +109,7 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     sides = _split(text, r"\|\|?")
     if len(sides) != 2 or not all(sides):
         raise InputError(f"({text}) is not a random term; write it like (1 + day | subject).")
-    design = _design(sides[0], table)
+    design = FixedDesign.learn(sides[0], table)
     if not design.names:
         raise InputError(f"({text}) has no effect before the bar; write 1 for an intercept.")
     independent = "||" in _outline(text)
@@ -124,7 +117,7 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     terms, columns = [], []
     for grouping in _split(sides[1], "/"):
         columns += [name.strip("`") for name in _split(grouping, ":")]
-        codes, labels = groups_of(table, list(dict.fromkeys(columns)))
+        codes, labels = groups_of(table, columns)
         for block in blocks:
             names = [design.names[k] for k in block]
             terms.append(
@@ -136,9 +129,10 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
 def groups_of(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Index]:
     """Return each row's group among the columns' combinations, and the groups' labels."""
     table = table.rename(columns=str)
+    columns = list(dict.fromkeys(find_column(table.columns, name, "formula") for name in columns))
     codes = np.zeros(len(table), dtype=np.int64)
     for name in columns:
-        own, values = pd.factorize(table[find_column(table.columns, name, "formula")])
+        own, values = pd.factorize(table[name])
         if own.min() < 0:
             raise InputError(
                 f"Grouping column {name!r} is missing in row {own.argmin()}; fill it in, or "

@@ -16,6 +16,7 @@ from gmfpca.results.level import grid_index
 from gmfpca.spelling import option
 
 _MOST_TERMS = 100  # step 4 inverts a matrix of terms x splines rows
+_SAME_TERM = 1e-4  # of its largest value; release 0.1.0 computed some terms in single precision
 
 
 def _visit_labels(curves: Curves) -> pd.Index:
@@ -121,11 +122,24 @@ class FixedTerms:
         return np.array(roots)
 
 
+def _check_as_fitted(fit: Fit, design: FixedDesign) -> None:
+    """Refuse a saved fit whose terms meant something else, as when ``^`` was an exclusive or."""
+    assert fit.internals.design is not None
+    now = design.apply(fit.curves.table)[:, 1:]
+    then = fit.internals.design[:, -now.shape[1] :]
+    if now.shape != then.shape or np.any(np.abs(now - then) > _SAME_TERM * np.abs(now).max(axis=0)):
+        raise InputError(
+            f"The terms of {design.formula!r} no longer come out as they did in this fit. Release "
+            "0.1.0 misread ^ and let small integer types overflow; fit the curves again."
+        )
+
+
 def design_for(fit: Fit, curves: Curves) -> np.ndarray:
     """Return other curves' weights on a fit's mean, visit effects and coefficients."""
     visits = None if fit.visit_effects is None else fit.visit_effects.columns
     parts = [np.ones((len(curves), 1)), _indicators(curves, visits)]
     if fit.coefficients is not None and fit.internals.formula_table is not None:
         design = FixedDesign.learn(fit.settings["formula"], fit.internals.formula_table)
+        _check_as_fitted(fit, design)
         parts.append(design.apply(curves.table)[:, 1:])
     return np.hstack(parts)

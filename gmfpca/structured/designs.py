@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import matching
+from gmfpca.data.formulas.syntax import Factor, parse
 from gmfpca.data.mixed_formulas import groups_of
 from gmfpca.errors import InputError
 from gmfpca.spelling import option
@@ -23,29 +25,19 @@ class Term:
     labels: pd.Index  # one for each group
 
 
-def _term_columns(design: Any) -> list[list[str]]:
+def _term_columns(design: Any, names: list[str]) -> list[list[str]]:
     """Expand the operators into terms, each a list of column names, main effects first."""
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
     given = option("design", design)
     if not isinstance(design, str) or not design.strip():
         raise InputError(f"{given}: give a string {_EXAMPLES}.")
-    try:
-        parsed = Formula(design.strip().removeprefix("~"))
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"{given} cannot be parsed ({reason}); write it {_EXAMPLES}.") from error
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"{given}: name the grouping columns only, {_EXAMPLES}.")
-    terms = [term.factors for term in parsed if str(term) != "1"]
-    for factor in (factor for term in terms for factor in term):
-        if factor.eval_method.value != "lookup":
+    terms = [term for term in parse(design, names, "design") if term != ("1",)]
+    for part in (part for term in terms for part in term):
+        if not (isinstance(part, Factor) and part.is_column):
             raise InputError(
-                f"{given} has {factor.expr!r}, which is not a column name; add it as a "
-                "covariate, or put `backticks` around an unusual name."
+                f"{given} has {getattr(part, 'label', part)!r}, which is not a column name; add it "
+                "as a covariate, or put `backticks` around an unusual name."
             )
-    return [[factor.expr for factor in term] for term in terms]
+    return [[part.label for part in term if isinstance(part, Factor)] for term in terms]
 
 
 def design_terms(design: str, table: pd.DataFrame) -> list[Term]:
@@ -54,8 +46,9 @@ def design_terms(design: str, table: pd.DataFrame) -> list[Term]:
     A term with one curve in each group is that level, and is left out.
     """
     table = table.rename(columns=str)
-    expanded = _term_columns(design)
-    if expanded == [[CURVE]] and CURVE not in table.columns:
+    implied = [] if matching(table.columns, CURVE) else [CURVE]
+    expanded = _term_columns(design, [*table.columns, *implied])
+    if expanded == [implied]:
         return []
     terms = [Term(":".join(columns), *groups_of(table, columns)) for columns in expanded]
     single = [term.name for term in terms if len(term.labels) == len(table)]

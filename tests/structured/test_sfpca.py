@@ -277,7 +277,7 @@ def test_a_very_large_crossing_keeps_its_scores_and_warns_about_their_sds(monkey
         ("a + gap", {}, "'gap' is missing in row 3"),
         ("a + curve", {}, "rename the column"),
         ("a +", {}, "cannot be parsed"),
-        ("y ~ a", {}, "grouping columns only"),
+        ("y ~ a", {}, "right side only"),
         ("log(a)", {}, "not a column name"),
         (None, {}, "give a string"),
         ("a + b", {"n_components": (2, 2)}, "levels a, b, curve"),
