@@ -31,7 +31,7 @@ def number(text: str) -> int | float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number like 30 or 0.05") from None
 
 
-def _column_or_number(text: str) -> str | float:
+def _name_or_number(text: str) -> str | float:
     return number(text) if re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", text) else text
 
 
@@ -87,9 +87,16 @@ def add_reading(command: argparse.ArgumentParser) -> None:
     text = "long tables: the grid position or timestamp, or a date and a clock time"
     add("--time", nargs="+", metavar="COLUMN", help=text)
     add("--value", metavar="COLUMN", help="long tables: the measurement")
-    add("--trials", type=_column_or_number, metavar="COLUMN|N", help="binomial trials")
-    add("--exposure", type=_column_or_number, metavar="COLUMN|X", help="the exposure of counts")
+    add("--trials", type=_name_or_number, metavar="COLUMN|N", help="binomial trials")
+    add("--exposure", type=_name_or_number, metavar="COLUMN|X", help="the exposure of counts")
     add("--wear", metavar="COLUMN", help="1 where the device was worn; other cells become missing")
+    text = "1 where it was off, as in GGIR's invalidepoch; those cells become missing"
+    add("--nonwear", metavar="COLUMN", help=text)
+    text = "keep what an export itself flags as not worn, invalid or imputed"
+    add("--keep-flagged", dest="nonwear", action="store_const", const=False, help=text)
+    add("--missing", nargs="+", metavar="CODE", help="codes for a missing value, such as -999")
+    text = "long tables: sum records or events into epochs, in minutes or like 30s"
+    add("--step", type=_name_or_number, metavar="LENGTH", help=text)
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
     add("--timezone", metavar="ZONE", help="where the subjects lived, such as Europe/Berlin")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")

@@ -13,7 +13,8 @@ from gmfpca.errors import InputError, warn
 from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
 
-_LAYOUT = ("subject", "visit", "columns", "time", "value", "trials", "exposure", "wear", "timezone")
+_SHAPE = ("subject", "visit", "columns", "time", "value", "timezone")  # which a mask shares
+_LAYOUT = (*_SHAPE, "trials", "exposure", "wear", "nonwear", "missing", "step")
 # Never reused for other files, which a remembered day order or decimal mark could misread.
 _SPELLING = ("dayfirst", "decimal", "separator", "encoding", "sheet")
 _TABLE_SPELLING = ("dayfirst", "decimal", "encoding")
@@ -81,7 +82,7 @@ def read(
     if "covariates" in preparation:
         curves = _with_covariates(curves, arguments, preparation, console, fit)
     if "mask" in preparation:
-        layout = {name: reading[name] for name in _LAYOUT[:5] + _LAYOUT[-1:] if name in reading}
+        layout = {name: reading[name] for name in _SHAPE if name in reading}
         curves = curves.mask(read_curves(preparation["mask"], **layout, **spelling))
         console.step(f"  masked by {preparation['mask']}")
     if "keep_worn" in preparation:

@@ -15,6 +15,10 @@ from gmfpca.spelling import keyword, option
 
 MISSING = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
+# NaN as Actiware and other Windows programs write it in German, French and Spanish.
+_NOT_A_NUMBER = dict.fromkeys(["kz", "n. def.", "non numérique", "neun"], np.nan)
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INITIALS = {"t": 1.0, "f": 0.0}
 _NUMBERS = {
     mark: re.compile(
@@ -105,7 +109,7 @@ def _row_of(column: pd.Series, cell: Any) -> int:
 def _cell_value(cell: Any, decimal: str, words: dict[str, float]) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
-    text = cell.strip()
+    text = tidy(cell)
     if text in MISSING:
         return np.nan
     value = number(text, decimal)
@@ -119,11 +123,11 @@ def to_numbers(
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     codes, cells = pd.factorize(column)
-    words = _TRUTHS | _INITIALS | (words or {})
+    words = _TRUTHS | _INITIALS | _NOT_A_NUMBER | (words or {})
     values = [_cell_value(cell, decimal, words) for cell in cells]
     if None in values:
         cell = cells[values.index(None)]
-        remedy = "correct it, leave it empty if it is missing, or remove the row if it is no data"
+        remedy = f"correct it or, if it is a code for missing, give {option('missing', cell)}"
         if is_number(str(cell).strip()):
             remedy = f"the decimal mark is {decimal!r} here; correct it or set {keyword('decimal')}"
         raise InputError(
@@ -154,8 +158,10 @@ def _is_code(texts: list[str], values: list[Any], label: bool) -> bool:
 
 
 def tidy(text: str) -> str:
-    """Strip spaces, and spell accented letters in one way, so that equal labels compare equal."""
-    return unicodedata.normalize("NFC", text.strip())
+    """Spell spaces and accented letters in one way, so that labels that look equal are equal."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", _WIDE_SPACE.sub(" ", _INVISIBLE.sub("", text)).strip())
 
 
 def trimmed(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

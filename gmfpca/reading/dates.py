@@ -21,11 +21,16 @@ _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
     rf"|\d\d?[-/. ]*{_MONTH}[-/ ,]*(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
 )
+_ZONE_NAME = r"\s*\[([\w/+-]+)\]"  # as Java writes it, after the offset
 _STAMP = re.compile(
-    rf"({_DATE})(?:[T\s,:_]+(\d\d?:.*?))?\s*(Z|UTC|GMT|(?<=[\d\sM])[-+]\d\d(?::?\d\d)?)?", re.I
+    rf"({_DATE})(?:[T\s,:_]+(\d\d?:.*?))?\s*"
+    rf"(?:(Z|UTC|GMT|(?<=[\d\sM])[-+]\d\d(?::?\d\d)?)(?:{_ZONE_NAME})?)?",
+    re.I,
 )
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?")
-_CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?\s?m\.?)?", re.I)
+_CLOCK = re.compile(
+    r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+|:\d{3})?))?\s*(?:([ap])\.?\s?m\.?)?", re.I
+)
 
 
 def clock(text: str) -> int | None:
@@ -34,7 +39,7 @@ def clock(text: str) -> int | None:
     if match is None or int(match[1]) > (12 if match[4] else 47):
         return None
     hour = int(match[1]) % 12 + 12 * (match[4].lower() == "p") if match[4] else int(match[1])
-    seconds = float((match[3] or "0").replace(",", "."))
+    seconds = float(re.sub("[,:]", ".", match[3] or "0"))
     return hour * HOUR + int(match[2]) * MINUTE + round(seconds * SECOND)
 
 
@@ -47,6 +52,27 @@ def first_text(column: pd.Series) -> str:
     """Return the first cell that is not missing, as text."""
     present = column.notna().to_numpy()
     return str(column.iloc[int(present.argmax())]).strip() if present.any() else ""
+
+
+def zone_name(text: str) -> str:
+    """Return the place in a timestamp that ends like ``[Europe/London]``, or else nothing."""
+    found = re.search(_ZONE_NAME, text)
+    return found[1] if found and "/" in found[1] and not found[1].startswith("Etc/") else ""
+
+
+def holds(column: pd.Series) -> str:
+    """Say whether a column holds "timestamps", "dates" or "clock times"; "" if none of them."""
+    if column.dtype.kind == "M":
+        return "timestamps" if (microseconds(column.dropna()) % DAY).any() else "dates"
+    if column.dtype.kind != "O":
+        return "clock times" if column.dtype.kind == "m" else ""
+    first = first_text(column)
+    if not is_date(first):
+        return "" if clock(first) is None else "clock times"
+    # Midnight may be written without its time, or a date with one.
+    texts = column.iloc[[*range(min(len(column), 3)), len(column) // 2, -1]].dropna().astype(str)
+    stamps = [match for text in texts if (match := _STAMP.fullmatch(text.strip()))]
+    return "timestamps" if any(stamp[2] and clock(stamp[2]) != 0 for stamp in stamps) else "dates"
 
 
 def _day(text: str, dayfirst: bool) -> int | None:
@@ -102,6 +128,9 @@ def require_times(column: pd.Series, missing: np.ndarray) -> None:
 
 def clock_times(column: pd.Series) -> np.ndarray:
     """Return a column of clock times as microseconds after midnight."""
+    if column.dtype.kind == "m":
+        require_times(column, column.isna().to_numpy())
+        return column.to_numpy().astype("timedelta64[us]").view(np.int64)
     codes, cells = trimmed(column)
     require_times(column, codes < 0)
     times = [clock(str(cell)) for cell in cells]
@@ -147,6 +176,12 @@ def microseconds(stamps: Any) -> np.ndarray:
     return index.to_numpy().astype("datetime64[us]").view(np.int64)
 
 
+def local(instants: np.ndarray, zone: str) -> np.ndarray:
+    """Return what a zone's clocks showed at those times of UTC."""
+    utc = pd.DatetimeIndex(instants.astype("datetime64[us]")).tz_localize("UTC")
+    return microseconds(utc.tz_convert(zone))
+
+
 def time_text(time: int) -> str:
     """Write microseconds since 1970 as 2024-01-31 08:30:00."""
     return str(np.datetime64(int(time), "us").astype("datetime64[s]")).replace("T", " ")
@@ -173,7 +208,7 @@ def timestamps(
     unreadable = "not a timestamp like 2024-01-31 08:30; correct it or remove the row"
     if None in matches:
         raise _refuse(column, codes == matches.index(None), unreadable)
-    dates, times, zones = np.array([m.groups("") for m in matches if m], dtype=object).T
+    dates, times, zones = np.array([m.groups("")[:3] for m in matches if m], dtype=object).T
     time_codes, time_texts = pd.factorize(times)
     clocks = [clock(text or "0:00") for text in time_texts]
     if None in clocks:
@@ -187,3 +222,20 @@ def timestamps(
     if not all(zone_texts):
         raise _refuse(column, (zones == "")[codes], "without the others' offset from UTC; add it")
     return wall, np.array([_offset(text) for text in zone_texts])[zone_codes][codes]
+
+
+def joined_timestamps(
+    frame: pd.DataFrame, names: list[Any], dayfirst: bool | None, hint: bool | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Read `timestamps` from one column, or from one of dates and one of clock times."""
+    wall, offset = timestamps(frame[names[0]], dayfirst, hint)
+    if len(names) == 1:
+        return wall, offset
+    return wall // DAY * DAY + clock_times(frame[names[1]]), None
+
+
+def orders_of(text: str) -> dict[bool, int]:
+    """Return a date's days since 1970 under each value of ``dayfirst`` that it allows."""
+    if not re.fullmatch(_DATE, text, re.I):
+        return {}
+    return {order: day for order in (False, True) if (day := _day(text, order)) is not None}

@@ -17,7 +17,7 @@ from gmfpca.spelling import keyword, option
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[-+]\d+)?)(\D*)")
 _CLOCKED = re.compile(r"(\D*)(\d\d?:\d\d.*)")
 _SURE_RUN = 24  # columns, a day's hours: a longer run is no list of covariates
-_FEW = 12  # columns, which may as well be a questionnaire's items
+FEW = 12  # columns, which may as well be a questionnaire's items
 _USUAL_PREFIX = re.compile(r"(t|time|min|minute|x|y|v|)[ ._]?")
 
 
@@ -69,18 +69,23 @@ def select(names: Sequence[Any], wanted: Any, role: str) -> list[Any]:
 
 def _may_be_grid(prefix: str, run: list[Any]) -> bool:
     """Rule out a few unevenly numbered names, such as the items of a questionnaire."""
-    if len(run) < 2 or len(run) > _FEW or _USUAL_PREFIX.fullmatch(prefix):
+    if len(run) < 2 or len(run) > FEW or _USUAL_PREFIX.fullmatch(prefix):
         return len(run) > 1
     points, is_clock = _positions(prefix, _numbers_in(run))
     return is_clock or _is_even(points)
 
 
-def grid_run(names: Sequence[Any], has_timestamps: bool) -> list[Any]:
+def prefix_of(run: list[Any]) -> str:
+    """Return what precedes the number in the names of a run."""
+    return _families(run[:1])[0][0]
+
+
+def grid_run(names: Sequence[Any]) -> list[Any]:
     """Return the run of columns named like a grid, refusing to choose between rivals."""
     families = [(prefix, run) for prefix, run in _families(names) if _may_be_grid(prefix, run)]
     prefix, run = families[0] if families else ("", [])
     usual = _USUAL_PREFIX.fullmatch(prefix)
-    if not run or (has_timestamps and len(run) < 7 and not usual):
+    if not run:
         raise InputError(
             "No run of columns is named like a grid (t0001, MIN1, Y.1, 0.25, 08:30). For a wide "
             f"table give {option('columns', 'FIRST:LAST')}; for a long one give {keyword('time')} "
@@ -89,7 +94,7 @@ def grid_run(names: Sequence[Any], has_timestamps: bool) -> list[Any]:
     for other_prefix, other in families[1:]:
         other_usual = _USUAL_PREFIX.fullmatch(other_prefix)
         as_long = len(other) == len(run) or len(other) > max(len(run) / 2, 6)
-        if as_long or (other_usual and not usual and len(other) > 2 and len(run) <= _FEW):
+        if as_long or (other_usual and not usual and len(other) > 2 and len(run) <= FEW):
             raise InputError(
                 "Two runs of columns are named like a grid; choose with "
                 + " or ".join(option("columns", f"{each[0]}:{each[-1]}") for each in (run, other))

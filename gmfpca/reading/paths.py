@@ -21,14 +21,23 @@ _KINDS = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xls"], "Excel"),
     **dict.fromkeys([".rdata", ".rda", ".rds"], "R"),
     ".xpt": "SAS XPT",
+    ".sas7bdat": "SAS",
+    **dict.fromkeys([".sav", ".zsav"], "SPSS"),
     ".dta": "Stata",
+    ".agd": "ActiGraph",
+    ".awd": "Actiwatch",
 }
+_RAW = {".gt3x": "ActiLife", ".cwa": "GGIR or Oxford's accelerometer tool"}
 _SIGNATURES = {
     b"PAR1": "Parquet",
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
     b"HEADER RECORD*******": "SAS XPT",
     b"<stata_dta>": "Stata",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+    b"SQLite format 3\0": "ActiGraph",
     b"RDX": "R",
     b"X\n\x00\x00": "R",
 }
@@ -69,10 +78,12 @@ def kind_of(path: Path) -> str:
         start = stream.read(32)
     if not start:
         raise InputError("The file is empty; export it again.")
+    suffix = _uncompressed(path).suffix.lower()
+    if suffix in _RAW:
+        raise InputError(f"This is raw acceleration; make epochs of it with {_RAW[suffix]} first.")
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
-    suffix = _uncompressed(path).suffix.lower()
     # Some programs give tab-separated text the extension .xls.
     return "text" if suffix == ".xls" else _KINDS.get(suffix, "text")
 

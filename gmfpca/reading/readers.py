@@ -1,5 +1,6 @@
 """The public readers: find the files, clean each table, sort its columns, build the curves."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,31 +11,41 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.data.curves import Curves
-from gmfpca.errors import InputError
+from gmfpca.errors import InputError, warn
 from gmfpca.reading import cells
-from gmfpca.reading.devices.recognition import recognise
+from gmfpca.reading.devices import nhanes_wrist
+from gmfpca.reading.devices.recognition import read_own_format, recognise
+from gmfpca.reading.devices.source import Source
 from gmfpca.reading.options import Options
 from gmfpca.reading.paths import find_files, stem
 from gmfpca.reading.shapes.long import long_curves, long_rows
 from gmfpca.reading.shapes.rows import Rows, combine
 from gmfpca.reading.shapes.wide import wide_curves, wide_rows
 from gmfpca.reading.tables.loading import Table, load_table, naming, plain_frame
-from gmfpca.spelling import keyword
+from gmfpca.spelling import either, keyword
 
 
-def _rows_of(table: Table, options: Options, origin: str) -> Rows:
-    source = recognise(table, options)
-    is_long = source.options.time is not None or source.options.value is not None
+def _rows_of(source: Source, origin: str) -> Rows:
+    table, options = source.table, source.options
+    if nhanes_wrist.is_export(table.frame.columns, options):
+        return nhanes_wrist.rows([table.frame], options, origin, table.decimal)
+    is_long = options.time is not None or options.value is not None
     return (long_rows if is_long else wide_rows)(source, origin)
 
 
 def _curves_of(rows: Rows, options: Options) -> Curves:
-    if np.isnan(np.fmax.reduce(rows.numbers["values"], axis=None)):
-        raise InputError(
-            "Every value is missing; check the table, and the columns named by "
-            f"{keyword('value')}, {keyword('columns')} and {keyword('wear')}."
+    if rows.n_flagged:
+        warn(
+            f"{rows.n_flagged:,} values that the export flags as not worn, invalid or imputed are "
+            f"made missing; {either('nonwear=False', '--keep-flagged')} keeps them."
         )
-    return wide_curves(rows) if rows.kind == "wide" else long_curves(rows, options.timezone)
+    if np.isnan(np.fmax.reduce(rows.numbers["values"], axis=None)):
+        roles = [*options.beside, *["missing"] * (options.missing is not None)]
+        raise InputError(
+            "Every value is missing; check the table, and what is named by "
+            f"{', '.join(map(keyword, ['value', 'columns', *roles]))}."
+        )
+    return wide_curves(rows) if rows.kind == "wide" else long_curves(rows, options)
 
 
 def _whole(table: pd.DataFrame) -> pd.DataFrame:
@@ -44,18 +55,22 @@ def _whole(table: pd.DataFrame) -> pd.DataFrame:
 
 def _file_rows(path: Path, options: Options, stems: dict[str, Path]) -> tuple[Rows, str]:
     """Read one file's rows and decimal mark; ``stems`` collects the files that are subjects."""
-    table = load_table(path, options)
-    rows = _rows_of(table, options, str(path))
+    if rows := nhanes_wrist.read_in_pieces(path, options):
+        return rows, "."
+    source = read_own_format(path, options) or recognise(load_table(path, options), options)
+    rows = _rows_of(source, str(path))
     subject = rows.subject
     if not subject.shape[1]:
         name = cells.tidy(stem(path))
         if stems.setdefault(name, path) != path:
             raise InputError(
-                f"This file and {stems[name]} would both be subject {name!r}; rename one, or name "
-                f"a subject column with {keyword('subject')}."
+                f"This file and {stems[name]} would both be subject {name!r}; choose one kind with "
+                f"a pattern such as '*{path.suffix}', rename one, or give {keyword('subject')}."
             )
+        if inner := re.fullmatch(source.subject_in_name, name):
+            name = inner[1]
         subject = pd.DataFrame({"subject": name}, index=subject.index)
-    return replace(rows, subject=_whole(subject), visit=_whole(rows.visit)), table.decimal
+    return replace(rows, subject=_whole(subject), visit=_whole(rows.visit)), source.table.decimal
 
 
 def read_curves(
@@ -69,6 +84,9 @@ def read_curves(
     trials: str | int | None = None,
     exposure: str | float | None = None,
     wear: str | None = None,
+    nonwear: str | bool | None = None,
+    missing: Any = None,
+    step: float | str | None = None,
     dayfirst: bool | None = None,
     timezone: str | None = None,
     decimal: str | None = None,
@@ -78,9 +96,9 @@ def read_curves(
 ) -> Curves:
     """Read curves from wide tables, long tables or device exports.
 
-    Reads delimited text, Parquet, Excel, SAS XPT, Stata and R files, also compressed. ActiLife,
-    Fitabase and NHANES minute files need no argument but the path. Column names match despite
-    letter case and stray spaces.
+    Reads delimited text, Parquet, Excel, SAS, SPSS, Stata and R files, also compressed. The files
+    of ActiGraph, Actiwatch, Fitabase, NHANES, UK Biobank and Oxford's tool need no argument but the
+    path. Column names match despite letter case and stray spaces.
 
     Parameters
     ----------
@@ -104,6 +122,15 @@ def read_curves(
     wear : column name, optional
         Flags that are 1 or TRUE where the device was worn; every other cell becomes missing. In
         the wide form, also a range or prefix.
+    nonwear : column name or False, optional
+        The opposite flags: 1 or TRUE where the device was off. False keeps the values that an
+        export itself flags as not worn, invalid or imputed, which otherwise become missing.
+    missing : number, str or list of them, optional
+        Codes that stand for a missing measurement, such as -999 or 32767.
+    step : float or str, optional
+        Long form: sum the records into epochs of this length, in minutes for times of day (or as
+        text, such as ``"30s"``) and otherwise in the unit of ``time``. Where records keep a steady
+        beat, an epoch that lacks one is missing; between irregular events, it is zero.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February. Needed only where the dates fit both orders.
     timezone : str, optional
@@ -158,7 +185,7 @@ def read_table(
     Parameters
     ----------
     path : path
-        A file in any format that `read_curves` takes.
+        A file in any format that `read_curves` takes, or NCHS's linked mortality file.
     dayfirst, decimal, separator, encoding, sheet : optional
         As in `read_curves`.
 
@@ -175,7 +202,8 @@ def read_table(
     if len(files) > 1:
         raise InputError(f"{path} stands for {len(files)} files; name one table.")
     with naming(files[0]):
-        table = load_table(files[0], options)
+        own = read_own_format(files[0], options)
+        table = own.table if own else load_table(files[0], options)
     cells.warn_of_stray_text(table.frame, table.decimal)
     return _whole(table.frame).reset_index(drop=True)
 
@@ -187,7 +215,7 @@ def curves_from_frame(frame: pd.DataFrame, subject: Any, visit: Any = None, **gi
     for name in given.keys() - known:
         raise InputError(f"{name}= is not an option here; choose among {', '.join(known)}.")
     options = Options(subject=subject, visit=visit, **given)
-    rows = _rows_of(Table(plain_frame(frame), options.decimal or "."), options, "")
+    rows = _rows_of(recognise(Table(plain_frame(frame), options.decimal or "."), options), "")
     if not rows.subject.shape[1]:
         raise InputError(
             f"{keyword('subject')} must name the column that tells whose curve a row is."

@@ -2,10 +2,12 @@
 
 import contextlib
 import csv
+import datetime as dt
 import warnings
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +15,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from gmfpca import Curves, FitWarning, InputError, read_curves
+from tests.helpers import devices
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=50)
 cells = st.floats(allow_infinity=False) | st.integers(0, 40_000).map(float)
@@ -80,6 +83,76 @@ def test_every_timestamp_lands_at_its_own_time(epoch, start, slots):
     assert_array_equal(np.round(days[row] * 86400 + curves.grid[point] * 60), np.sort(seconds))
 
 
+def stamped_table(write):
+    def writer(path, counts, start, epoch):
+        frame = pd.DataFrame({"stamp": devices.stamps_of(counts, start, epoch), "y": counts})
+        write(frame, path)
+
+    return writer
+
+
+WRITERS = {
+    **{name: getattr(devices, name) for name in ("actilife", "agd", "awd", "biobank", "oxford")},
+    **{name: getattr(devices, name) for name in ("fitabase", "actilife_without_seconds")},
+    "t.xpt": stamped_table(pyreadstat.write_xport),
+    "t.sav": stamped_table(pyreadstat.write_sav),
+    "t.dta": stamped_table(lambda frame, path: frame.to_stata(path, write_index=False)),
+    "t.parquet": stamped_table(pd.DataFrame.to_parquet),
+    "t.xlsx": stamped_table(lambda frame, path: frame.to_excel(path, index=False)),
+}
+
+
+def placed(curves):
+    """Return the time and the value of each observed cell."""
+    row, point = np.nonzero(~np.isnan(curves.values))
+    seconds = pd.to_timedelta(np.round(curves.grid[point] * 60), "s")
+    return list(zip(curves.visit[row] + seconds, curves.values[row, point], strict=True))
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@settings(quick, max_examples=12)
+@given(
+    counts=st.lists(st.integers(0, 32_767), min_size=32, max_size=60),
+    day=st.dates(dt.date(2003, 1, 1), dt.date(2040, 1, 1)),
+    before_midnight=st.integers(0, 90),
+    epoch=st.sampled_from(list(devices.AWD_CODES)),
+)
+def test_every_reader_keeps_each_value_and_time(path, name, counts, day, before_midnight, epoch):
+    start = pd.Timestamp(day) - pd.Timedelta(before_midnight * epoch, "s")
+    WRITERS[name](path.with_name(name), counts, start, epoch)
+    roles = {"time": "stamp", "value": "y"} if name.startswith("t.") else {}
+    expected = zip(devices.stamps_of(counts, start, epoch), counts, strict=True)
+    assert placed(read_curves(path.with_name(name), **roles)) == list(expected)
+
+
+@pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+@settings(quick, max_examples=100)
+@given(
+    epoch=st.sampled_from([15, 60, 300]),
+    slots=st.sets(st.integers(0, 40), min_size=2),
+    slips=st.dictionaries(st.integers(0, 40), st.integers(-200, 200), max_size=3),
+)
+def test_stray_stamps_lose_no_record_and_move_none_far(epoch, slots, slips):
+    seconds = [slot * epoch + slips.get(slot, 0) for slot in slots]
+    stamps = pd.Timestamp("2024-01-12") + pd.to_timedelta(seconds, "s")
+    frame = pd.DataFrame({"id": 1, "at": stamps, "y": range(len(stamps))})
+    with contextlib.suppress(InputError):
+        curves = Curves.from_frame(frame, "id", time="at", value="y")
+        cells, step = placed(curves), pd.Timedelta(np.diff(curves.grid)[0], "min")
+        assert sorted(value for _, value in cells) == list(range(len(stamps)))
+        assert all(abs(time - stamps[int(value)]) < 2 * step for time, value in cells)
+
+
+@settings(quick, max_examples=20)
+@given(start=st.integers(1, 1439), beyond=st.integers(1, 2000), seed=st.integers(0, 99))
+def test_paxmin_finds_the_time_of_day_in_any_order(start, beyond, seed):
+    values = np.arange(start, 1440 + beyond)
+    frame = devices.paxmin(7, start, values).sample(frac=1, random_state=seed)
+    cells = Curves.from_frame(frame, "SEQN").values.ravel()
+    assert_array_equal(np.flatnonzero(~np.isnan(cells)), values)
+    assert_array_equal(cells[values], values)
+
+
 SAMPLES = [
     (b"id,day,t1,t2\n007,1,0,2.5\n8,2,NA,1\n", {"subject": "id", "visit": "day"}),
     (b"id;s;y\na;0,5;1\na;1;2\nb;1;3\n", {"subject": "id", "time": "s", "value": "y"}),
@@ -89,6 +162,15 @@ SAMPLES = [
         b"Epoch Period (hh:mm:ss) 00:01:00\nMode = 1\n----------\n1,2\n3,4\n",
         {},
     ),
+    (b"p\n15-Mar-2024\n22:00\n 4 \n50\nL01\nF\n311 , 0\n118 , 88 M\n120 , 85\n", {}),
+    (
+        b"acceleration (mg) - 2024-03-15 23:30:00 - 2024-03-15 23:30:10 - sampleRate = 5 seconds,"
+        b"imputed\n18.3,0\n,1\n35.9,0\n",
+        {},
+    ),
+    (b"time,acc\n2024-03-15 22:00:20.25+0000 [Europe/London],1\n2024-03-15 22:00:50.25Z,2\n", {}),
+    (b"SEQN,PAXDAYM,PAXSSNMP,PAXMTSM\n1,1,0,2.5\n1,2,4800,0\n1,2,9600,-0.01\n", {}),
+    (b"t,n\n08:01,1\n08:01,2\n08:09,4\n", {"time": "t", "value": "n", "step": 2}),
 ]
 
 

@@ -1,83 +1,86 @@
-"""The header block of an ActiLife epoch export."""
+"""ActiLife's exports of epochs, with or without their header block."""
 
-import re
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError
-from gmfpca.reading.dates import clock, is_date, timestamps
-
-_BANNER = re.compile(r"-{3,}.*Created By ActiGraph", re.IGNORECASE)
-_INCLINOMETER = [f"Inclinometer {pose}" for pose in ("Off", "Standing", "Sitting", "Lying")]
-# Each bit of the header's mode switches a channel on; they are exported in this order.
-_CHANNELS = {4: ["Axis2"], 8: ["Axis3"], 1: ["Steps"], 2: ["HR"], 16: ["Lux"], 32: _INCLINOMETER}
-
-
-def is_export(preamble: str) -> bool:
-    """Tell whether the text above a table is ActiLife's."""
-    return _BANNER.search(preamble) is not None
-
-
-def header_length(lines: list[str]) -> int:
-    """Count the lines up to the end of the header block; 0 in any other file."""
-    start = next((at for at, line in enumerate(lines[:12]) if _BANNER.search(line)), None)
-    if start is None:
-        return 0
-    for at in range(start + 1, len(lines)):
-        if re.match(r"\W?-{10,}", lines[at]):
-            return at + 1
-    raise InputError("ActiLife's header block has no closing line of dashes; export it again.")
+from gmfpca.reading import dates
+from gmfpca.reading.cells import place
+from gmfpca.reading.dates import MINUTE, SECOND
+from gmfpca.reading.devices import actilife_header as header
+from gmfpca.reading.devices.source import (
+    Source,
+    counted_times,
+    first_column,
+    leaves_time_to,
+    time_columns,
+    with_defaults,
+)
+from gmfpca.reading.options import Options
+from gmfpca.reading.tables.loading import Table
+from gmfpca.spelling import option
 
 
-def column_names(preamble: str, row: list[str]) -> list[str]:
-    """Name the columns of an export without names, from the mode in its header."""
-    row = row[: max(at for at, cell in enumerate(row) if cell) + 1]
-    stamps = ["Date"] if is_date(row[0]) else []
-    stamps += ["Time"] if any(clock(cell) is not None for cell in row[:2]) else []
-    mode = re.search(r"Mode\s*=\s*(\d+)", preamble, re.IGNORECASE)
-    bits = int(mode[1]) if mode else 0
-    names = [*stamps, "Axis1"]
-    names += [name for bit, group in _CHANNELS.items() if bits & bit for name in group]
-    older = [name for name in names if name not in _INCLINOMETER] + ["Inclinometer"]
-    choices = [names, [*names, "Vector Magnitude"]] if bits & 12 == 12 else [names]
-    for choice in [*choices, older] if bits & 32 else choices:
-        if len(choice) == len(row):
-            return choice
-    raise InputError(
-        f"The ActiLife export has {len(row)} unnamed columns, but its mode ({bits}) stands for "
-        f"{', '.join(names)}; export it with column names, or add them below the dashes."
-    )
-
-
-def dayfirst_of(preamble: str) -> bool | None:
-    """Return the order of day and month that the header declares."""
-    declared = re.search(r"date format\s+([dMy])", preamble, re.IGNORECASE)
-    return declared[1].lower() == "d" if declared else None
-
-
-def _field(preamble: str, name: str) -> str:
-    found = re.search(rf"{name}(?: \(hh:mm:ss\))?[\s:,;\"]+([^,;\t\n\"]+)", preamble, re.I)
-    if found is None:
-        raise InputError(f"ActiLife's header block has no {name!r}; export the file again.")
-    return found[1].strip()
-
-
-def epoch_of(preamble: str) -> int:
-    """Return the epoch's length in microseconds."""
-    epoch = clock(_field(preamble, "Epoch Period"))
-    if not epoch:
+def _with_seconds(frame: pd.DataFrame, wall: np.ndarray, epoch: int) -> np.ndarray:
+    """Put back the seconds that a spreadsheet dropped, from the order of each minute's rows."""
+    by_minute = pd.Series(wall).groupby(wall)
+    rank, count = by_minute.cumcount().to_numpy(), by_minute.transform("size").to_numpy()
+    lacking = MINUTE // epoch - count
+    unclear = (lacking < 0) | ((lacking > 0) & (wall != wall[0]) & (wall != wall[-1]))
+    unclear |= np.diff(wall, prepend=wall[0]) < 0
+    if unclear.any() or MINUTE % epoch:
         raise InputError(
-            "ActiLife's header gives no epoch period, as in an export of raw acceleration; "
-            "export epoch counts instead."
+            f"The timestamps lack their seconds, though an epoch lasts {epoch / SECOND:g} s, and "
+            f"the minute in {place(frame, unclear.argmax())} is incomplete or out of order; export "
+            f"the file again, or sum each minute with {option('step', 1)}."
         )
-    return epoch
+    return wall + epoch * (rank + lacking * (wall == wall[0]))
 
 
-def epoch_starts(preamble: str, n_epochs: int, dayfirst: bool | None) -> np.ndarray:
-    """Return the time of each row, counted from the header's start."""
-    text = f"{_field(preamble, 'Start Date')} {_field(preamble, 'Start Time')}"
-    line = preamble.lower().partition("start date")[0].count("\n") + 1
-    start = pd.Series([text], index=pd.Index([line], name="file line"), name="Start Date")
-    wall, _ = timestamps(start, dayfirst, dayfirst_of(preamble))
-    return (wall[0] + epoch_of(preamble) * np.arange(n_epochs)).astype("datetime64[us]")
+def _is_really_utc(table: Table, first: int, options: Options) -> bool:
+    """Tell whether the first stamp is the header's start only after a change of zone."""
+    if options.timezone is None:
+        return False
+    start = header.start_of(table.preamble, options.dayfirst)
+    return first != start and dates.local(np.array([first]), options.timezone)[0] == start
+
+
+def _device_clock(table: Table, stamps: list[Any], options: Options) -> np.ndarray | None:
+    """Return what the device's clock showed, or None if the stamps have real offsets."""
+    epoch = header.epoch_of(table.preamble, required=not stamps)
+    if not stamps:
+        return counted_times(table, header.start_of(table.preamble, options.dayfirst), epoch)
+    hint = header.dayfirst_of(table.preamble)
+    wall, offset = dates.joined_timestamps(table.frame, stamps, options.dayfirst, hint)
+    # ActiLife writes a Z after local times.
+    if offset is not None and (offset.any() or _is_really_utc(table, wall[0], options)):
+        return None
+    if 0 < epoch < MINUTE and len(wall) > 1 and not (wall % MINUTE).any() and not options.step:
+        return _with_seconds(table.frame, wall, epoch)
+    return wall
+
+
+def recognise(table: Table, options: Options) -> Source | None:
+    """Name the columns of an export."""
+    frame, has_header = table.frame, header.is_export(table.preamble)
+    if not has_header and (options.value is not None or not first_column(frame, "Axis1", "Axis 1")):
+        return None
+    stamps = time_columns(frame, "Timestamp", "DateTime", "Date Time", "Date", "Time", "Epoch")
+    if has_header and leaves_time_to(options, stamps or ["Timestamp"]):
+        wall = _device_clock(table, stamps, options)
+        if wall is not None:
+            frame = frame.drop(columns=stamps).assign(Timestamp=wall.astype("datetime64[us]"))
+            options = replace(options, time="Timestamp")
+    elif not stamps and options.time is None:
+        return None
+    value = first_column(frame, "Axis1", "Axis 1", "Activity") or "Axis1"
+    return Source(
+        replace(table, frame=frame),
+        with_defaults(options, time=stamps, value=value),
+        channels=tuple(frame.columns),
+        dayfirst_hint=header.dayfirst_of(table.preamble),
+        steady_clock=has_header,
+    )

@@ -1,6 +1,7 @@
 """Long tables: a row for each measurement."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,19 +9,20 @@ import pandas as pd
 from gmfpca.arguments import find_column, preview
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
-from gmfpca.numerics.precision import NARROW_ABOVE, stored_as
-from gmfpca.reading.dates import DAY, MINUTE, time_text
-from gmfpca.reading.devices.recognition import Source
+from gmfpca.reading.dates import MINUTE, time_text
+from gmfpca.reading.devices.source import Source
 from gmfpca.reading.names import tidy_grid
+from gmfpca.reading.options import Options
 from gmfpca.reading.shapes import rows as roles
 from gmfpca.reading.shapes.days import cut_into_days
+from gmfpca.reading.shapes.measurements import is_narrow, measurements
+from gmfpca.reading.shapes.points import Points, check_size, numeric_points
 from gmfpca.reading.shapes.rows import Rows
+from gmfpca.reading.shapes.sums import add_up
 from gmfpca.reading.shapes.times import read_times
 from gmfpca.spelling import keyword, option
 
-MAX_POINTS = 1_000_000  # a day in tenths of a second
-MAX_CELLS = 1 << 31  # 8 GB of float32
-MAX_CELLS_A_RECORD = 50  # beyond this, in a large matrix, the times share no grid
+_MOSTLY = 0.45  # of the records repeat a time when epochs of 30 s or less lose their seconds
 
 
 def long_rows(source: Source, origin: str) -> Rows:
@@ -42,57 +44,44 @@ def long_rows(source: Source, origin: str) -> Rows:
     used = [*subject, *visit, *times.columns, value, *source.channels]
     beside = {role: [find_column(names, name, role)] for role, name in options.beside.items()}
     used += [name for chosen in beside.values() for name in chosen]
+    numbers = measurements(frame, [value], beside, decimal, options)
+    flagged = np.zeros(0, int)
+    if source.flagged is not None and options.nonwear is not False:
+        flagged = np.flatnonzero(source.flagged & ~np.isnan(numbers["values"][:, 0]))
+        numbers["values"][flagged] = np.nan
     return Rows(
         subject=frame[subject],
         visit=frame[visit],
         covariates=roles.other_columns(frame, used),
-        numbers=roles.measurements(frame, [value], beside, decimal, options),
+        numbers=numbers,
         kind=times.kind,
         time=times.time,
         origins=[(origin, frame.index)],
         time_of_day=None if times.kind == "numbers" else True,
         offset=times.offset,
+        n_flagged=len(flagged),
     )
 
 
-def _check_size(n_curves: int, n_points: int, n_records: int) -> None:
-    cells = n_curves * n_points
-    if n_points > MAX_POINTS or cells > max(NARROW_ABOVE, MAX_CELLS_A_RECORD * n_records):
-        raise InputError(
-            f"The times of {n_records:,} records make a grid of {n_points:,} points for "
-            f"{n_curves:,} curves, beyond the limits of {MAX_POINTS:,} points and "
-            f"{MAX_CELLS_A_RECORD} cells a record; round the times to a common grid, counted from "
-            "each curve's start."
-        )
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"{n_curves:,} curves of {n_points:,} points pass the limit of {MAX_CELLS:,} cells; "
-            "use longer epochs, or read fewer subjects at a time."
-        )
-
-
-def _grid_points(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct times and each record's; 0.3 and 0.1 + 0.2 are one point."""
-    codes, distinct = pd.factorize(time, sort=True)
-    new = np.concatenate([[True], np.diff(distinct) > 1e-14 * np.abs(distinct).max()])
-    return distinct[new], (np.cumsum(new) - 1)[codes]
-
-
 def _check_no_repeats(rows: Rows, cell: np.ndarray, kept: np.ndarray) -> None:
-    repeated = pd.Series(cell[kept]).duplicated().to_numpy()
+    """Refuse two records for one cell, with advice that loses neither."""
+    records = pd.DataFrame({"cell": cell, "value": rows.numbers["values"][:, 0]})[kept]
+    repeated = records["cell"].duplicated()
     if not repeated.any():
         return
-    row = int(np.flatnonzero(kept)[repeated.argmax()])
-    if rows.kind == "timestamps":
-        time = time_text(rows.time[row])
-        remedy = f"give {keyword('subject')}, or {keyword('timezone')} if clocks went back"
-    else:
-        time = f"{rows.time[row]:g}"
-        remedy = f"or tell the curves apart with {keyword('subject')} and {keyword('visit')}"
+    row, stamped = int(records.index[repeated.argmax()]), rows.kind == "timestamps"
+    remedies = [f"if they are different curves, give {keyword('subject')} and {keyword('visit')}"]
+    remedies += [f"if they are events or counts to add up, give {keyword('step')}"]
+    if stamped and repeated.mean() > _MOSTLY and not (rows.time % MINUTE).any():
+        remedies += ["if the stamps lost their seconds in a spreadsheet, export them again"]
+    elif stamped:
+        remedies += [f"if the clocks went back, give {keyword('timezone')}"]
+    if records.duplicated().sum() == repeated.sum():
+        remedies += ["if they were exported twice, remove the copies"]
     raise InputError(
-        f"Time {time} is repeated for {roles.describe(rows, row)}, in "
-        f"{rows.place(np.argmax(cell == cell[row]))} and {rows.place(row)} "
-        f"({repeated.sum()} repeats in all); remove the duplicates, {remedy}."
+        f"Time {time_text(rows.time[row]) if stamped else f'{rows.time[row]:g}'} is repeated for "
+        f"{roles.describe(rows, row)}, in {rows.place(np.argmax(cell == cell[row]))} and "
+        f"{rows.place(row)} ({repeated.sum()} repeats in all): {'; '.join(remedies)}."
     )
 
 
@@ -133,38 +122,42 @@ def _with_dates(rows: Rows, day: np.ndarray) -> Rows:
     return replace(rows, covariates=pd.concat([covariates, date], axis=1))
 
 
-def long_curves(rows: Rows, timezone: str | None) -> Curves:
-    """Gather the records into curves."""
-    if rows.kind == "timestamps":
-        subject = roles.group_codes(rows.subject)
-        days = cut_into_days(rows, roles.group_codes(rows.subject, rows.visit), timezone)
-        dated = _with_dates(rows, days.day)
-        curve = _in_order(subject, roles.group_codes(dated.subject, dated.visit), days.day)
-        _check_size(int(curve.max()) + 1, DAY // days.step, len(curve))
-        grid, point, kept = np.arange(days.phase, DAY, days.step) / MINUTE, days.point, days.kept
-    else:
-        dated, curve = rows, roles.group_codes(rows.subject, rows.visit)
-        (grid, point), kept = _grid_points(rows.time), np.ones(len(curve), bool)
-        _check_size(int(curve.max()) + 1, len(grid), len(curve))
-    shape = (int(curve.max()) + 1, len(grid))
-    cell = curve * shape[1] + point
+def _matrices(rows: Rows, curve: np.ndarray, points: Points, summed: bool) -> dict[str, Any]:
+    """Put each record in its cell, or add it to the others there."""
+    shape, kept = (int(curve.max()) + 1, len(points.grid)), points.kept
+    check_size(*shape, None if summed else len(curve))
+    cell, n_cells = curve * shape[1] + points.point, shape[0] * shape[1]
+    if summed:
+        sums = add_up(rows, cell, kept, n_cells, points.parts)
+        return {role: total.reshape(shape) for role, total in sums.items()}
     _check_no_repeats(rows, cell, kept)
-    if rows.kind != "timestamps" and shape[0] > 1 and len(grid) > 0.9 * len(cell):
+    if rows.kind != "timestamps" and shape[0] > 1 and shape[1] > 0.9 * len(cell):
         warn(
             "Hardly any two curves share a time, so most cells are missing; count the time from "
-            "each curve's start and round it to a common grid."
+            f"each curve's start, and sum events into common epochs with {keyword('step')}."
         )
     matrices = {}
     for role, column in rows.numbers.items():
-        narrow = stored_as(shape[0] * shape[1]) == "float32" and roles.holds_in_float32(column)
-        matrices[role] = np.full(shape, np.nan, np.float32 if narrow else float)
+        matrices[role] = np.full(shape, np.nan, np.float32 if is_narrow(n_cells, column) else float)
         matrices[role].ravel()[cell[kept]] = column[kept, 0]
-    first = _first_rows(curve)
+    return matrices
+
+
+def long_curves(rows: Rows, options: Options) -> Curves:
+    """Gather the records into curves."""
+    dated, curve = rows, roles.group_codes(rows.subject, rows.visit)
+    if rows.kind == "timestamps":
+        day, points = cut_into_days(rows, curve, options)
+        dated, subject = _with_dates(rows, day), roles.group_codes(rows.subject)
+        curve = _in_order(subject, roles.group_codes(dated.subject, dated.visit), day)
+    else:
+        points = numeric_points(rows, curve, options)
+    matrices, first = _matrices(rows, curve, points, options.step is not None), _first_rows(curve)
     return Curves(
         matrices.pop("values"),
         dated.subject.iloc[first],
         dated.visit.iloc[first] if dated.visit.shape[1] else None,
-        grid=tidy_grid(grid),
+        grid=tidy_grid(points.grid),
         covariates=_curve_covariates(dated.covariates, curve),
         time_of_day=rows.time_of_day,
         **matrices,

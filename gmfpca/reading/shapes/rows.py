@@ -9,17 +9,10 @@ import pandas as pd
 from gmfpca.arguments import find_column, matching
 from gmfpca.data.checks import missing_labels
 from gmfpca.errors import InputError, warn
-from gmfpca.numerics.groups import row_slices
-from gmfpca.numerics.precision import stored_as
 from gmfpca.reading import cells
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.tables.layout import ROW_NAMES
 from gmfpca.spelling import keyword
-
-_WEAR_WORDS = {
-    **dict.fromkeys(["w", "wear", "worn", "yes", "y"], 1.0),
-    **dict.fromkeys(["nw", "nonwear", "non-wear", "not worn", "no", "n"], 0.0),
-}
 
 
 @dataclass(frozen=True)
@@ -35,6 +28,7 @@ class Rows:
     origins: list[tuple[str, pd.Index]]  # each file's name and its rows' lines
     time_of_day: bool | None = None
     offset: np.ndarray | None = None  # of timestamps from UTC, NaN where unknown
+    n_flagged: int = 0  # values made missing by the export's own flags
 
     def place(self, row: Any) -> str:
         """Say which file and line a row came from."""
@@ -44,69 +38,6 @@ class Rows:
                 return f"{where} of {name}" if name else where
             row -= len(index)
         raise IndexError(row)
-
-
-def holds_in_float32(values: np.ndarray) -> bool:
-    """Tell whether float32 loses nothing of a matrix."""
-    if values.dtype == np.float32:
-        return True
-    with np.errstate(over="ignore"):
-        parts = (values[rows] for rows in row_slices(*values.shape))
-        return all(np.array_equal(p.astype(np.float32), p, equal_nan=True) for p in parts)
-
-
-def matrix(
-    frame: pd.DataFrame, names: list[Any], decimal: str, words: dict | None = None
-) -> np.ndarray:
-    """Return columns as a new matrix: float64, or float32 if it is large and that is exact."""
-    positions = frame.columns.get_indexer(names)
-    numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])[positions]
-    shape = (len(frame), len(names))
-    values = np.zeros(shape, stored_as(shape[0] * shape[1]))
-
-    def store(rows: slice, columns: Any, part: np.ndarray) -> None:
-        nonlocal values
-        if values.dtype == np.float32 and not holds_in_float32(part):
-            values = values.astype(float)
-        values[rows, columns] = part
-
-    for at in np.flatnonzero(~numeric):
-        column = frame.iloc[:, positions[at]]
-        store(slice(None), [at], cells.to_numbers(column, decimal, words)[:, None])
-    for rows in row_slices(len(frame), len(names)):
-        part = frame.iloc[rows].iloc[:, positions[numeric]].to_numpy(float, na_value=np.nan)
-        store(rows, slice(None) if numeric.all() else numeric, part)
-    for rows in row_slices(*values.shape):
-        for row, at in np.argwhere(np.isinf(values[rows]))[:1]:
-            raise InputError(
-                f"Column {names[at]!r} is infinite in {cells.place(frame, rows.start + row)}; "
-                "correct it, or leave it empty if it is missing."
-            )
-    return values
-
-
-def _worn(frame: pd.DataFrame, names: list[Any], decimal: str) -> np.ndarray:
-    """Return where the wear flags say that the device was worn; a missing flag does not."""
-    flags = matrix(frame, names, decimal, _WEAR_WORDS)
-    for row, at in np.argwhere((flags != 0) & (flags != 1) & ~np.isnan(flags))[:1]:
-        raise InputError(
-            f"The wear column {names[at]!r} has {flags[row, at]:g} in {cells.place(frame, row)}; "
-            "give 1 or TRUE where the device was worn and 0 or FALSE where it was not."
-        )
-    return flags == 1
-
-
-def measurements(
-    frame: pd.DataFrame, run: list[Any], beside: dict[str, Any], decimal: str, options: Options
-) -> dict[str, np.ndarray]:
-    """Return the values, missing where the device was not worn, with their trials or exposure."""
-    numbers = {"values": matrix(frame, run, decimal)}
-    for role, chosen in beside.items():
-        if role == "wear":
-            np.copyto(numbers["values"], np.nan, where=~_worn(frame, chosen, decimal))
-        else:
-            numbers[role] = matrix(frame, chosen, decimal)
-    return numbers | {role: np.full((len(frame), 1), n) for role, n in options.constants.items()}
 
 
 def label_columns(frame: pd.DataFrame, options: Options) -> tuple[list[Any], list[Any]]:
@@ -202,6 +133,7 @@ def combine(parts: list[Rows]) -> Rows:
         time=parts[0].time if wide else np.concatenate([part.time for part in parts]),
         origins=[origin for part in parts for origin in part.origins],
         offset=np.concatenate(offsets) if any(p.offset is not None for p in parts) else None,
+        n_flagged=sum(part.n_flagged for part in parts),
     )
 
 

@@ -11,9 +11,13 @@ from gmfpca.arguments import find_column
 from gmfpca.errors import InputError, warn
 from gmfpca.reading import dates
 from gmfpca.reading.cells import is_number, place, to_numbers
-from gmfpca.reading.devices.recognition import Source
+from gmfpca.reading.devices.source import Source
 from gmfpca.reading.options import listed
 from gmfpca.spelling import keyword, option
+
+_SERIAL_AT_1970 = 25_569  # spreadsheets count days from 30 December 1899
+_SERIAL_PRECISION = dates.SECOND // 100  # finer digits are rounding
+_USUAL_EPOCHS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600)  # seconds
 
 
 @dataclass(frozen=True)
@@ -32,26 +36,16 @@ def _is_dated(column: pd.Series) -> bool:
     )
 
 
-def _clock_times(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind != "m":
-        return dates.clock_times(column)
-    dates.require_times(column, column.isna().to_numpy())
-    return column.to_numpy().astype("timedelta64[us]").view(np.int64)
-
-
-def _local(instants: np.ndarray, zone: str) -> np.ndarray:
-    utc = pd.DatetimeIndex(instants.astype("datetime64[us]")).tz_localize("UTC")
-    return dates.microseconds(utc.tz_convert(zone))
-
-
 def _stamped(source: Source, columns: list[Any], wall: np.ndarray, offset: Any) -> Times:
     """Move timestamps to the clock of the zone that the user named."""
     zone = source.options.timezone
     if zone is None:
-        if offset is not None and not offset.any():
+        named = dates.zone_name(dates.first_text(source.table.frame[columns[0]]))
+        if offset is not None and not offset.any() and not named:
             warn(
-                f"The timestamps in {columns[0]!r} are in UTC, so days start at midnight UTC; give "
-                f"{keyword('timezone')} for local days, or {option('timezone', 'UTC')} to confirm."
+                f"The timestamps in {columns[0]!r} are in UTC, so days start at midnight UTC. If "
+                f"they were converted to UTC, give {keyword('timezone')} for local days; if they "
+                f"are the device's own clock, {option('timezone', 'UTC')} keeps them as written."
             )
         return Times("timestamps", wall, columns, offset)
     if offset is None and source.steady_clock:
@@ -61,8 +55,14 @@ def _stamped(source: Source, columns: list[Any], wall: np.ndarray, offset: Any) 
     if offset is None:
         return Times("timestamps", wall, columns)
     instants = wall - offset
-    wall = _local(instants, zone)
+    wall = dates.local(instants, zone)
     return Times("timestamps", wall, columns, wall - instants)
+
+
+def _has_a_devices_epoch(days: np.ndarray) -> bool:
+    """Tell serial dates from seconds after midnight, which have the same range."""
+    gaps = np.diff(np.unique(days)) * (dates.DAY / dates.SECOND)
+    return len(gaps) > 1 and round(np.median(gaps)) in _USUAL_EPOCHS
 
 
 def _numeric(source: Source, column: pd.Series) -> Times:
@@ -81,10 +81,13 @@ def _numeric(source: Source, column: pd.Series) -> Times:
             return _stamped(source, [column.name], instants, 0)
     named_as_date = re.search("date|time|stamp", str(column.name), re.IGNORECASE)
     if low > 30_000 and high < 60_000 and high - low < 3660 and named_as_date and (time % 1).any():
-        raise InputError(
-            f"{found} a spreadsheet's serial date; format the column as date and time and save it "
-            "again, or rename the column if these are grid positions."
-        )
+        if source.options.timezone is None and not _has_a_devices_epoch(time):
+            raise InputError(
+                f"{found} a spreadsheet's serial date; give {keyword('timezone')} to read it so, "
+                "or rename the column if these are grid positions."
+            )
+        ticks = np.round((time - _SERIAL_AT_1970) * (dates.DAY / _SERIAL_PRECISION))
+        return _stamped(source, [column.name], ticks.astype(np.int64) * _SERIAL_PRECISION, None)
     return Times("clock times" if source.minutes_of_day else "numbers", time, [column.name])
 
 
@@ -112,9 +115,7 @@ def read_times(source: Source) -> Times:
         dated = [name for name in frame.columns if _is_dated(frame[name])]
         dated = [name for name in dated if re.fullmatch(r"date|day|datum", str(name), re.I)]
         if options.visit is not None or len(dated) != 1:
-            return Times("clock times", _clock_times(column) / dates.MINUTE, names)
+            return Times("clock times", dates.clock_times(column) / dates.MINUTE, names)
         names = [dated[0], names[0]]
-    wall, offset = dates.timestamps(frame[names[0]], options.dayfirst, source.dayfirst_hint)
-    if len(names) == 2:
-        wall, offset = wall // dates.DAY * dates.DAY + _clock_times(frame[names[1]]), None
+    wall, offset = dates.joined_timestamps(frame, names, options.dayfirst, source.dayfirst_hint)
     return _stamped(source, names, wall, offset)

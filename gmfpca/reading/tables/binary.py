@@ -1,20 +1,17 @@
-"""Parquet, SAS and Stata files, through pandas."""
+"""Parquet and Stata files, through pandas."""
 
 import io
 from importlib import import_module
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import matching, preview
 from gmfpca.errors import InputError
-from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options
+from gmfpca.reading.tables.labels import with_labels
 from gmfpca.spelling import option
-
-_SAS_EPOCH = pd.Timestamp("1960-01-01")
-_SAS_DATES = ("DATE", "YYMMDD", "MMDDYY", "DDMMYY", "E8601DA", "IS8601DA")
 
 
 def require(package: str, kind: str) -> Any:
@@ -50,63 +47,14 @@ def read_parquet(stream: IO[bytes], options: Options) -> pd.DataFrame:
     return pd.read_parquet(stream)
 
 
-def _count_records(content: bytes, start: int, length: int) -> int:
-    """Count rows; pandas takes blank text in the last ones for padding, and drops them."""
-    filled = max(len(content) - 80 + len(content[-80:].rstrip(b" ")), len(content) - 79) - start
-    count = -(-filled // length)
-    if count < 1 or start + count * length > len(content):
-        raise InputError("The file is cut off or has no rows; download or export it again.")
-    return count
-
-
-def read_xpt(stream: IO[bytes], options: Options) -> pd.DataFrame:
-    """Read a SAS transport file of version 5."""
-    content = stream.read()
-    if len(content) % 80:
-        raise InputError("The file is cut off, or is not SAS XPT; download or export it again.")
-    if content.count(b"HEADER RECORD*******MEMBER") > 1:
-        raise InputError("The file holds several SAS data sets; export each to its own file.")
-    reader: Any = pd.read_sas(io.BytesIO(content), format="xport", encoding=None, iterator=True)
-    with reader:
-        reader.nobs = _count_records(content, reader.record_start, reader.record_length)
-        fields, table = reader.fields, reader.read()
-    columns = {}
-    for field, (name, column) in zip(fields, table.items(), strict=True):
-        form = field["nform"].decode().upper()
-        if column.dtype.kind != "f":
-            columns[name] = column.map(lambda cell: _decode(cell, options.encoding))
-            continue
-        column = column.mask(column.abs() == 16.0**-65, 0.0)  # pandas reads zero as 5.4e-79
-        if form.startswith(("DATETIME", "E8601DT", "IS8601DT")):
-            column = _SAS_EPOCH + pd.to_timedelta(column.round(6), unit="s")
-        elif form.startswith(_SAS_DATES):
-            column = _SAS_EPOCH + pd.to_timedelta(column, unit="D")
-        elif form.startswith(("TIME", "HHMM", "TOD")):
-            column = pd.to_timedelta(column, unit="s")
-        columns[name] = column
-    return pd.DataFrame(columns)
-
-
-def _decode(cell: bytes, encoding: str | None) -> str:
-    try:
-        return cell.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"The text {cell!r} is not {encoding or 'UTF-8'}; give its encoding, such as "
-            f"{option('encoding', 'cp1252')}."
-        ) from error
-
-
 def read_stata(stream: IO[bytes], options: Options) -> pd.DataFrame:
     """Read a Stata file, with value labels for all but the measurements."""
-    content = stream.read()
-    table = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-    numeric = set(measured(list(table.columns), options))
-    others = [name for name in table.columns if name not in numeric]
-    if others:
-        labelled = pd.read_stata(io.BytesIO(content), columns=others, order_categoricals=False)
-        table = pd.concat([labelled, table.drop(columns=others)], axis=1)[table.columns]
-    return table
+    with pd.read_stata(io.BytesIO(stream.read()), iterator=True) as reader:
+        table = reader.read(convert_categoricals=False)
+        sets = reader.value_labels()
+        # pandas has no public way to tell which set of labels a column uses.
+        used = zip(table.columns, cast(Any, reader)._lbllist, strict=True)
+        return with_labels(table, {column: sets.get(name, {}) for column, name in used}, options)
 
 
 def spread_arrays(table: pd.DataFrame) -> pd.DataFrame:

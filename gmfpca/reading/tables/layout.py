@@ -11,12 +11,13 @@ from gmfpca.arguments import folded
 from gmfpca.errors import InputError
 from gmfpca.reading.cells import MISSING, is_number, likely_decimal, number
 from gmfpca.reading.dates import clock, is_date
-from gmfpca.reading.devices import actilife
-from gmfpca.reading.options import Options, listed
+from gmfpca.reading.devices import actilife_header as actilife
+from gmfpca.reading.options import Options
 from gmfpca.spelling import keyword
 
 ROW_NAMES = "rownames"
 UNNAMED = "unnamed column "
+_ROWS_SEEN = 50  # from which a column's kind is judged
 _KNOWN_NAMES = {"activityminute", "activityhour", "paxinten"}
 
 
@@ -69,7 +70,7 @@ def _header_row(rows: list[list[str]], options: Options) -> int:
     """Find the column names: the row with those the user gave, else the fullest row of words."""
     cells = [[cell for cell in row if cell] for row in rows]
     width = max(map(len, cells))
-    wanted = {folded(n) for n in [*options.labels, *listed(options.time), *listed(options.value)]}
+    wanted = set(map(folded, options.named))
     candidates = [
         at
         for at, row in enumerate(cells)
@@ -90,6 +91,28 @@ def _header_row(rows: list[list[str]], options: Options) -> int:
         elif len(rows[at]) >= width or width > 3:
             return at if best is None else best
     return next(iter(candidates), 0) if best is None else best
+
+
+def _continuation(rows: list[list[str]]) -> list[list[str]]:
+    """Return the rows below a header that carry it on, with words above columns of numbers."""
+    start = next((at for at, row in enumerate(rows) if any(map(_is_datum, filter(None, row)))), 0)
+    worded = {at for row in rows[:start] for at, cell in enumerate(row) if cell}
+    body = [row for row in rows[start : start + _ROWS_SEEN] if any(row)]
+    numeric = all(_is_datum(row[at]) for row in body for at in worded if at < len(row))
+    filled = all(any(row[at : at + 1] != [""] for row in body) for at in worded)
+    return rows[:start] if worded and 0 not in worded and numeric and filled else []
+
+
+def _told_apart(names: list[str], below: list[list[str]], options: Options) -> list[str]:
+    """Complete repeated names from the rows below or, where they are not wanted, by position."""
+    counts, distinct = Counter(names), []
+    wanted = set(map(folded, options.named)) if options.value is not None else None
+    for at, name in enumerate(names):
+        more = [row[at] for row in below if at < len(row) and row[at]][:1]
+        if name and not more and wanted and folded(name) not in wanted and not _is_datum(name):
+            more = [f"(column {at + 1})"]
+        distinct.append(" ".join([name, *more]).strip() if counts[name] > 1 else name)
+    return distinct
 
 
 def _check_header(names: list[str], line: int) -> None:
@@ -124,8 +147,9 @@ def find_layout(lines: list[str], options: Options) -> Layout:
     if block and any(map(_is_datum, filter(None, rows[header]))):
         names, first_row = actilife.column_names(preamble, rows[header]), header
     else:
-        names, first_row = rows[header], header + 1
-        _check_header(names, first_row)
+        below = _continuation(rows[header + 1 :])
+        names, first_row = _told_apart(rows[header], below, options), header + 1 + len(below)
+        _check_header(names, header + 1)
     body = [row for row in rows[first_row:] if any(row)]
     if body and all(len(row) == len(names) + 1 for row in body) and any(row[-1] for row in body):
         # R's write.table leaves out the corner above its row names, which it quotes.
@@ -139,6 +163,6 @@ def find_layout(lines: list[str], options: Options) -> Layout:
         names[0] = ROW_NAMES
     names = [name or f"{UNNAMED}{at + 1}" for at, name in enumerate(names)]
     labels = set(map(folded, options.labels))  # a session 1.1 proves nothing about numbers
-    columns = zip(names, zip(*body[:50], strict=False), strict=False)
+    columns = zip(names, zip(*body[:_ROWS_SEEN], strict=False), strict=False)
     proven = likely_decimal([cells for n, cells in columns if folded(n) not in labels], separator)
     return Layout(separator, names, first_row, preamble, options.decimal or proven)

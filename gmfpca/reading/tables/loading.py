@@ -18,15 +18,17 @@ from gmfpca.reading import cells
 from gmfpca.reading.dates import iso_dates
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.paths import kind_of, open_bytes
-from gmfpca.reading.tables import binary
+from gmfpca.reading.tables import binary, mortality, readstat
 from gmfpca.reading.tables.excel import excel_as_text
 from gmfpca.reading.tables.layout import ROW_NAMES, UNNAMED, Layout
 from gmfpca.reading.tables.rfiles import read_r
-from gmfpca.reading.tables.text import parse_text, read_text
+from gmfpca.reading.tables.text import parse_text, plain_lines, read_text
 
 _TYPED_READERS = {
     "Parquet": binary.read_parquet,
-    "SAS XPT": binary.read_xpt,
+    "SAS XPT": readstat.read_xpt,
+    "SAS": readstat.read_sas,
+    "SPSS": readstat.read_spss,
     "Stata": binary.read_stata,
     "R": read_r,
 }
@@ -40,6 +42,8 @@ class Table:
     frame: pd.DataFrame
     decimal: str = "."
     preamble: str = ""
+    name: str = ""  # of the file
+    positions: np.ndarray | None = None  # of the rows, counting those that were all missing too
 
 
 @contextmanager
@@ -80,16 +84,16 @@ def _with_columns(frame: pd.DataFrame, changed: dict) -> pd.DataFrame:
     return pd.concat(parts, axis=1)[frame.columns]
 
 
-def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
-    """Remove rows, and unnamed columns, that hold nothing."""
+def _filled_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Return the positions of the rows that are not all missing."""
     blank = np.ones(len(frame), bool)
     for name in frame.columns:
         if not blank.any():
-            return frame
+            break
         blank[blank] = cells.trimmed(frame[name][blank])[0] < 0
     if blank.all():
         raise InputError("The file has a header but no rows of data; export it again.")
-    return frame[~blank] if blank.any() else frame
+    return np.flatnonzero(~blank)
 
 
 def _without_filler(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -116,7 +120,8 @@ def _refuse_summary_row(frame: pd.DataFrame) -> None:
 
 
 def _from_text(frame: pd.DataFrame, layout: Layout, options: Options) -> Table:
-    frame = _without_blanks(frame)
+    positions = _filled_rows(frame)
+    frame = frame if len(positions) == len(frame) else frame.iloc[positions]
     labels = {folded(name) for name in options.labels}
     unlabelled = [name for name in cells.text_columns(frame) if folded(name) not in labels]
     decimal = layout.decimal or cells.settle_decimal(frame[unlabelled], layout.separator)
@@ -130,38 +135,60 @@ def _from_text(frame: pd.DataFrame, layout: Layout, options: Options) -> Table:
         changed[name] = column
     frame = _without_filler(_with_columns(frame, changed), options)
     _refuse_summary_row(frame)
-    return Table(frame, decimal, layout.preamble)
+    return Table(frame, decimal, layout.preamble, positions=positions)
+
+
+def _tidy_categories(column: pd.Series) -> pd.Series:
+    names = {c: cells.tidy(c) if isinstance(c, str) else c for c in column.cat.categories}
+    kind = pd.CategoricalDtype(list(dict.fromkeys(names.values())), column.cat.ordered)
+    unchanged = list(names) == list(names.values())
+    return column if unchanged else column.astype(object).map(names).astype(kind)
 
 
 def _from_typed(frame: pd.DataFrame, options: Options) -> Table:
     frame = plain_frame(frame.rename(columns=lambda name: str(name).strip()))
     changed = {}
     for name in cells.text_columns(frame):
-        if pd.api.types.infer_dtype(frame[name]) == "string" and frame[name].notna().any():
-            text = frame[name].map(cells.tidy, na_action="ignore")
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            changed[name] = _tidy_categories(frame[name])
+        elif pd.api.types.infer_dtype(frame[name]) == "string" and frame[name].notna().any():
+            text = frame[name].map(
+                {cell: cells.tidy(cell) for cell in frame[name].dropna().unique()}
+            )
             changed[name] = text.mask(text == "")
     return Table(_with_columns(frame, changed), options.decimal or ".")
 
 
-def load_table(path: Path, options: Options) -> Table:
-    """Read one file."""
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn a library's failure on a damaged file into an `InputError`; each has its own ways."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"It cannot be read as {kind} data ({type(error).__name__}: {error}); check that it is "
+            "complete, or export it as CSV."
+        ) from error
+
+
+def _load(path: Path, options: Options) -> Table:
     kind = kind_of(path)
     if kind == "text":
+        if mortality.is_export(plain_lines(path, options, only_start=True)):
+            return Table(mortality.parse(plain_lines(path, options)))
         return _from_text(*read_text(path, options), options)
-    with open_bytes(path) as stream:
-        try:
-            if kind == "Excel":
-                sheet = excel_as_text(stream, options)
-            else:
-                frame = _TYPED_READERS[kind](stream, options)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # each library has its own ways to fail on a damaged file
-            raise InputError(
-                f"It cannot be read as {kind} data ({type(error).__name__}: {error}); check that "
-                "it is complete, or export it as CSV."
-            ) from error
-    if kind != "Excel":
-        return _from_typed(frame, options)
-    frame, layout, _ = parse_text(sheet, replace(options, separator=","))
-    return _from_text(frame.rename_axis("sheet row"), layout, options)
+    if kind == "Excel":
+        with open_bytes(path) as stream, parsing(kind):
+            sheet = excel_as_text(stream, options)
+        frame, layout, _ = parse_text(sheet, replace(options, separator=","))
+        return _from_text(frame.rename_axis("sheet row"), layout, options)
+    with open_bytes(path) as stream, parsing(kind):
+        frame = _TYPED_READERS[kind](stream, options)
+    return _from_typed(frame, options)
+
+
+def load_table(path: Path, options: Options) -> Table:
+    """Read one file."""
+    return replace(_load(path, options), name=path.name)

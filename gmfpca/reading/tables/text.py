@@ -12,16 +12,18 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.arguments import folded
 from gmfpca.errors import InputError, warn
 from gmfpca.reading.cells import MISSING
 from gmfpca.reading.names import measured
-from gmfpca.reading.options import Options
+from gmfpca.reading.options import Options, listed
 from gmfpca.reading.paths import open_bytes
 from gmfpca.reading.tables.layout import Layout, find_layout
 from gmfpca.spelling import keyword, option
 
 BLOCK_CHARACTERS = 1 << 23  # parsed at once: enough for pandas' speed, little memory
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 1 << 17  # in which the header is looked for
+_START_BYTES = 512  # enough to tell an encoding or a format
 # Before version 3.1, pandas' default parser can be off in the last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -46,6 +48,15 @@ def _evident_encoding(start: bytes, given: str | None) -> str | None:
     return given
 
 
+def plain_lines(path: Path, options: Options, only_start: bool = False) -> list[str]:
+    """Return the lines of a format whose data are ASCII, so that any code page will do."""
+    with open_bytes(path) as stream:
+        content = stream.read(_START_BYTES if only_start else -1)
+    encoding = _evident_encoding(content[:_START_BYTES], options.encoding) or "utf-8"
+    text = content.decode(encoding, "replace").rstrip("\x1a")  # the end of a file under DOS
+    return re.split(r"\r*\n|\r", text)
+
+
 def _may_be_western(path: Path) -> bool:
     """Rule out Windows-1252 for text with UTF-8 in it, or with whole words beyond ASCII."""
     with open_bytes(path) as stream:
@@ -59,7 +70,8 @@ def _require_text(text: str) -> None:
     if "\0" in text:
         raise InputError(
             "The file is damaged, or is not text in the expected encoding; give "
-            f"{keyword('encoding')}, or export it as CSV, Parquet, Excel, SAS XPT, Stata or R data."
+            f"{keyword('encoding')}, or export it as CSV, Parquet, Excel, SAS, SPSS, Stata or R "
+            "data."
         )
 
 
@@ -141,10 +153,18 @@ def _without_fences(lines: list[str]) -> list[str]:
     return ["\n" if line.startswith("```") else line for line in lines]
 
 
+def _header_reach(head: list[str], options: Options) -> int:
+    """Return how many lines to search for the header; Actiware puts long tables above it."""
+    wanted = [folded(name) for name in [*listed(options.time), *listed(options.value)]]
+    found = (at for at, line in enumerate(head) if all(w in line.casefold() for w in wanted))
+    named = (at for at in found if set(wanted) <= set(map(folded, re.split('[,;\t|"]', head[at]))))
+    return max(next(named, 0) + _HEAD_LINES // 2, _HEAD_LINES)
+
+
 def parse_text(stream: IO[str], options: Options) -> tuple[pd.DataFrame, Layout, list[int]]:
     """Return the cells indexed by line number, the layout, and the lines that end early."""
     head = _head(stream)
-    layout = find_layout(_without_fences(head[:_HEAD_LINES]), options)
+    layout = find_layout(_without_fences(head[: _header_reach(head, options)]), options)
     numeric = set(measured(layout.names, options))
     blocks, short, first = [], [], layout.first_row + 1
     for lines in _blocks(head[layout.first_row :], stream):
@@ -161,6 +181,10 @@ def parse_text(stream: IO[str], options: Options) -> tuple[pd.DataFrame, Layout,
                 f"fields ({str(error).strip()}); look for a quotation mark that is never closed."
             ) from error
         blocks[-1].index = pd.Index(numbers, name="file line")
+        filler = f'{layout.separator} \t\n"'
+        written = np.fromiter(map(bool, map(str.strip, lines, repeat(filler))), bool, len(lines))
+        if not written.all():
+            blocks[-1] = blocks[-1][written[numbers - first]]
         short += ending_early
         first += len(lines)
     if not blocks:
@@ -171,7 +195,7 @@ def parse_text(stream: IO[str], options: Options) -> tuple[pd.DataFrame, Layout,
 def read_text(path: Path, options: Options) -> tuple[pd.DataFrame, Layout]:
     """Decode and parse a text file."""
     with open_bytes(path) as stream:
-        evident = _evident_encoding(stream.read(512), options.encoding)
+        evident = _evident_encoding(stream.read(_START_BYTES), options.encoding)
     failure = None
     for encoding in [evident] if evident else ["utf-8", "cp1252"]:
         if failure is not None and not _may_be_western(path):
