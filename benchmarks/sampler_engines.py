@@ -12,7 +12,7 @@ import numpy as np
 from common import cpu_seconds, header, row, timed
 
 import gmfpca
-from gmfpca.sampling.arviz_compat import convergence
+from gmfpca.results.arviz_compat import convergence
 from gmfpca.sampling.stan_build import compiled_program
 
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import signal, special
 
 import gmfpca
-from gmfpca.data.simulation import Simulation, Truth
+from gmfpca.data.simulation import Simulation, TrueLevel, Truth
 from gmfpca.families import get_family
 from gmfpca.numerics.splines import grid_weights
 
@@ -64,6 +65,26 @@ def with_other_shapes(family: str, n_subjects: int, seed: int) -> Simulation:
     rng = np.random.default_rng([seed, 1])
     values = chosen.draw(rng, chosen.inverse_link(truth.linear_predictor()), 1, 1.0)
     return Simulation(gmfpca.Curves(values, base.curves.subject, grid=s), truth)
+
+
+def with_bouts(base: Simulation, memory: float, seed: int, n_components: int = 3) -> Simulation:
+    """Redraw binary curves in bouts, from the leading components; each cell keeps its probability.
+
+    A cell is 1 where a standard normal series is low enough. The series is made in equal parts of
+    white noise and two autoregressions, with coefficients 0.6 and ``memory``.
+    """
+    levels = {
+        name: TrueLevel(*(part.T.iloc[:n_components].T for part in vars(level).values()))
+        for name, level in base.truth.levels.items()
+    }
+    truth, rng = Truth(base.truth.mean, levels), np.random.default_rng([seed, 2])
+    series = 0.0
+    for coefficient in (0, 0.6, memory):
+        shocks = rng.standard_normal(base.curves.values.shape)
+        shocks[:, 1:] *= np.sqrt(1 - coefficient**2)
+        series = series + signal.lfilter([1], [1, -coefficient], shocks) / np.sqrt(3)
+    active = special.ndtr(series) < special.expit(truth.linear_predictor())
+    return Simulation(base.curves.with_values(active.astype(np.float32)), truth)
 
 
 def with_covariates(

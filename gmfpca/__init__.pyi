@@ -15,10 +15,12 @@ from .fitting.bootstrap_result import Bootstrap as Bootstrap
 from .fitting.checks import check_model as check_model
 from .fitting.checks_result import ModelChecks as ModelChecks
 from .fitting.fit import fit as fit
+from .fitting.impute import impute as impute
 from .fitting.local_fits import LocalFits as LocalFits
 from .fitting.local_fits import local_fits as local_fits
 from .fitting.mfpca import mfpca as mfpca
 from .fitting.predict import predict as predict
+from .fitting.rotate import rotate as rotate
 from .reading import read_curves as read_curves
 from .reading import read_table as read_table
 from .regression.cox.functional_cox import functional_cox as functional_cox

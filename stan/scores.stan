@@ -28,10 +28,12 @@ functions {
                      data array[] int curve_start, data array[] int cell_start,
                      data array[] vector centre, data array[] matrix root,
                      data array[] vector power, data array[] vector once,
-                     data int family, data real dispersion, data matrix basis,
+                     data int family, data real dispersion, data real inflation,
+                     data matrix basis,
                      data array[] int point, data array[] int count,
                      data vector measurement, data array[] int trials, data vector shift) {
     real total = 0;
+    real cells = 0;
     for (i in first : last) {
       for (j in curve_start[i] : (curve_start[i + 1] - 1)) {
         int a = cell_start[j];
@@ -41,21 +43,22 @@ functions {
             .* exp(power[j] .* log_ratio);
         total -= 0.5 * dot_product(once[j] .* precision, square(scores));
         if (b - a + 1 == rows(basis)) {
-          total += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
+          cells += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
                                trials[a : b], basis, shift[a : b], scores);
         } else if (b >= a) {
-          total += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
+          cells += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
                                trials[a : b], basis[point[a : b]], shift[a : b], scores);
         }
       }
     }
-    return total;
+    return total + cells / inflation;
   }
 }
 data {
   // Bernoulli, binomial, Poisson, negative binomial, Gaussian
   int<lower=1, upper=5> family;
   real<lower=0> dispersion; // theta, or the noise variance
+  real<lower=1> inflation; // divides the cells' log likelihood
   int<lower=1, upper=3> prior; // inverse gamma, half-Cauchy, uniform
   real<lower=0> prior_shape;
   real<lower=0> prior_scale;
@@ -117,5 +120,6 @@ model {
   // Static slices add up in one order, so draws do not depend on the number of threads.
   target += reduce_sum_static(subjects_lupdf, z_subject, grainsize, z_visit, log_ratio,
                               inv(eigenvalue), curve_start, cell_start, centre, root, power, once,
-                              family, dispersion, basis, point, count, measurement, trials, shift);
+                              family, dispersion, inflation, basis, point, count, measurement,
+                              trials, shift);
 }

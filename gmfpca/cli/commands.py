@@ -11,6 +11,7 @@ import gmfpca
 from gmfpca.cli import inputs, outputs, tables
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import Console
+from gmfpca.decomposition.selection import PAPERS_SHARE
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.settings import fit_settings
@@ -18,8 +19,11 @@ from gmfpca.fitting.study import check_is_fit
 from gmfpca.results.fit import Fit
 from gmfpca.spelling import option
 
-_BINNED = ("bin_width", "local", "refine")
-_MODEL = ("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots")
+_BINNED = ("bin_width", "local")
+_MODEL = (
+    *("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots"),
+    *("calibrate", "refine"),
+)
 _PRIOR = ("prior", "prior_scale", "prior_shape")
 _SAMPLING = (
     *("draws", "tune", "chains", "seed", "partitions", "grid_step"),
@@ -46,25 +50,28 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
         return None
     from gmfpca.sampling.function import check_sampler
 
-    kind = arguments.prior or "inverse_gamma"
-    options["prior"] = gmfpca.Prior(kind, arguments.prior_scale, arguments.prior_shape)
+    if inputs.given(arguments, _PRIOR):
+        kind = arguments.prior or "inverse_gamma"
+        options["prior"] = gmfpca.Prior(kind, arguments.prior_scale, arguments.prior_shape)
     check_sampler(arguments.sampler, **options)
     return options | {"engine": arguments.sampler}
 
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     options = inputs.given(arguments, _MODEL + _BINNED)
-    settings = fit_settings(**options)
+    fit_settings(**options)
     if get_family(arguments.family).binned:
         if arguments.weight:
             raise InputError("--weight is an option of --family gaussian; leave it out.")
         return options
     for name in (name for name in _BINNED if name in options):
-        if name == "refine":
-            raise InputError("--refine undoes binning, which Gaussian curves skip; leave it out.")
         warn(f"Gaussian curves are not binned, so {option(name)} has no effect.")
         del options[name]
-    return options | {"explained": settings["explained"]} | inputs.given(arguments, ["weight"])
+    if not arguments.weight:
+        return options
+    if options.pop("refine", False):
+        raise InputError("--weight belongs to fast MFPCA, which is not refined; leave one out.")
+    return {"explained": PAPERS_SHARE, "weight": arguments.weight} | options
 
 
 def _sampled(
@@ -91,10 +98,12 @@ def fit(arguments: Namespace, console: Console) -> None:
         recipe = inputs.typed_recipe(arguments)
         curves = inputs.read(arguments, recipe, console)
         console.step(f"Fitting the {arguments.family} model")
-        if get_family(arguments.family).binned:
-            result = gmfpca.fit(curves, arguments.family, **model, **run)
-        else:
+        if arguments.weight:
             result = gmfpca.mfpca(curves, **model, **run)
+        else:
+            result = gmfpca.fit(curves, arguments.family, **model, **run)
+        if arguments.scale == "response":
+            result = gmfpca.rotate(result, arguments.scale)
         result = _recorded(result, recipe, console.warnings)
         outputs.write_results(result, out)
         if sampler is not None:

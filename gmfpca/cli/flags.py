@@ -60,6 +60,8 @@ def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
     if one_width:
         text = "grid points, such as 30, or a share of them, such as 0.05 (the default)"
         add("--bin-width", type=number, metavar="WIDTH", help=text)
+        text = "order the components by how much they move the outcome (default: link)"
+        add("--scale", choices=("link", "response"), help=text)
         add("--weight", choices=("curve", "subject"), help="gaussian only: what counts equally")
     else:
         text = "grid points, such as 10 30 60, or shares of them, such as 0.02 0.05"
@@ -67,13 +69,16 @@ def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
     add("--periodic", **_SWITCH, help="join the ends of the domain, as for a day")
     text = "components to keep: one number, or the subject and the visit level's"
     add("--components", dest="n_components", nargs="+", type=count, metavar="N", help=text)
-    text = "otherwise, keep this share of each level's variance (default: 0.95)"
+    text = "or keep this share of each level's variance (default: what the data support)"
     add("--explained", nargs="+", type=number, metavar="SHARE", help=text)
     add("--max-sssod", nargs="+", type=float, metavar="X", help="stop at a rougher eigenfunction")
     add("--visit-effects", **_SWITCH, help="fit a mean shift for each visit label")
     add("--formula", metavar="TERMS", help="covariates with smooth effects: 'age + gender'")
     add("--local", choices=("native", "statsmodels"), help="the engine of the local fits")
-    add("--refine", **_SWITCH, help="improve the functions on the unbinned likelihood")
+    text = "allow for bouts and overdispersion (default: yes)"
+    add("--calibrate", action=argparse.BooleanOptionalAction, help=text)
+    text = "improve the functions on the unbinned likelihood (default: yes; neither: the paper's)"
+    add("--refine", action=argparse.BooleanOptionalAction, help=text)
     add("--knots", type=count, metavar="N", help="spline intervals (default: 35)")
 
 
@@ -137,7 +142,8 @@ def add_sampling(command: argparse.ArgumentParser) -> None:
     add("--chains", type=count, metavar="N", help="(default: 4)")
     add("--seed", type=natural, metavar="N", help="makes the draws repeatable")
     priors = ("inverse_gamma", "half_cauchy", "uniform")
-    add("--prior", type=_underscored, choices=priors, help="of eigenvalues (default: the first)")
+    text = "of the eigenvalues (default: half-Cauchy with scale 1; the paper's is inverse_gamma)"
+    add("--prior", type=_underscored, choices=priors, help=text)
     add("--prior-scale", type=float, metavar="X", help="its scale or bound (default: 1, 10, 20)")
     add("--prior-shape", type=float, metavar="X", help="the inverse gamma's shape (default: 1)")
     add("--partitions", type=count, metavar="N", help="sample N groups of subjects apart")

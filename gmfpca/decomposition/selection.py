@@ -12,6 +12,8 @@ from gmfpca.numerics.components import Components, sssod
 from gmfpca.spelling import option
 
 LEVELS = ("subject", "visit")
+PAPERS_SHARE = 0.95  # of step 3's variance, which the main paper keeps
+_FIRST_COMPONENTS = 3  # of an open level: step 3 is reliable for the leading few
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Selection:
     """The user's rule, with a value of each option for each level."""
 
     n_components: list[int | None]
-    explained: list[float]
+    explained: list[float | None]  # None leaves a level open
     max_sssod: list[float | None]
 
     @classmethod
@@ -29,17 +31,30 @@ class Selection:
         explained: Any,
         max_sssod: Any,
         names: Sequence[str] = LEVELS,
-        usual: float | None = None,
+        usual: float = PAPERS_SHARE,
+        refined: bool = False,
     ) -> "Selection":
-        """Check the three options; a level that ``explained`` leaves out gets ``usual``."""
-        counts = per_level(n_components, "n_components", names)
-        shares = per_level(explained, "explained", names, usual)
-        ceilings = per_level(max_sssod, "max_sssod", names)
-        return cls(
-            [None if n is None else whole_number(n, "n_components") for n in counts],
-            [positive_number(share, "explained", 1) for share in shares],
-            [None if top is None else positive_number(top, "max_sssod") for top in ceilings],
-        )
+        """Check the three options; ``explained`` is ``usual`` where it is left out.
+
+        A level of a ``refined`` fit that has none of the three is left open.
+        """
+
+        def checked(value: Any, name: str, check: Any, *limit: float) -> list[Any]:
+            values = per_level(value, name, names)
+            return [None if each is None else check(each, name, *limit) for each in values]
+
+        counts = checked(n_components, "n_components", whole_number)
+        shares = checked(explained, "explained", positive_number, 1)
+        ceilings = checked(max_sssod, "max_sssod", positive_number)
+        for k, rules in enumerate(zip(counts, shares, ceilings, strict=True)):
+            if any(rules) or not refined:
+                shares[k] = shares[k] or usual
+        return cls(counts, shares, ceilings)
+
+    @property
+    def open_levels(self) -> list[bool]:
+        """Whether each level keeps the components that refinement finds the data to support."""
+        return [share is None for share in self.explained]
 
     @classmethod
     def recorded(cls, settings: Mapping[str, Any]) -> "Selection":
@@ -58,7 +73,10 @@ class Selection:
         kept = []
         for k, (name, level) in enumerate(zip(names, levels, strict=False)):
             wanted, ceiling = self.n_components[k], self.max_sssod[k]
-            chosen = level.leading(wanted, self.explained[k])
+            chosen = level.leading(wanted, self.explained[k] or PAPERS_SHARE)
+            if self.open_levels[k]:
+                kept.append(chosen.leading(_FIRST_COMPONENTS, 1))
+                continue
             if len(level) < (wanted or 1):
                 notes.append(
                     f"The data hold {len(level)} components at the {name} level"

@@ -56,7 +56,6 @@ FAMILY = Family(
         f"{either('threshold()', '--threshold')}, give {option('trials')}, or choose "
         f"{option('family', 'poisson')}"
     ),
-    overdispersion_remedy=lambda: "keep more components",
     link_label="Log odds",
     response_label="Probability",
     stan_density=lambda size: "bernoulli" if np.all(size == 1) else "binomial",

@@ -2,8 +2,21 @@
 
 import numpy as np
 
-from gmfpca.families.record import Family
-from gmfpca.numerics.forms import NORMAL
+from gmfpca.families.record import Dispersion, Family
+from gmfpca.numerics.forms import NORMAL, CellSums
+
+_LEAST_NOISE = 1e-8  # step 4 sees standardised curves; this keeps noiseless ones solvable
+
+
+def _squares(y: np.ndarray, noise: float, sums: CellSums) -> np.ndarray:
+    """Return the cells' expected squared errors, and their number."""
+    return np.array([-2 * noise * sums.log_likelihood, np.count_nonzero(y == y)])
+
+
+def _update(noise: float, squares: np.ndarray) -> tuple[float, float]:
+    new = max(float(squares[0] / squares[1]), _LEAST_NOISE)
+    return new, float(squares[1] * np.log(new / noise) ** 2 / 4)
+
 
 FAMILY = Family(
     name="gaussian",
@@ -11,6 +24,7 @@ FAMILY = Family(
     in_form=lambda _, size, __, noise: (size / noise, None),
     size_name=None,
     discrete=False,
+    dispersion=Dispersion(derivatives=_squares, update=_update),
     link=np.asarray,
     inverse_link=np.asarray,
     expected_rate=lambda mean, _: mean,

@@ -76,12 +76,12 @@ FAMILY = replace(
         derivatives=_derivatives,
         update=_update,
         notes=_notes,
+        limit=(poisson.FAMILY, lambda mean: _LARGEST_THETA * max(mean, 1)),
         description="Dispersion theta {:.4g} (variance = mean + mean^2 / theta)",
     ),
     variance=lambda rate, size, theta: size * rate * (1 + size * rate / theta),
     log_density=_log_density,
     draw=lambda rng, rate, size, theta: rng.poisson(rng.gamma(theta, size * rate / theta)),
-    overdispersion_remedy=None,
     stan_density=lambda _: "negative_binomial",
     pymc_density=lambda pm, at, size, theta: (
         pm.NegativeBinomial,

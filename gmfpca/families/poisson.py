@@ -40,7 +40,6 @@ FAMILY = Family(
         f"counts must be whole numbers of 0 or more; use {option('family', 'gaussian')} for "
         "continuous curves"
     ),
-    overdispersion_remedy=lambda: f"use {option('family', 'negative_binomial')}",
     link_label="Log rate",
     response_label="Count",
     stan_density=lambda _: "poisson",

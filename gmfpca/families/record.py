@@ -23,12 +23,15 @@ def _as_it_is(_: Any, size: Any, *__: Any) -> tuple[Any, None]:
 class Dispersion:
     """How steps 2 and 4 estimate a family's extra parameter."""
 
-    pilot_sums: Callable[..., np.ndarray]  # (y, size, lag), added up over blocks
-    pilot: Callable[[np.ndarray], float]  # (those sums)
-    derivatives: Callable[..., np.ndarray]  # (y, dispersion, `forms.CellSums`), added up too
+    derivatives: Callable[..., np.ndarray]  # (y, dispersion, `forms.CellSums`), over blocks
     update: Callable[..., tuple[float, float]]  # (dispersion, derivatives): the next, and its gain
-    notes: Callable[[float], list[str]]  # the warnings about an estimate
-    description: str  # for the summary, with a field for the value
+    # The rest serves the families that are binned.
+    pilot_sums: Callable[..., np.ndarray] = lambda *_: np.empty(0)  # (y, size, lag), over blocks
+    pilot: Callable[[np.ndarray], float] = lambda _: 1.0  # (those sums)
+    notes: Callable[[float], list[str]] = lambda _: []  # the warnings about an estimate
+    # The family that it tends to as the dispersion grows, and (mean value) a dispersion that large.
+    limit: tuple["Family", Callable[[float], float]] | None = None
+    description: str = ""  # for the summary, with a field for the value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +53,6 @@ class Family:
     draw: Callable[..., Any]  # (generator, rate, size, dispersion)
     invalid: Callable[..., Any]  # (y, size): cells outside the support; NaN is not invalid
     support: Callable[[], str]  # what valid cells are, and the remedy for others
-    overdispersion_remedy: Callable[[], str] | None = None
     link_label: str
     response_label: str
     stan_density: Callable[[np.ndarray], str]  # (size): its name in stan/scores.stan

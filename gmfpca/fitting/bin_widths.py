@@ -13,21 +13,18 @@ from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.fit import run_fit
+from gmfpca.fitting.plan import Plan
 from gmfpca.fitting.settings import fit_settings
-from gmfpca.fitting.steps import Plan, solve
+from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.matching import match
-from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.holdout import held_out_loss, hide_stretches
+from gmfpca.scores.holdout import hide_stretches, subject_losses
 from gmfpca.scores.model import GlobalModel, working_precision
-from gmfpca.scores.posterior import settle
 from gmfpca.spelling import either, option
-
-_HELD_OUT = 0.2  # enough to tell widths apart, while the refit stays like the fit
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,18 +55,10 @@ class BinWidths:
         return f"{shown.to_string()}\nRecommended bin width: {self.recommended}"
 
 
-def _hide(block: Observations) -> Observations:
-    return hide_stretches(block, _HELD_OUT, seed=1)  # other stretches than refinement's
-
-
-def _block_loss(block: Observations, model: GlobalModel, design: np.ndarray) -> np.ndarray:
-    training = _hide(block)
-    return held_out_loss(block, training, settle(training, None, model)[0], design)
-
-
-def _subject_losses(data: Observations, plan: Plan, workers: Workers) -> np.ndarray:
-    """Refit without some stretches; return each subject's loss on them, and their cells."""
-    masked = [_hide(block) for block in data.blocks()]
+def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
+    """Refit without some stretches; return each subject's share of the mean loss on them."""
+    data, plan = study.data, study.plan
+    masked = [hide_stretches(block) for block in data.blocks()]
     training = replace(
         data, hidden=np.concatenate([b.hidden for b in masked]), segment=masked[0].segment
     )
@@ -83,8 +72,9 @@ def _subject_losses(data: Observations, plan: Plan, workers: Workers) -> np.ndar
             smoother.coefficients(found.basis.functions),
             found.eigenvalues,
             len(found.basis.subject),
+            found.inflation,
         )
-        return np.hstack(list(workers.map(_block_loss, data.blocks(), model, smoother.design)))
+        return subject_losses(data.blocks(), model, workers)
 
 
 def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
@@ -167,8 +157,7 @@ def compare_bin_widths(
     for width, study in studies.items():
         fit = fits[width] = run_fit(study, workers)
         rows.append(_describe(fit, study.plan))
-        loss, cells = _subject_losses(study.data, study.plan, workers)
-        losses.append(loss / max(cells.sum(), 1))
+        losses.append(_refitted_losses(Study.behind(fit), workers))
 
     table = pd.DataFrame(rows, pd.Index(list(fits), name="width", dtype=object))
     agreement = _agreement(fits)

@@ -9,7 +9,9 @@ from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError, warn
 from gmfpca.fitting.bootstrap_result import Bootstrap
-from gmfpca.fitting.steps import Plan, solve
+from gmfpca.fitting.plan import Plan
+from gmfpca.fitting.scales import scale_weights, turned
+from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study, basis_of, check_is_fit
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.observations import Observations
@@ -67,7 +69,7 @@ def bootstrap(
             "This fit holds predicted subjects; bootstrap the fit that they came from."
         )
     seeds = seed_sequence(seed).spawn(whole_number(n_boot, "n_boot", 2))
-    basis, study = basis_of(fit), Study.of(fit.curves, fit.family, fit.settings)
+    basis, study = basis_of(fit), Study.behind(fit)
     same = Selection([len(basis.subject), len(basis.visit)], [1, 1], [None, None])
     plan, terms, smoother = replace(study.plan, selection=same), study.terms, study.plan.smoother
     with Workers(n_jobs, client, progress) as workers:
@@ -77,15 +79,20 @@ def bootstrap(
 
     means = np.array([terms.to_public[0] @ fixed for fixed, *_ in refits]) @ smoother.design.T
     functions, eigenvalues = {}, {}
+    scale = fit.settings.get("scale")
+    weights = scale_weights(fit, scale or "link")
     for k, name in enumerate(fit.levels):
         reference = (basis.subject, basis.visit)[k].functions
         functions[name] = np.full((n_boot, *reference.shape), np.nan)
         eigenvalues[name] = np.full((n_boot, len(reference)), np.nan)
         for b, (_, found, variances, _) in enumerate(refits):
             other = (found.subject, found.visit)[k].functions
-            own, partner, cosine = match(reference, other, smoother.weights)
+            spread = np.split(variances, [len(found.subject)])[k]
+            if scale:
+                other, spread, _ = turned(other, spread, weights)
+            own, partner, cosine = match(reference, other, weights)
             functions[name][b, own] = np.where(cosine < 0, -1, 1)[:, None] * other[partner]
-            eigenvalues[name][b, own] = variances[partner + k * len(found.subject)]
+            eigenvalues[name][b, own] = spread[partner]
     short = np.isnan(np.hstack(list(eigenvalues.values()))).any(axis=1).sum()
     problems = {
         "did not converge": sum(not converged for *_, converged in refits),

@@ -10,19 +10,23 @@ from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks_result import ModelChecks
+from gmfpca.fitting.mean_checks import MeanSums, largest_departure, mean_sums, zero_notes
+from gmfpca.fitting.scales import scale_agreement
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import add_up
 from gmfpca.results.fit import Fit, dispersion_of
 from gmfpca.spelling import option
 
 _CELLS_IN_A_QUICK_CHECK = 1_000_000  # a fraction of a second, and ratios good to a percent
+_FEWEST_CURVES = 20  # however long they are
 _LAGS = 30  # half an hour of minutes, which outlasts most bouts
 _LARGE_CORRELATION = 0.15  # from here on, SDs are a sixth too small or more
 _LARGE_DISPERSION = 1.5  # from here on, SDs are a fifth too small or more
+_BEYOND_INFLATION = 1.5  # SDs too small by less are within the error of this rough check
 
 
-def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return sums over some curves at each grid point, and of residual products at each lag."""
+def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray, MeanSums]:
+    """Return sums over some curves at each grid point, at each lag and in each window."""
     family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
     size = cell_sizes(fit.curves, family, rows)
     seen = ~np.isnan(y) & (size > 0)
@@ -44,23 +48,27 @@ def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarr
         late, early = slice(lag, None), slice(y.shape[1] - lag)
         by_lag[0, lag] = np.einsum("ck,ck->", residual[:, late], residual[:, early])
         by_lag[1, lag] = np.count_nonzero(seen[:, late] & seen[:, early])
-    return by_point, by_lag
+    return by_point, by_lag, mean_sums(y, fitted, np.where(seen, size, 0))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.divide(above, below, out=np.full(np.shape(above), np.nan), where=below > 0)
 
 
-def measure(fit: Fit, most_cells: float = np.inf) -> ModelChecks:
-    """Compare evenly spread curves, as many as hold ``most_cells``, with their fitted values."""
+def spread_rows(fit: Fit, most_cells: float = _CELLS_IN_A_QUICK_CHECK) -> np.ndarray:
+    """Choose evenly spread curves, as many as hold ``most_cells``."""
     n_curves, n_points = fit.curves.values.shape
-    count = int(min(n_curves, max(most_cells / n_points, 20)))
-    rows, n_lags = (
-        np.linspace(0, n_curves - 1, count).round().astype(int),
-        min(_LAGS, n_points // 4),
-    )
-    parts = (_sums(fit, rows[part], n_lags) for part in row_slices(count, n_points, 1 << 17))
-    (n, observed, fitted, squares, variance, zeros, expected_zeros), by_lag = add_up(parts)
+    count = int(min(n_curves, max(most_cells / n_points, _FEWEST_CURVES)))
+    return np.linspace(0, n_curves - 1, count).round().astype(int)
+
+
+def measure(fit: Fit, rows: np.ndarray) -> ModelChecks:
+    """Compare some curves with their fitted values."""
+    n_points = len(fit.mean)
+    n_lags = min(_LAGS, n_points // 4)
+    parts = (_sums(fit, rows[part], n_lags) for part in row_slices(len(rows), n_points, 1 << 17))
+    by_point, by_lag, means = add_up(parts)
+    n, observed, fitted, squares, variance, zeros, expected_zeros = by_point
     covariance = _ratio(*by_lag)
     correlation = np.nan_to_num(_ratio(covariance, covariance[0]))[1:]
     table = {
@@ -79,24 +87,34 @@ def measure(fit: Fit, most_cells: float = np.inf) -> ModelChecks:
         observed_zeros=float(_ratio(zeros.sum(), n.sum())),
         fitted_zeros=float(_ratio(expected_zeros.sum(), n.sum())),
         autocorrelation=pd.Series(correlation, pd.RangeIndex(1, n_lags + 1, name="lag")),
-        sd_inflation=float(np.sqrt(max(inflation, 1))),
+        sd_inflation=float(np.sqrt(max(inflation / fit.inflation, 1))),
         warnings=(),
     )
-    return replace(checks, warnings=tuple(_notes(fit, checks)))
+    departure = largest_departure(get_family(fit.family), means)
+    notes = _variance_notes(fit, checks) + ([departure.note(fit.curves)] if departure else [])
+    return replace(checks, warnings=tuple(notes))
 
 
-def _notes(fit: Fit, checks: ModelChecks) -> list[str]:
-    notes, remedy = [], get_family(fit.family).overdispersion_remedy
-    if checks.dispersion > _LARGE_DISPERSION and remedy:
+def _variance_notes(fit: Fit, checks: ModelChecks) -> list[str]:
+    if fit.inflation > 1:
+        note = (
+            "These curves vary more than the fit's inflation allows, so score SDs and intervals "
+            f"are too small, roughly by a factor of {checks.sd_inflation:.1f}; look for stuck "
+            "devices and other outlying curves, or fit curves of this kind on their own."
+        )
+        return [note] if checks.sd_inflation > _BEYOND_INFLATION else []
+    notes, family = [], get_family(fit.family)
+    remedy = "keep more components" if fit.settings.get("calibrate") else "calibrate the fit"
+    if checks.dispersion > _LARGE_DISPERSION and family.binned and not family.dispersion:
         notes.append(
             f"The counts are overdispersed: they vary {checks.dispersion:.3g} times as much as "
-            f"{option('family', fit.family)} allows, so score SDs are too small; {remedy()}."
+            f"{option('family', fit.family)} allows, so score SDs are too small; {remedy}."
         )
     if checks.correlation > _LARGE_CORRELATION:
         notes.append(
             f"Neighbouring points stay correlated ({checks.correlation:.2f}) after the fit, which "
             f"treats them as independent: score SDs and intervals are too small, roughly by a "
-            f"factor of {checks.sd_inflation:.1f}. More components or a coarser grid reduce this."
+            f"factor of {checks.sd_inflation:.1f}; {remedy}."
         )
     return notes
 
@@ -120,11 +138,14 @@ def extrapolation_notes(fit: Fit) -> list[str]:
 
 def with_checks(fit: Fit) -> Fit:
     """Record a quick check on the fit, with its warnings."""
-    checks = measure(fit, _CELLS_IN_A_QUICK_CHECK)
+    rows = spread_rows(fit)
+    checks = measure(fit, rows)
     figures = {
         name: getattr(checks, name) for name in ("dispersion", "correlation", "sd_inflation")
     }
-    warnings = (*fit.warnings, *checks.warnings, *extrapolation_notes(fit))
+    if fit.method == "fit":
+        figures["scale_agreement"] = scale_agreement(fit, rows)
+    warnings = (*fit.warnings, *checks.warnings, *extrapolation_notes(fit), *zero_notes(fit))
     return replace(fit, diagnostics={**fit.diagnostics, "checks": figures}, warnings=warnings)
 
 
@@ -145,4 +166,4 @@ def check_model(fit: Fit, *, max_cells: float = 5e6) -> ModelChecks:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"check_model needs a Fit; this is a {type(fit).__name__}.")
-    return measure(fit, max_cells)
+    return measure(fit, spread_rows(fit, max_cells))

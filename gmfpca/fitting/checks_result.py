@@ -17,13 +17,15 @@ class ModelChecks:
         Over the grid: the ``observed`` and ``fitted`` means, the ``dispersion``, and the shares
         ``observed_zeros`` and ``fitted_zeros``.
     dispersion : float
-        Squared residuals over the variance that the family expects: near 1, or a little less.
+        Squared residuals over the variance that the family expects: near 1, or a little less,
+        unless the fit has an inflation.
     observed_zeros, fitted_zeros : float
         The shares of zeros; Gaussian curves have no fitted share.
     autocorrelation : Series
         The residuals' correlation at each lag along the grid.
     sd_inflation : float
-        A rough factor by which dispersion and correlation make the score SDs too small.
+        A rough factor by which dispersion and correlation make the score SDs too small, beyond
+        what the fit's inflation allows for.
     warnings : tuple of str
     """
 

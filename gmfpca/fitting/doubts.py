@@ -1,22 +1,36 @@
 """The reasons to doubt a fit, in words."""
 
+from typing import Any
+
 import numpy as np
 
 from gmfpca.decomposition.selection import LEVELS
-from gmfpca.scores.approximate import NEAR_CERTAIN, Estimate, Problem
+from gmfpca.scores.approximate import Estimate
+from gmfpca.scores.problem import NEAR_CERTAIN, Problem
+from gmfpca.scores.refinement import CONVERGED
 from gmfpca.spelling import option
 
 _VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
 
 
-def model_notes(problem: Problem, estimate: Estimate, converged: bool) -> list[str]:
+def model_notes(
+    problem: Problem, estimate: Estimate, converged: bool, refinement: dict[str, Any] | None
+) -> list[str]:
     """Say what in step 4's result gives reason for doubt."""
     model, notes = estimate.model, []
-    if problem.depth(model) > NEAR_CERTAIN:
+    if refinement and not (refinement["rounds"] and refinement["reason"] == CONVERGED):
+        outcome = (
+            f"stopped because {refinement['reason']}"
+            if refinement["rounds"]
+            else "predicted hidden stretches worse than its start, and was not kept"
+        )
+        remedy = f"give {option('n_components')}" if problem.calibrate else "calibrate the fit"
+        notes.append(f"Refinement {outcome}, so the functions may be biased; {remedy}.")
+    if not problem.calibrate and problem.depth(model) > NEAR_CERTAIN:
         notes.append(
             "In part of the domain one outcome is almost certain, as inactivity is at night. Tiny "
             "differences there are large on the link scale, and can dominate the leading "
-            "components and their eigenvalues; to study the rest, fit that part of the grid alone."
+            "components and their eigenvalues; calibrate the fit."
         )
     if estimate.bounded:
         notes.append(

@@ -3,9 +3,8 @@
 from typing import Any
 
 from gmfpca.data.curves import Curves
-from gmfpca.errors import InputError
-from gmfpca.families import get_family
 from gmfpca.fitting.labelling import announced, label
+from gmfpca.fitting.limit import keeping_the_mean
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study
@@ -21,11 +20,12 @@ def fit(
     bin_width: float = 0.05,
     periodic: bool = False,
     n_components: Any = None,
-    explained: Any = 0.95,
+    explained: Any = None,
     visit_effects: bool = False,
     formula: str | None = None,
     local: str = "native",
-    refine: bool = False,
+    calibrate: bool = True,
+    refine: bool = True,
     knots: int = DEFAULT_KNOTS,
     max_sssod: Any = None,
     n_jobs: int | None = None,
@@ -40,25 +40,30 @@ def fit(
         Where every subject has one curve, the fit has the subject level alone.
     family : {"binomial", "poisson", "negative_binomial", "gaussian"}
         Binomial curves are 0/1, or counts with ``trials``; the two count families take
-        ``exposure``. Gaussian curves go to `mfpca`, and need no bins.
+        ``exposure``. Gaussian curves need no bins, and start from `mfpca`.
     bin_width : int or float
         An int counts grid points; a float is a share of them. A bin is its centre and
         ``ceil(width / 2)`` points to each side.
     periodic : bool
         Wrap the bins and the splines, as for the minutes of a day.
     n_components : int or pair, optional
-        Components to keep, for both levels or as (subject, visit).
-    explained : float or pair
-        Without ``n_components``, keep the fewest that explain this share of a level's variance.
+        Components to keep, for both levels or as (subject, visit). Without this, ``explained``
+        or ``max_sssod``, a refined fit keeps those that the data support.
+    explained : float or pair, optional
+        Keep the fewest that explain this share of a level's variance in step 3. It is 0.95 where
+        the fit is not refined, or only ``max_sssod`` is given.
     visit_effects : bool
         Fit a mean shift for each visit label, such as the weekday.
     formula : str, optional
         Covariates with smooth effects on the link scale, such as ``"age + gender"``.
     local : {"native", "statsmodels"}
         The engine of the local fits.
+    calibrate : bool
+        Allow for bouts and overdispersion by estimating `Fit.inflation`, and include the error of
+        the estimated functions in SDs and intervals.
     refine : bool
-        Improve the functions on the unbinned likelihood, for as long as that predicts held-out
-        stretches of the curves better.
+        Improve the functions on the unbinned likelihood. ``calibrate=False, refine=False`` is the
+        paper's method.
     knots : int
         The number of spline intervals; a short grid gets fewer.
     max_sssod : float or pair, optional
@@ -86,14 +91,17 @@ def fit(
         refine,
         knots,
         max_sssod,
+        calibrate,
     )
-    if refine and not get_family(family).binned:
-        raise InputError("refine=True undoes binning, which Gaussian curves skip; leave it out.")
     return announced(run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress)))
 
 
 def run_fit(study: Study, workers: Workers) -> Fit:
     """Run the steps on a study's arrays, and label what they find."""
-    with workers:
-        solution = solve(study.data, study.plan, workers)
-    return label(study, solution)
+
+    def run(chosen: Study) -> Fit:
+        with workers:
+            solution = solve(chosen.data, chosen.plan, workers)
+        return label(chosen, solution)
+
+    return keeping_the_mean(study, run)

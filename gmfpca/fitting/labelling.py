@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from gmfpca.data.curves import Curves
 from gmfpca.decomposition.multilevel import Basis
 from gmfpca.errors import warn
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.local_fits import bin_notes, bin_table
-from gmfpca.fitting.steps import Solution
+from gmfpca.fitting.plan import Solution
 from gmfpca.fitting.study import Study, missing_data_notes
 from gmfpca.numerics.observations import Observations
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import label_level
-from gmfpca.scores.approximate import Scores
+from gmfpca.results.uncertainty import score_sds
+from gmfpca.scores.conclusion import Scores
 
 
 def label(study: Study, solution: Solution) -> Fit:
@@ -23,27 +25,46 @@ def label(study: Study, solution: Solution) -> Fit:
     curves, terms, family = study.curves, study.terms, study.plan.family
     design = study.plan.smoother.design
     bins = None if solution.local is None else bin_table(solution.local, terms, curves.grid)
-    notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins)) + solution.notes
+    refined = solution.diagnostics.get("refinement", {}).get("rounds", 0) > 0
+    notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins, refined))
+    diagnostics = solution.diagnostics | {"degrees_of_freedom": terms.degrees_of_freedom}
+    if study.plan.calibrate:
+        diagnostics["estimated_from"] = _estimated_from(study, len(solution.basis.subject))
+    errors = solution.function_covariance
+    if errors is not None:
+        to_public = linalg.block_diag(terms.to_public, np.eye(len(solution.eigenvalues)))
+        errors = to_public @ errors @ to_public.T
     fit = Fit(
         method="fit" if family.binned else "mfpca",
         family=family.name,
         curves=curves,
         levels={},
-        dispersion=solution.dispersion if family.dispersion else None,
+        dispersion=solution.dispersion if family.dispersion and family.binned else None,
         noise_variance=None if family.binned else solution.dispersion,
+        inflation=solution.inflation,
         bins=bins,
         settings=study.settings,
-        diagnostics=solution.diagnostics | {"degrees_of_freedom": terms.degrees_of_freedom},
-        warnings=tuple(notes),
+        diagnostics=diagnostics,
+        warnings=(*notes, *solution.notes),
         internals=Internals(
             design=terms.public,
             fixed_roots=terms.roots(solution.fixed_covariances, design),
+            function_covariance=errors,
             formula_table=terms.table,
         ),
         **terms.label(solution.fixed, design, curves.grid),
     )
     scored = with_scores(fit, study.data, solution.basis, solution.eigenvalues, solution.scores)
     return with_checks(scored)
+
+
+def _estimated_from(study: Study, n_top: int) -> dict[str, dict[str, int]]:
+    """Count each level's units, and the estimated functions that can shift their scores."""
+    n_subjects, (n_curves, n_terms) = len(study.data.groups), study.data.design.shape
+    return {
+        "subject": {"units": n_subjects, "terms": n_subjects - study.terms.degrees_of_freedom},
+        "visit": {"units": n_curves, "terms": n_terms + n_top},
+    }
 
 
 def with_scores(
@@ -56,7 +77,10 @@ def with_scores(
     curves, n_top = fit.curves, len(basis.subject)
     row = np.arange(len(curves)) if scores.covariance_row is None else scores.covariance_row
     first, second = np.triu_indices(len(eigenvalues))
-    sd = np.sqrt(np.maximum(scores.covariance[:, first == second], 0), dtype=float)[row]
+    variances, sources = (
+        scores.covariance[:, first == second][row],
+        fit.diagnostics.get("estimated_from", {}),
+    )
     codes, subjects = curves.subject.factorize()
     leading = data.groups.starts[:-1]
     top, bottom = slice(n_top), slice(n_top, None)
@@ -67,7 +91,7 @@ def with_scores(
             subjects.rename("subject"),
             codes,
             scores.mean[leading, top],
-            sd[leading, top],
+            score_sds(variances[leading, top], eigenvalues[top], sources.get("subject")),
             eigenvalues[top],
         )
     }
@@ -78,7 +102,9 @@ def with_scores(
             curve_index(curves),
             np.arange(len(curves)),
             data.to_input_order(scores.mean[:, bottom]),
-            data.to_input_order(sd[:, bottom]),
+            data.to_input_order(
+                score_sds(variances[:, bottom], eigenvalues[bottom], sources.get("visit"))
+            ),
             eigenvalues[bottom],
         )
     internals = replace(

@@ -59,11 +59,15 @@ def bin_table(estimates: BinEstimates, terms: FixedTerms, centres: np.ndarray) -
     return pd.DataFrame(columns, pd.Index(centres, name="centre"))
 
 
-def bin_notes(table: pd.DataFrame) -> list[str]:
-    """Say which bins give reason for doubt."""
+def bin_notes(table: pd.DataFrame, refined: bool = False) -> list[str]:
+    """Say which bins give reason for doubt; a refined fit only starts from the local fits."""
     notes, wider = [], f"try a wider {option('bin_width')}"
     for flags, tolerated, problem in (
-        (~table["converged"], 0, f"did not converge (the first at {{}}); {wider}"),
+        (
+            ~table["converged"],
+            1 if refined else 0,
+            f"did not converge (the first at {{}}); {wider}",
+        ),
         (
             table["n_curves"] == 0,
             0,
@@ -71,7 +75,7 @@ def bin_notes(table: pd.DataFrame) -> list[str]:
         ),
         (
             table["singular"],
-            _SINGULAR_SHARE,
+            1 if refined else _SINGULAR_SHARE,
             "are singular (the first at {}): a variance is zero, so components "
             f"may be missed; {wider}",
         ),

@@ -23,6 +23,7 @@ def mfpca(
     knots: int = DEFAULT_KNOTS,
     formula: str | None = None,
     max_sssod: Any = None,
+    calibrate: bool = True,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -49,6 +50,9 @@ def mfpca(
         Covariates with smooth effects, such as ``"age + gender"``.
     max_sssod : float or pair, optional
         Stop before the first eigenfunction that is rougher than this.
+    calibrate : bool
+        Allow in the scores for noise that is correlated along the grid, and in their SDs for the
+        error of the estimated functions.
     n_jobs, progress, client
         As in `fit`.
 
@@ -58,7 +62,15 @@ def mfpca(
         With ``noise_variance``: the variance that the kept components leave.
     """
     settings = mfpca_settings(
-        periodic, n_components, explained, visit_effects, weight, knots, formula, max_sssod
+        periodic,
+        n_components,
+        explained,
+        visit_effects,
+        weight,
+        knots,
+        formula,
+        max_sssod,
+        calibrate,
     )
     study = Study.of(curves, "gaussian", settings)
     return announced(run_fit(study, Workers(n_jobs, client, progress)))

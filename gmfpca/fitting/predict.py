@@ -15,7 +15,7 @@ from gmfpca.fitting.labelling import announced, with_scores
 from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, model_of, observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.approximate import solve_scores
+from gmfpca.scores.conclusion import solve_scores
 from gmfpca.spelling import either
 
 

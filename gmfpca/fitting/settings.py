@@ -9,6 +9,8 @@ from gmfpca.decomposition.multilevel import WEIGHTS
 from gmfpca.decomposition.selection import Selection
 from gmfpca.numerics.splines import DEFAULT_KNOTS
 
+_MFPCA_SHARE = 0.99  # of the variance, as in the fast MFPCA paper
+
 
 def mfpca_settings(
     periodic: bool = False,
@@ -19,14 +21,16 @@ def mfpca_settings(
     knots: int = DEFAULT_KNOTS,
     formula: str | None = None,
     max_sssod: Any = None,
+    calibrate: bool = True,
 ) -> dict[str, Any]:
     """Check `mfpca`'s options."""
-    return vars(Selection.of(n_components, explained, max_sssod)) | {
+    return vars(Selection.of(n_components, explained, max_sssod, usual=_MFPCA_SHARE)) | {
         "periodic": bool(periodic),
         "visit_effects": bool(visit_effects),
         "weight": one_of(weight, "weight", WEIGHTS),
         "knots": whole_number(knots, "knots"),
         "formula": formula,
+        "calibrate": bool(calibrate),
     }
 
 
@@ -34,17 +38,19 @@ def fit_settings(
     bin_width: Any = 0.05,
     periodic: bool = False,
     n_components: Any = None,
-    explained: Any = 0.95,
+    explained: Any = None,
     visit_effects: bool = False,
     formula: str | None = None,
     local: str = "native",
-    refine: bool = False,
+    refine: bool = True,
     knots: int = DEFAULT_KNOTS,
     max_sssod: Any = None,
+    calibrate: bool = True,
 ) -> dict[str, Any]:
     """Check `fit`'s options."""
     shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
-    return mfpca_settings(*shared) | {
+    return mfpca_settings(*shared, calibrate) | {
+        **vars(Selection.of(n_components, explained, max_sssod, refined=bool(refine))),
         "bin_width": bin_width.item() if isinstance(bin_width, np.generic) else bin_width,
         "local": local,
         "refine": bool(refine),

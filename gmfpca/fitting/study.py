@@ -15,7 +15,7 @@ from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.fitting.fixed_terms import FixedTerms
-from gmfpca.fitting.steps import Plan
+from gmfpca.fitting.plan import Plan
 from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.banded import Banded
@@ -58,8 +58,14 @@ class Study:
             bins=bins,
             engine=settings.get("local", "native"),
             refine=settings.get("refine", False),
+            calibrate=settings.get("calibrate", False),
         )
         return cls(data, plan, curves, terms, settings)
+
+    @classmethod
+    def behind(cls, fit: Fit) -> "Study":
+        """Return the study that a fit solved, to solve it again."""
+        return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), fit.settings)
 
 
 def _check_variation(data: Observations) -> None:
@@ -103,9 +109,8 @@ def basis_of(fit: Fit) -> Basis:
     parts = [Components(np.empty((0, len(fit.mean))), np.empty(0), 0.0)] * 2
     for k, level in enumerate(fit.levels.values()):
         initial = level.initial_eigenvalues.to_numpy()
-        parts[k] = Components(
-            level.eigenfunctions.to_numpy().T, initial, initial.sum() / level.retained
-        )
+        total = initial.sum() / level.retained if level.retained else 1.0
+        parts[k] = Components(level.eigenfunctions.to_numpy().T, initial, total)
     return Basis(*parts)
 
 
@@ -121,4 +126,5 @@ def model_of(fit: Fit, data: Observations) -> GlobalModel:
         smoother.coefficients(loadings_of(fit)),
         np.concatenate([level.eigenvalues for level in fit.levels.values()]),
         len(fit.levels["subject"].eigenvalues),
+        fit.inflation,
     )

@@ -26,6 +26,11 @@ class Components:
             count = int(np.searchsorted(cumulative, explained * self.total * (1 - 1e-12))) + 1
         return Components(self.functions[:count], self.eigenvalues[:count], self.total)
 
+    def along(self, functions: np.ndarray, weights: np.ndarray) -> "Components":
+        """Return other orthonormal functions, with this level's variance along each."""
+        cosines = functions * weights @ self.functions.T
+        return Components(functions, cosines**2 @ self.eigenvalues, self.total)
+
     def within_rank(self, rank: int) -> "Components":
         """Drop components beyond the groups less one: they come from levels' unequal smoothing."""
         eigenvalues = self.eigenvalues[:rank]

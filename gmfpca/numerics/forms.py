@@ -20,6 +20,7 @@ class CellSums(NamedTuple):
 
     softplus: float  # of `at`, in the logistic form
     logistic: float
+    log_likelihood: float
     residual: float  # the log likelihood's slope in `at`
     weight: float  # minus its curvature
 

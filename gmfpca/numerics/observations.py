@@ -33,6 +33,8 @@ class Observations:
     columns: np.ndarray | None = None  # the source's columns; None for all
     hidden: np.ndarray | None = None  # curves x segments: stretches to treat as missing
     segment: np.ndarray | None = None  # points: the segment of each
+    centre: float = 0.0  # values are read as (value - centre) / unit
+    unit: float = 1.0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -63,6 +65,8 @@ class Observations:
     def load(self, real: Any = np.float32) -> tuple[np.ndarray, np.ndarray]:
         """Return fresh arrays of the values (NaN if missing) and sizes (one row if shared)."""
         values = np.ascontiguousarray(self._take(self.values, self.rows), dtype=real)
+        if (self.centre, self.unit) != (0, 1):
+            values = (values - real(self.centre)) / real(self.unit)
         if self.hidden is not None:
             values[self.hidden[:, self.segment]] = np.nan
         size = self._size()
@@ -105,7 +109,7 @@ class Observations:
         # What travels to another process is the cells in view, not the source behind them.
         cells = _compact(np.asarray(self._take(self.values, self.rows)))
         own = (cells, self._size(), np.arange(len(self)), self.groups, self.design)
-        return Observations, (*own, None, self.hidden, self.segment)
+        return Observations, (*own, None, self.hidden, self.segment, self.centre, self.unit)
 
     def to_input_order(self, rows: np.ndarray) -> np.ndarray:
         """Rearrange an array with a row for each curve as the user's curves stand."""

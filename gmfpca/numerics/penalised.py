@@ -7,6 +7,9 @@ from scipy import linalg
 
 from gmfpca.numerics.splines import Splines
 
+_SMOOTHING_RANGE = (1e-8, 1e7)  # beside the information: from no penalty to a straight line
+_SETTLED = 0.01  # a relative change of the smoothing that no longer shows
+
 
 @dataclass(frozen=True)
 class PenalisedStep:
@@ -16,6 +19,8 @@ class PenalisedStep:
     smoothing: np.ndarray  # one penalty weight for each group of functions
     covariance: np.ndarray  # the inverse of the penalised Hessian
     penalty: np.ndarray  # the prior precision
+    freedom: np.ndarray  # each function's effective degrees of freedom
+    next_smoothing: np.ndarray  # after one more update
 
 
 def _prior(
@@ -26,6 +31,9 @@ def _prior(
     ``bends`` and ``axes`` are the penalty's positive eigenvalues and their vectors. Returns the
     prior precision, the quadratic form of the penalised part's roughness, and that part's rank.
     """
+    if not len(free):
+        form = axes * bends @ axes.T
+        return weight * form, form, float(len(bends))
     scaled = free @ axes * np.sqrt(weight * bends)
     _, singular, turn = np.linalg.svd(scaled)
     share = 1 / (1 + np.pad(singular, (0, len(bends) - len(singular))) ** 2)
@@ -52,14 +60,14 @@ def penalised_step(
     which escape the penalty.
     """
     n_functions, size = current.shape
-    free = np.zeros((1, size)) if free is None or not len(free) else free
+    free = np.empty((0, size)) if free is None else free
     values, axes = (part[: splines.penalty_rank] for part in np.linalg.svd(splines.bends())[1:])
     members = np.bincount(group)
     curvature = np.diag(hessian).reshape(current.shape).mean(axis=1)
     information = np.bincount(group, curvature) / members + ridge[1]
     smoothing = information if smoothing is None else smoothing
     target = gradient.ravel() + hessian @ current.ravel() + ridge[1] * ridge[0].ravel()
-    for remaining in range(updates, -1, -1):
+    for _ in range(updates + 1):
         priors = zip(
             *(_prior(values**2, axes.T, weight, free) for weight in smoothing), strict=True
         )
@@ -68,14 +76,13 @@ def penalised_step(
         penalty[np.diag_indices_from(penalty)] += ridge[1]
         covariance = np.linalg.inv(hessian + penalty)
         coefficients = (covariance @ target).reshape(current.shape)
-        if not remaining:
-            break
         blocks = covariance.reshape(n_functions, size, n_functions, size)
         used = np.bincount(group, np.einsum("fafb,fab->f", blocks, forms)) * smoothing
         bends = np.bincount(group, np.einsum("fa,fab,fb->f", coefficients, forms, coefficients))
         proposal = np.maximum(np.bincount(group, ranks) - used, 1e-6) / np.maximum(bends, 1e-200)
-        proposal = np.clip(proposal, 1e-8 * information, 1e7 * information)
-        if np.abs(np.log(proposal / smoothing)).max() < 0.01:
+        proposal = np.clip(proposal, *np.outer(_SMOOTHING_RANGE, information))
+        smoothing, used_smoothing = proposal, smoothing
+        if np.abs(np.log(proposal / used_smoothing)).max() < _SETTLED:
             break
-        smoothing = proposal
-    return PenalisedStep(coefficients, smoothing, covariance, penalty)
+    freedom = np.einsum("ab,ab->a", covariance, hessian).reshape(current.shape).sum(axis=1)
+    return PenalisedStep(coefficients, used_smoothing, covariance, penalty, freedom, smoothing)

@@ -1,6 +1,7 @@
 """Cubic P-splines, and the one smoother that every method shares."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -128,6 +129,11 @@ class Smoother:
             roughness[::-1].copy(),
             grid_weights(grid, periodic),
         )
+
+    @cached_property
+    def metric(self) -> np.ndarray:
+        """Takes a row of coefficients to coordinates whose length is the function's norm."""
+        return np.linalg.cholesky(self.design.T @ (self.weights[:, None] * self.design))
 
     def shrinkage(self, energy: np.ndarray, outside: float) -> np.ndarray:
         """Return each coordinate's factor at the penalty that minimises pooled GCV.

@@ -13,8 +13,8 @@ from gmfpca.fitting.checks_result import ModelChecks
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
+from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
-from gmfpca.sampling.arviz_compat import to_groups
 
 _LEADING = 3  # components of each level compared by default; later ones are mostly noise
 

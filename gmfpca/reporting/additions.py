@@ -10,8 +10,8 @@ from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.regression.cox.score_result import CoxComparison, ScoreCox
 from gmfpca.reporting.parts import Part, Text, picture, table
+from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
-from gmfpca.sampling.arviz_compat import to_groups
 
 _TRACED = 4  # eigenvalues of each level
 

@@ -10,11 +10,17 @@ from gmfpca import plot
 from gmfpca.data.preparation import observed_points
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import check_model
+from gmfpca.fitting.rotate import rotate
 from gmfpca.plot import choices, scales, style
 from gmfpca.reporting import additions as report_additions
 from gmfpca.reporting.parts import Part, Table, Text, picture, table
 from gmfpca.results.fit import Fit
-from gmfpca.results.summary import component_table, convergence_lines
+from gmfpca.results.summary import (
+    calibration_lines,
+    component_table,
+    convergence_lines,
+    orders_differ,
+)
 
 _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 _EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
@@ -31,6 +37,10 @@ def title(fit: Fit) -> str:
     return f"{_METHODS[fit.method]}{' multilevel' * nested} functional PCA"
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:.3g}"
+
+
 def facts(fit: Fit) -> dict[str, str]:
     """Return the figures at the head of the page."""
     curves = fit.curves
@@ -45,10 +55,11 @@ def facts(fit: Fit) -> dict[str, str]:
     }
     figures = {
         "Dispersion theta": fit.dispersion,
+        "Variance inflation": fit.inflation if fit.settings.get("calibrate") else None,
         "Noise variance": fit.noise_variance,
         "Reliability": fit.reliability,
     }
-    return found | {name: f"{value:.3g}" for name, value in figures.items() if value is not None}
+    return found | {name: _figure(value) for name, value in figures.items() if value is not None}
 
 
 def _data(fit: Fit) -> Iterator[Part]:
@@ -98,7 +109,7 @@ def _level(fit: Fit, name: str) -> Iterator[Part]:
     if np.array_equal(level.eigenvalues, level.initial_eigenvalues):
         cells = cells.drop(columns="initial eigenvalue")
     else:
-        caption += "; the initial ones, from the covariance, set the order"
+        caption += "; the initial ones come from the covariance of the local fits"
     yield table(cells, caption + ".", {"explained": ".1%", "cumulative": ".1%"})
     yield from _level_pictures(fit, name, count)
 
@@ -139,6 +150,19 @@ def _components(fit: Fit) -> Iterator[Part]:
         yield from _level(fit, name)
 
 
+def _leading_components(fit: Fit) -> Iterator[Part]:
+    """Show the rotated components first, where the fit's own would mislead."""
+    if fit.settings.get("scale") == "response" or not orders_differ(fit.diagnostics):
+        return
+    yield Text(
+        "The link scale magnifies stretches where the outcome is rare, and here they dominate the "
+        "fit's leading components. So this section shows the same fit with its components in the "
+        "order of how much they move the outcome. The rest of the page and the saved scores use "
+        'the link scale; gmfpca.rotate(fit, "response") or --scale response gives these scores.'
+    )
+    yield from _components(rotate(fit))
+
+
 def _subjects(fit: Fit) -> Iterator[Part]:
     codes, labels = fit.curves.subject.factorize()
     cells = np.bincount(codes, observed_points(fit.curves.values))
@@ -175,7 +199,8 @@ def _subjects(fit: Fit) -> Iterator[Part]:
 
 
 def _checks(fit: Fit) -> Iterator[Part]:
-    lines = convergence_lines(fit.bins, fit.diagnostics)
+    lines = calibration_lines(fit.inflation, fit.settings, {})
+    lines += convergence_lines(fit.bins, fit.diagnostics)
     yield from (Text(line) for line in lines if not line.startswith("Sampler"))
     if "checks" not in fit.diagnostics:  # unsmoothed fits make no claim about their residuals
         return
@@ -184,8 +209,8 @@ def _checks(fit: Fit) -> Iterator[Part]:
     yield picture(
         plot.model_checks(checks, time_of_day=fit.curves.time_of_day),
         "Model checks",
-        "In a good fit the fitted mean follows the observed one, the dispersion stays near 1 or a "
-        "little below, and no correlation is left between neighbouring points."
+        "In a good fit the fitted mean follows the observed one. A dispersion above 1 and "
+        "correlation between neighbouring points are what the variance inflation allows for."
         + " Checked on evenly spread curves with about a million cells in all."
         * subset,
     )
@@ -209,6 +234,7 @@ def sections(fit: Fit, cox: Any, bin_widths: Any) -> dict[str, list[Part]]:
     every = {
         "Data": _data(fit),
         "Mean": _mean(fit),
+        "Components that move the outcome": _leading_components(fit),
         "Components": _components(fit),
         "Subjects": _subjects(fit),
         "Survival": report_additions.survival(cox),

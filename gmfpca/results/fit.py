@@ -15,7 +15,8 @@ from gmfpca.inference.bands import band_multiplier
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
-from gmfpca.results.summary import Summary, convergence_lines, summarise
+from gmfpca.results.summary import Summary, calibration_lines, convergence_lines, summarise
+from gmfpca.results.uncertainty import function_variance, pair_products
 
 _TITLES = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 
@@ -26,12 +27,16 @@ class Internals:
 
     # Curves x (1 + visits + terms): each curve's weights on the rows of `fixed_functions_of`.
     design: np.ndarray | None = None
-    # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels.
+    # Curves x pairs: the upper triangle of the covariance of each curve's scores, all levels,
+    # given the functions.
     score_covariance: np.ndarray | None = None
     # Curves: each one's row of `score_covariance`, where curves share rows.
     covariance_row: np.ndarray | None = None
     # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
     fixed_roots: np.ndarray | None = None
+    # Points x functions x functions: the error, given the scores, of `fixed_functions_of` and
+    # `loadings_of`.
+    function_covariance: np.ndarray | None = None
     # The covariates that taught the formula its categories and scalings.
     formula_table: pd.DataFrame | None = None
 
@@ -57,6 +62,9 @@ class Fit:
         Of Gaussian curves.
     dispersion : float or None
         The negative binomial's theta: a count's variance is ``mu + mu**2 / theta``.
+    inflation : float
+        How many cells hold the information of one independent cell, since cells come in bouts or
+        vary more than the family allows. It is exactly 1 where they do neither.
     bins : DataFrame or None
         The local fits, a row a bin.
     idata : ArviZ object or None
@@ -78,6 +86,7 @@ class Fit:
     coefficients: pd.DataFrame | None = None
     noise_variance: float | None = None
     dispersion: float | None = None
+    inflation: float = 1.0
     bins: pd.DataFrame | None = None
     idata: Any = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
@@ -122,6 +131,7 @@ class Fit:
             )
         if self.dispersion is not None and (estimator := get_family(self.family).dispersion):
             lines.append(estimator.description.format(self.dispersion))
+        lines += calibration_lines(self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])
 
@@ -138,16 +148,8 @@ class Fit:
         ndarray
             Curves x points.
         """
-        rows = self._rows(rows)
-        design = (
-            np.ones((len(rows), 1))
-            if self.internals.design is None
-            else self.internals.design[rows]
-        )
-        scores = [lv.scores.to_numpy()[lv.unit_of_curve[rows]] for lv in self.levels.values()]
-        return np.hstack([design, *scores]) @ np.vstack(
-            [fixed_functions_of(self), loadings_of(self)]
-        )
+        functions = np.vstack([fixed_functions_of(self), loadings_of(self)])
+        return self._weights(self._rows(rows)) @ functions
 
     def fitted(self, rows: Any = None) -> np.ndarray:
         """Return posterior means on the response scale, missing cells included.
@@ -177,7 +179,8 @@ class Fit:
     def intervals(self, level: float = 0.95, rows: Any = None, *, link: bool = False) -> Bands:
         """Return pointwise credible intervals for each curve's expected value.
 
-        They hold the mean and the eigenfunctions fixed, and cover unobserved cells too.
+        They cover unobserved cells too. Those of a calibrated, refined fit include the error of
+        the estimated mean and eigenfunctions.
 
         Parameters
         ----------
@@ -194,7 +197,10 @@ class Fit:
         rows = self._rows(rows)
         multiplier = band_multiplier(np.ones((1, 1)), level, joint=False)
         edges = np.empty((2, len(rows), len(self.mean)))
+        errors = self.internals.function_covariance
         for part, mean, variance in self._link_moments(rows):
+            if errors is not None:
+                variance = variance + function_variance(self._weights(rows[part]), errors)
             edges[:, part] = mean + multiplier * np.sqrt(variance) * np.array([[[-1]], [[1]]])
             if not link:
                 edges[:, part] = get_family(self.family).inverse_link(edges[:, part])
@@ -254,12 +260,16 @@ class Fit:
     def _rows(self, rows: Any) -> np.ndarray:
         return np.atleast_1d(np.arange(len(self.curves))[slice(None) if rows is None else rows])
 
+    def _weights(self, rows: np.ndarray) -> np.ndarray:
+        """Return some curves' weights on the fixed functions and the eigenfunctions."""
+        design = self.internals.design
+        scores = [lv.scores.to_numpy()[lv.unit_of_curve[rows]] for lv in self.levels.values()]
+        return np.hstack([np.ones((len(rows), 1)) if design is None else design[rows], *scores])
+
     def _link_moments(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         if self.internals.score_covariance is None:
             raise InputError(f"A fit from {self.method}() holds no intervals for its curves.")
-        loadings = loadings_of(self)
-        first, second = np.triu_indices(len(loadings))
-        products = loadings[first] * loadings[second] * np.where(first == second, 1, 2)[:, None]
+        products = pair_products(loadings_of(self))
         for part in row_slices(len(rows), len(self.mean), 1 << 18):
             at = (
                 rows[part]

@@ -20,13 +20,17 @@ class Level:
     Attributes
     ----------
     eigenfunctions : DataFrame
-        Grid x component, orthonormal on the domain rescaled to [0, 1].
+        Grid x component, orthonormal on the domain rescaled to [0, 1]; after `rotate`, under
+        its weights.
     eigenvalues : Series
         Variances of the scores on the link scale, from the global model.
     scores, score_sd : DataFrame
-        Posterior means and SDs, unit x component.
+        Unit x component: posterior means, and the SD of each about the unit's true score. In a
+        calibrated fit that is the score on the population's mean and eigenfunctions, so the SD
+        includes their error. Otherwise it is the score on the estimated ones.
     initial_eigenvalues : Series
-        The eigenvalues of the smoothed covariance (step 3), which set the order.
+        The variance of step 3's covariance along each eigenfunction. It sets the order of a fit
+        that is not refined.
     retained : float
         The share of the level's smoothed variance that these components hold.
     """

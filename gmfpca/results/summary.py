@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.results.level import Level
+from gmfpca.spelling import either
+
+_DIFFERENT_ORDERS = 0.5  # the squared correlation of the first scores on the two scales
 
 
 class Summary(str):
@@ -30,6 +33,35 @@ def component_table(level: Level) -> pd.DataFrame:
     )
 
 
+def orders_differ(diagnostics: Mapping[str, Any]) -> bool:
+    """Tell whether the leading components are not those that move the outcome most."""
+    return diagnostics.get("checks", {}).get("scale_agreement", 1) < _DIFFERENT_ORDERS
+
+
+def calibration_lines(
+    inflation: float, settings: Mapping[str, Any], diagnostics: Mapping[str, Any]
+) -> list[str]:
+    """Say what the inflation means, and on which scale the components are ordered."""
+    lines = []
+    if inflation > 1:
+        figure = f"{inflation:,.{int(inflation < 100)}f}"
+        lines.append(
+            f"Variance inflation {figure}: totals over long stretches vary {figure} times as much "
+            "as those of independent points, as with bouts. All SDs and intervals allow for that."
+        )
+    elif settings.get("calibrate"):
+        lines.append("Variance inflation 1: the points vary as independent ones would.")
+    if settings.get("scale") == "response":
+        lines.append("The components are in the order of how much they move the outcome.")
+    elif orders_differ(diagnostics):
+        remedy = either('gmfpca.rotate(fit, "response")', "--scale response")
+        lines.append(
+            "The leading components are not those that move the outcome most, since the link "
+            f"scale magnifies stretches where it is rare; {remedy} puts those first."
+        )
+    return lines
+
+
 def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any]) -> list[str]:
     """Say in a sentence each how the local fits, step 4, refinement and sampling went."""
     lines = []
@@ -44,7 +76,7 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
     if step := diagnostics.get("refinement"):
         lines.append(
             f"Refinement: kept {step['rounds']} of {step['tried']} rounds, and stopped because "
-            f"{step['reason']}; held-out loss went from "
+            f"{step['reason']}; the loss on hidden stretches went from "
             f"{step['loss_before']:.5g} to {step['loss_after']:.5g}."
         )
     if step := diagnostics.get("sampler"):
@@ -65,13 +97,14 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
 
 def summarise(heading: list[str], levels: Mapping[str, Level], notes: list[str]) -> Summary:
     """Put a table of each level's components between the heading and the notes."""
-    lines, total = list(heading), np.sum([level.eigenvalues.sum() for level in levels.values()])
+    lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in heading]
+    total = np.sum([level.eigenvalues.sum() for level in levels.values()])
     formats = dict.fromkeys(["explained", "cumulative"], "{:.1%}".format)
     for name, level in levels.items():
         lines += [
             "",
             f"Level {name}: {level.eigenvalues.sum() / (total or np.nan):.1%} of the variance; its "
-            f"{len(level.eigenvalues)} components hold {level.retained:.1%} of step 3's",
+            f"components hold {level.retained:.1%} of step 3's",
         ]
         if len(level.eigenvalues):
             table = component_table(level).reset_index()

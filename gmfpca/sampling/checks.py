@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.sampling.arviz_compat import convergence
+from gmfpca.results.arviz_compat import convergence
 from gmfpca.sampling.draws import StoredScores
 from gmfpca.sampling.priors import Prior
 from gmfpca.sampling.target import Draws

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError
+from gmfpca.fitting.bouts import draw_cells
+from gmfpca.results.arviz_compat import from_groups
 from gmfpca.results.fit import Fit
-from gmfpca.sampling.arviz_compat import from_groups
 from gmfpca.sampling.target import Run, Target
 from gmfpca.spelling import option
 
@@ -85,19 +86,20 @@ def _cell_draws(
     y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
     seen, subject = y == y, data.to_input_order(data.groups.codes)
     fixed = data.to_input_order(data.design) @ stored.target.fixed
-    y, size, samples = y[seen], size[seen], stored.subject.shape[:2]
+    samples, n_cells = stored.subject.shape[:2], int(np.count_nonzero(seen))
     firsts = np.unique(np.nonzero(seen)[0], return_index=True)[1]
-    width = {None: 0, "cell": len(y), "curve": len(firsts)}[unit]
+    width = {None: 0, "cell": n_cells, "curve": len(firsts)}[unit]
     densities = np.empty((*samples, width), np.float32)
-    drawn = np.empty((*samples, len(y) if replicates else 0), replicates)
+    drawn = np.empty((*samples, n_cells if replicates else 0), replicates)
     for at in np.ndindex(samples):
         scores = np.hstack([stored.subject[at][subject], stored.visit[at]])
-        rate = model.family.inverse_link((fixed + scores @ stored.target.loadings)[seen])
+        rate = model.family.inverse_link(fixed + scores @ stored.target.loadings)
         if unit:
-            density = model.family.log_density(y, rate, size, model.dispersion)
+            density = model.family.log_density(y[seen], rate[seen], size[seen], model.dispersion)
+            density /= model.inflation  # as in the posterior, which ArviZ reweights by it
             densities[at] = np.add.reduceat(density, firsts) if unit == "curve" else density
         if replicates:
-            drawn[at] = model.family.draw(rng, rate, size, model.dispersion)
+            drawn[at] = draw_cells(model, rate, y, size, seen, rng)
     return densities, drawn
 
 

@@ -29,7 +29,7 @@ from gmfpca.sampling.stan_build import find_cmdstan
 from gmfpca.sampling.stan_engine import sample_stan
 from gmfpca.sampling.target import Run, Target, approximate
 from gmfpca.sampling.whitened import Whitening
-from gmfpca.scores.approximate import Scores
+from gmfpca.scores.conclusion import Scores
 from gmfpca.spelling import option
 
 # Each engine, and its default number of warm-up iterations.
@@ -37,8 +37,11 @@ _ENGINES = {"native": (sample_native, 300), "stan": (sample_stan, 200), "pymc": 
 _HELD_GIGABYTES = 4.0  # what Stan or PyMC may hold of draws not yet thinned
 
 
-def _as_prior(prior: Any) -> Prior:
-    return prior if isinstance(prior, Prior) else Prior("inverse_gamma" if prior is None else prior)
+def _as_prior(prior: Any, variance: float = 1.0) -> Prior:
+    """Read the argument; the default is flat well below ``variance``, and falls slowly above."""
+    if prior is None:
+        return Prior("half_cauchy", variance)
+    return prior if isinstance(prior, Prior) else Prior(prior)
 
 
 def check_sampler(
@@ -88,7 +91,10 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     data = observations(fit.curves, get_family(fit.family), fit.internals.design)
     data = data.points(points) if grid_step > 1 else data
     fixed, loadings = fixed_functions_of(fit)[:, points], loadings_of(fit)[:, points]
-    return Target(data, model_of(fit, data), fixed, loadings, _as_prior(prior))
+    model = model_of(fit, data)
+    # Gaussian curves have units of their own; the link scale has none.
+    variance = 1.0 if model.family.binned else float(model.variances.sum() + model.dispersion)
+    return Target(data, model, fixed, loadings, _as_prior(prior, variance))
 
 
 def _check_size(
@@ -133,6 +139,7 @@ def sample(
     """Draw the scores and eigenvalues from their exact posterior.
 
     The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
+    The likelihood is raised to the power ``1 / fit.inflation``, as in the fit itself.
 
     Parameters
     ----------
@@ -145,16 +152,18 @@ def sample(
     seed : int, optional
         The same seed gives the same draws with any number of workers.
     prior : {"inverse_gamma", "half_cauchy", "uniform"} or Prior, optional
-        Of each eigenvalue; by default inverse gamma (1, 1).
+        Of each eigenvalue. By default half-Cauchy with scale 1 or, for Gaussian curves, their
+        variance. The paper's is ``Prior()``, inverse gamma (1, 1).
     partitions : int
         Sample this many interleaved groups of subjects apart. Each draw's eigenvalues are then
         drawn once more, given all groups' scores.
     grid_step : int
         Use only every n-th grid point.
     log_likelihood : bool or {"cell", "curve"}
-        Store it for ``arviz.loo``, which then leaves out one cell (True) or one curve.
+        Store it for ``arviz.loo``, which then leaves out one cell (True) or one curve. It is
+        divided by the inflation.
     posterior_predictive : bool
-        Store a replicate of the observed cells for each stored draw.
+        Store a replicate of the observed cells for each stored draw, with bouts as in `impute`.
     max_gigabytes : float
         Stored draws are thinned to fit. Means, SDs and diagnostics of the eigenvalues use all.
     n_jobs, progress, client

@@ -54,7 +54,11 @@ def _observe(target: Target, scores: Any) -> None:
         dims = ("observation",)
         pm.modelcontext(None).add_coord("observation", np.arange(len(y)))
     density, parameters = family.pymc_density(pm, predictor, size, target.model.dispersion)
-    density("y", **parameters, observed=y.astype(np.int64) if family.discrete else y, dims=dims)
+    y = y.astype(np.int64) if family.discrete else y
+    density("y", **parameters, observed=y, dims=dims)
+    if target.model.inflation != 1:
+        whole = pm.logp(density.dist(**parameters), y).sum()
+        pm.Potential("calibration", (1 / target.model.inflation - 1) * whole)
 
 
 def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | None) -> Any:

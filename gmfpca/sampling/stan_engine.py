@@ -49,6 +49,7 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
     return {
         "family": _DENSITIES.index(family.stan_density(sizes)) + 1,
         "dispersion": model.dispersion,
+        "inflation": model.inflation,
         "prior": list(DEFAULT_SCALES).index(prior.kind) + 1,
         "prior_shape": prior.shape or 0,
         "prior_scale": prior.scale,

@@ -1,4 +1,4 @@
-"""Step 4, approximate: scores, eigenvalues and fixed effects from the unbinned likelihood.
+"""Step 4, given the eigenfunctions: scores, eigenvalues and fixed effects from the cells.
 
 Each round improves every subject's posterior and then updates what they share: the fixed effects
 by a Newton step with the scores integrated out, the eigenvalues by MacKay's fixed point. Both
@@ -11,24 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfpca.numerics.acceleration import Anderson
-from gmfpca.numerics.arrow import counted_once, packed
+from gmfpca.numerics.arrow import counted_once
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
-from gmfpca.numerics.splines import Splines
-from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores import fixed_effects
+from gmfpca.scores.calibration import next_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 from gmfpca.scores.posterior import (
     ROUGH_GAIN,
     BlockSolver,
-    Evaluated,
     Posterior,
     factor,
     limited,
-    settle,
 )
+from gmfpca.scores.problem import Problem
+from gmfpca.scores.residuals import Residuals, residuals_of
 
-NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
 _MAX_ROUNDS = 150  # five times what rare events need
 _QUIET_ROUNDS = 3  # the posteriors trail a leap, so one round can stand still by chance
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
@@ -45,37 +43,9 @@ _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 400  # each update inve
 _RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
 _FASTEST_GROWTH = 1.5  # and a large one grows slower still, or the exponential overflows
 _SMALL_SHARE, _SMALL_VARIANCE = 0.01, 1e-4  # below these, an eigenvalue's change is absolute
-# Bursts amid zeros let the likelihood rise as variances grow; an SD of 5 on the link scale is
-# beyond any population's. The bound is twice the starting value where that is larger.
-_LARGEST_EIGENVALUE = 25.0
 # Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
 # and leave its bands too narrow. That part has a prior of its own: this many sampling variances.
 _FREE_VARIANCE = 10.0
-
-
-@dataclass(frozen=True)
-class Problem:
-    """The data on the workers, and how its fixed effects are smoothed."""
-
-    blocks: list[Any]
-    workers: Workers
-    splines: Splines
-    smoothing_group: np.ndarray  # terms: those with one number share a penalty
-    level: float  # the link of the overall rate, toward which the mean is weakly drawn
-    n_subjects: int
-    n_curves: int
-
-    def depth(self, model: GlobalModel) -> float:
-        """Return how far the mean strays from the overall level, toward a certain outcome."""
-        breaks = self.splines.breaks
-        away = self.splines.design(breaks) @ model.fixed[0] - self.level
-        return float(np.max(np.abs(away) if model.family.bounded else -away))
-
-    def ridge(self, n_functions: int) -> tuple[np.ndarray, float]:
-        """Return the centre and precision of the coefficients' weak prior."""
-        centre = np.zeros((n_functions, self.splines.size))
-        centre[0] = self.level
-        return centre, fixed_effects.RIDGE
 
 
 @dataclass(frozen=True)
@@ -90,21 +60,13 @@ class Estimate:
     bounded: bool  # an eigenvalue stands at its upper bound
 
 
-class Scores(NamedTuple):
-    """The scores' posterior, a row a curve, subject by subject."""
-
-    mean: np.ndarray
-    covariance: np.ndarray  # upper triangles
-    unsettled: int = 0  # subjects whose posterior had not converged
-    covariance_row: np.ndarray | None = None  # each curve's, where curves share covariances
-
-
 class _Sums(NamedTuple):
     squares: np.ndarray  # of the scores' means
     variances: np.ndarray
     gradient: np.ndarray
     information: np.ndarray | None
     dispersion: np.ndarray | None
+    residuals: Residuals | None
 
 
 def _round(
@@ -113,9 +75,10 @@ def _round(
     model: GlobalModel,
     before: GlobalModel,
     refresh: bool,
+    calibrate: bool,
 ) -> tuple[Posterior, _Sums]:
     solver = BlockSolver(block, model)
-    posterior = state or solver.start()
+    posterior = solver.adopt(state)
     arrow = factor(posterior.site, block.groups, model)
     # The scores answer the last change in the model before any cell is read.
     shift = (block.design @ (model.fixed - before.fixed))[:, :, None]
@@ -127,14 +90,15 @@ def _round(
     return now.posterior, _Sums(
         np.sum(now.once * now.posterior.mean**2, axis=0),
         np.sum(now.once * now.variance(), axis=0),
-        block.design.T @ fixed_effects.adjusted_residuals(now),
+        block.design.T @ now.residuals,
         fixed_effects.information(now, block.design) if refresh else None,
         solver.dispersion_derivatives(now),
+        residuals_of(now) if calibrate else None,
     )
 
 
 def _next_variances(
-    model: GlobalModel, sums: _Sums, counts: np.ndarray, ceiling: np.ndarray
+    model: GlobalModel, sums: _Sums, counts: np.ndarray, ceiling: float
 ) -> np.ndarray:
     learnt = np.maximum(counts - sums.variances / model.variances, 1e-9)
     ratio = np.clip(sums.squares / learnt / model.variances, *_RATIO_RANGE)
@@ -151,7 +115,7 @@ def _growth(model: GlobalModel, variances: np.ndarray) -> np.ndarray:
 
 
 def _accelerated(
-    before: GlobalModel, model: GlobalModel, ceiling: np.ndarray, anderson: Anderson
+    before: GlobalModel, model: GlobalModel, ceiling: float, anderson: Anderson
 ) -> GlobalModel:
     """Leap along the ridge where, for a rare outcome, a lower mean offsets larger variances."""
     old, new = (np.append(m.variances, m.fixed) for m in (before, model))
@@ -163,16 +127,23 @@ def _accelerated(
     return replace(model, variances=variances, fixed=fixed.reshape(model.fixed.shape))
 
 
-def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = None) -> Estimate:
-    """Fit the fixed effects, eigenvalues and dispersion, given the eigenfunctions."""
+def estimate(
+    problem: Problem,
+    model: GlobalModel,
+    states: list[Any] | None = None,
+    most_rounds: int = _MAX_ROUNDS,
+) -> Estimate:
+    """Fit the fixed effects, eigenvalues, dispersion and inflation, given the eigenfunctions."""
     workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
-    ceiling = np.maximum(_LARGEST_EIGENVALUE, 2 * model.variances)
+    ceiling = problem.ceiling
     before, smoothing, drift, anderson = model, None, np.inf, Anderson()
     quiet = 0
-    for rounds in workers.progress.track(range(1, _MAX_ROUNDS + 1), "Global model"):
+    for rounds in workers.progress.track(range(1, most_rounds + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
         refresh = drift > (_STALE_EARLY if rounds < _EARLY_ROUNDS else _STALE_LATE)
-        states, sums = workers.advance(_round, problem.blocks, states, model, before, refresh)
+        states, sums = workers.advance(
+            _round, problem.blocks, states, model, before, refresh, problem.calibrate
+        )
         if refresh:
             information, drift = sums.information, 0.0
         updates = _MANY_UPDATES if model.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
@@ -180,7 +151,7 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
             model.fixed,
             sums.gradient,
             information,
-            problem.splines,
+            problem.smoother.splines,
             problem.smoothing_group,
             smoothing,
             problem.ridge(len(model.fixed)),
@@ -192,12 +163,16 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
         theta, gain = model.dispersion, 0.0
         if model.family.dispersion:
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
+        inflation = model.inflation
+        if problem.calibrate:
+            inflation = next_inflation(model, sums.residuals, problem.smoother, problem.n_curves)
         growth = _growth(model, variances)
         still = bool(
             np.all(
                 np.abs(move).ravel() < _TOLERANCE + _SETTLED_SES * np.sqrt(np.diag(step.covariance))
             )
             and np.all(growth < _TOLERANCE)
+            and inflation == model.inflation
             and (gain < _SETTLED_GAIN or abs(theta / model.dispersion - 1) < _TOLERANCE)
         )
         quiet = quiet + 1 if still else 0
@@ -205,8 +180,12 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
         if converged:
             break
         fixed = model.fixed + move / np.maximum(np.abs(move).max(axis=0) / _LONGEST_STEP, 1).max()
-        before, model = model, replace(model, fixed=fixed, variances=variances, dispersion=theta)
-        if growth.max(initial=0) < _NEAR:
+        before, model = (
+            model,
+            replace(model, fixed=fixed, variances=variances, dispersion=theta, inflation=inflation),
+        )
+        drift += 0 if inflation == before.inflation else np.inf
+        if growth.max(initial=0) < _NEAR and inflation == before.inflation:
             model = _accelerated(before, model, ceiling, anderson)
         else:
             anderson = Anderson()
@@ -215,53 +194,3 @@ def estimate(problem: Problem, model: GlobalModel, states: list[Any] | None = No
         )
     assert states is not None
     return Estimate(model, states, step, rounds, converged, bool(np.any(variances >= ceiling)))
-
-
-def _scores(now: Evaluated, unsettled: int) -> Scores:
-    real = np.float32 if now.model.family.binned else float
-    return Scores(now.posterior.mean, packed(now.covariance).astype(real), unsettled)
-
-
-def _block_scores(block: Observations, model: GlobalModel) -> Scores:
-    return _scores(*settle(block, None, model))
-
-
-def _final_pass(block: Observations, state: Posterior, model: GlobalModel) -> tuple[Scores, tuple]:
-    now, unsettled = settle(block, state, model)
-    sums = (
-        fixed_effects.information(now, block.design),
-        fixed_effects.outer_gradients(now, block.design),
-    )
-    return _scores(now, unsettled), sums
-
-
-def _joined(parts: list[Scores]) -> Scores:
-    mean, covariance, unsettled, _ = zip(*parts, strict=True)
-    return Scores(np.vstack(mean), np.vstack(covariance), sum(unsettled))
-
-
-def solve_scores(blocks: list[Any], model: GlobalModel, workers: Workers) -> Scores:
-    """Return the scores' posterior under a model that stays fixed."""
-    return _joined(list(workers.map(_block_scores, blocks, model, label="Scores")))
-
-
-def conclude(problem: Problem, result: Estimate) -> tuple[Scores, np.ndarray, np.ndarray]:
-    """Return the scores, and the fixed effects' model-based and sandwich covariances.
-
-    Both count the penalty as a prior, so that bands allow for the bias of smoothing.
-    """
-    parts: list[Scores] = []
-
-    def sums() -> Any:
-        workers = problem.workers
-        for scores, part in workers.map(
-            _final_pass, problem.blocks, result.model, states=result.states
-        ):
-            parts.append(scores)
-            yield part
-
-    information, outer = add_up(sums())
-    penalty = result.last_step.penalty
-    covariance = np.linalg.inv(information + penalty)
-    outer = outer * problem.n_subjects / (problem.n_subjects - 1)
-    return _joined(parts), covariance, covariance @ (outer + penalty) @ covariance

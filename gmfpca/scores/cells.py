@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.compiled import exp, kernel, logistic
 from gmfpca.numerics.forms import NORMAL, is_logistic, normal_quadrature
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
+from gmfpca.scores.model import GlobalModel
 
 _RULE = np.array(normal_quadrature(5))  # enough for the narrow posteriors of step 4
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
@@ -42,10 +42,15 @@ class Cells(NamedTuple):
         return Cells(self.y[rows, points], size, offset)
 
 
-def load_cells(block: Observations, family: Family, dispersion: float, real: type) -> Cells:
-    """Read a block's cells."""
+def load_cells(block: Observations, model: GlobalModel, real: type) -> Cells:
+    """Read a block's cells, with their log likelihood divided by the inflation."""
     y, size = block.load(real)
-    return Cells(y, *family.in_form(y, size, 1, dispersion))
+    size, offset = model.family.in_form(y, size, 1, model.dispersion)
+    if model.inflation != 1:
+        size = size / real(model.inflation)
+        if model.family.form != NORMAL:
+            y /= real(model.inflation)
+    return Cells(y, size, offset)
 
 
 @kernel

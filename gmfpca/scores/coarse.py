@@ -1,19 +1,18 @@
-"""A start for step 4 from sums of neighbouring cells.
+"""Step 4 on sums of neighbouring cells.
 
 On a fine grid a spline hardly changes from one point to the next, so sums of a few cells have
 nearly the likelihood of the cells. Most rounds can run on them, and the last few on the cells.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.approximate import Problem, estimate
 from gmfpca.scores.model import GlobalModel, working_precision
+from gmfpca.scores.problem import Problem
 
 _SUMS_A_SPLINE = 4  # enough for a cubic to be nearly straight within a sum
 
@@ -30,17 +29,15 @@ def _summed(
     return sums, [working_precision(family, sums)]
 
 
-def coarse_start(
-    problem: Problem, model: GlobalModel, design: np.ndarray
-) -> tuple[GlobalModel, list[Any] | None]:
-    """Return a model and posteriors near the answer, where summing would save work."""
+def coarsened(problem: Problem, model: GlobalModel) -> tuple[Problem, GlobalModel]:
+    """Return the problem and the model on sums of cells, where that would save work."""
+    design = problem.smoother.design
     n_points, size = design.shape
     reach = (n_points // (_SUMS_A_SPLINE * size) - 1) // 2
     if reach < 1 or not model.family.additive:
-        return model, None
+        return problem, model
     starts = np.arange(0, n_points, 2 * reach + 1)
     centres = (starts + np.append(starts[1:], n_points)) // 2
     blocks, reals = problem.workers.advance(_summed, problem.blocks, None, starts, model.family)
     banded = Banded.of(design, np.result_type(*reals).type, centres)
-    rough = estimate(replace(problem, blocks=blocks), replace(model, banded=banded))
-    return replace(rough.model, banded=model.banded), rough.states
+    return replace(problem, blocks=blocks), replace(model, banded=banded)

@@ -9,11 +9,11 @@ from gmfpca.numerics.splines import Smoother
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 
 
-def _eigenfunctions(
+def eigenfunctions(
     loadings: np.ndarray, covariance: np.ndarray, smoother: Smoother
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return orthonormal loadings, their variances, and the map from old scores to new."""
-    metric = np.linalg.cholesky(smoother.design.T @ (smoother.weights[:, None] * smoother.design))
+    metric = smoother.metric
     orthonormal, triangle = np.linalg.qr(metric.T @ loadings.T)
     variances, vectors = np.linalg.eigh(triangle @ covariance @ triangle.T)
     variances, vectors = variances[::-1], vectors[:, ::-1]
@@ -50,7 +50,7 @@ def expand(
         functions[given] += slopes @ functions[own]
         to_new[np.ix_(own, given)] = -slopes.T
         leftover = moments[np.ix_(own, own)] - cross.T @ slopes
-        functions[own], variances[own], rotation = _eigenfunctions(
+        functions[own], variances[own], rotation = eigenfunctions(
             functions[own], leftover, smoother
         )
         to_new[own] = rotation @ to_new[own]

@@ -4,19 +4,6 @@ import numpy as np
 
 from gmfpca.scores.posterior import Evaluated
 
-# A weak normal prior on each spline coefficient: finite effects where an outcome never occurs.
-RIDGE = 20.0**-2
-
-
-def adjusted_residuals(now: Evaluated) -> np.ndarray:
-    """Return B'r for each curve as it would be once the scores had fully converged."""
-    model = now.model
-    remaining = now.arrow.solve(now.score_gradient()) @ model.loadings
-    return (
-        now.cells.gradient
-        - model.banded.multiply(now.posterior.site, remaining[:, :, None])[:, :, 0]
-    )
-
 
 def by_subject(now: Evaluated, design: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return subjects x terms x ...: the design's transpose times ``rows``, subject by subject."""
@@ -34,7 +21,7 @@ def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
     """Return the Schur complement of the scores in the joint Hessian: (terms x splines) squared."""
     model, site = now.model, now.posterior.site
     n_terms, size, n_top = design.shape[1], model.banded.size, model.n_top
-    coupling = model.banded.multiply(site, model.loadings.T @ now.arrow.root)
+    coupling = now.coupling
     own = np.ascontiguousarray(coupling[:, :, n_top:])
     left = model.banded.dense(site) - own @ np.ascontiguousarray(own.transpose(0, 2, 1))
     # Curves with the same covariates, such as the same weekday, are added up first.
@@ -53,5 +40,5 @@ def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
 
 def outer_gradients(now: Evaluated, design: np.ndarray) -> np.ndarray:
     """Return the sum over subjects of their gradients' outer products: a sandwich's filling."""
-    gradients = by_subject(now, design, adjusted_residuals(now)).reshape(len(now.bound), -1)
+    gradients = by_subject(now, design, now.residuals).reshape(len(now.bound), -1)
     return gradients.T @ gradients

@@ -4,22 +4,26 @@ Neighbouring points are correlated, so single held-out cells would reward overfi
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.posterior import Evaluated
+from gmfpca.numerics.workers import Workers
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver
 
 _SEGMENTS = 48  # half-hours, on a day of minutes
+_HIDDEN_SHARE = 0.2  # enough to tell models apart, while the rest stays like the whole
 
 
-def hide_stretches(block: Observations, share: float, seed: int = 0) -> Observations:
-    """Hide about that share of each curve's segments.
+def hide_stretches(block: Observations) -> Observations:
+    """Hide some of each curve's segments.
 
     The choice is a hash of the curve's values, so it depends on no label, row order or block.
     """
     n_segments = min(_SEGMENTS, block.n_points)
-    random = np.random.default_rng(seed).integers(
+    random = np.random.default_rng(1).integers(
         1 << 63, size=block.n_points + n_segments, dtype=np.uint64
     )
     cells = np.nan_to_num(block.load()[0], nan=-1).view(np.uint32).astype(np.uint64)
@@ -27,24 +31,21 @@ def hide_stretches(block: Observations, share: float, seed: int = 0) -> Observat
     for _ in range(3):
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
     segment = np.arange(block.n_points) * n_segments // block.n_points
-    hidden = mixed < share * 2.0**64
+    hidden = mixed < _HIDDEN_SHARE * 2.0**64
     return replace(
         block, hidden=hidden if block.hidden is None else hidden | block.hidden, segment=segment
     )
 
 
-def held_out_loss(
-    block: Observations, training: Observations, now: Evaluated, design: np.ndarray
-) -> np.ndarray:
-    """Return 2 x subjects: minus the log density of what ``training`` hides, and their number.
-
-    Each cell is scored at its posterior mean on the response scale.
-    """
-    model = now.model
+def _block_losses(block: Observations, model: GlobalModel) -> np.ndarray:
+    """Return 2 x subjects: minus the log density of the hidden cells, and their number."""
+    training = hide_stretches(block)
+    now = BlockSolver(training, model).resume(None, ROUGH_GAIN)[0]
     assert training.hidden is not None and training.segment is not None
     y, size = block.load(model.banded.real)
     curve, point = np.nonzero(training.hidden[:, training.segment] & (y == y))
-    mean = (block.design @ model.fixed + now.posterior.mean @ model.loadings) @ design.T
+    coefficients = block.design @ model.fixed + now.posterior.mean @ model.loadings
+    mean = np.hstack([coefficients[:, own.splines] @ own.design for own in model.banded.panels])
     bands = model.variance_bands(now.covariance).astype(y.dtype)
     variance = np.hstack([bands[:, panel.pairs] @ panel.products for panel in model.banded.panels])
     rate = model.family.expected_rate(mean[curve, point], np.maximum(variance[curve, point], 0))
@@ -52,3 +53,12 @@ def held_out_loss(
     loss = -model.family.log_density(y[curve, point].astype(float), rate, sizes, model.dispersion)
     subject, n_subjects = block.groups.codes[curve], len(block.groups)
     return np.array([np.bincount(subject, weights, n_subjects) for weights in (loss, None)])
+
+
+def subject_losses(blocks: list[Any], model: GlobalModel, workers: Workers) -> np.ndarray:
+    """Score the subjects without some stretches; return their shares of the mean loss there.
+
+    Each cell is predicted by its posterior mean on the response scale.
+    """
+    loss, cells = np.hstack(list(workers.map(_block_losses, blocks, model)))
+    return loss / max(cells.sum(), 1)

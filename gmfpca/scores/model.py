@@ -32,6 +32,12 @@ class GlobalModel:
     loadings: np.ndarray  # components x splines, the subject level's first
     variances: np.ndarray  # components
     n_top: int  # the number of subject-level components
+    inflation: float = 1.0  # divides the cells' log likelihood
+
+    @property
+    def levels(self) -> list[np.ndarray]:
+        """The numbers of the subject level's components, and of the visit level's."""
+        return np.split(np.arange(len(self.variances)), [self.n_top])
 
     @cached_property
     def _sandwich(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

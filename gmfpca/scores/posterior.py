@@ -1,5 +1,6 @@
 """Each subject's Gaussian variational posterior, given the global model."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +28,7 @@ class Posterior:
     mean: np.ndarray  # curves x components
     site: np.ndarray  # curves x pairs: the likelihood's band of precision
     pace: np.ndarray  # subjects: the share of a full step that last worked
+    inflation: float  # under which the sites were found
 
 
 def factor(site: np.ndarray, groups: Groups, model: GlobalModel) -> Arrow:
@@ -59,6 +61,20 @@ class Evaluated:
         """Return the scores' variances, curves x components."""
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """B'r for each curve, as it would be once the scores had fully converged."""
+        remaining = self.arrow.solve(self.score_gradient()) @ self.model.loadings
+        answer = self.model.banded.multiply(self.posterior.site, remaining[:, :, None])
+        return self.cells.gradient - answer[:, :, 0]
+
+    @cached_property
+    def coupling(self) -> np.ndarray:
+        """Curves x splines x components: how the whitened scores move each curve's B'r."""
+        return self.model.banded.multiply(
+            self.posterior.site, self.model.loadings.T @ self.arrow.root
+        )
+
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return (
             self.posterior.mean,
@@ -74,7 +90,7 @@ class BlockSolver:
 
     def __init__(self, block: Observations, model: GlobalModel) -> None:
         self.block, self.model = block, model
-        self.cells = load_cells(block, model.family, model.dispersion, model.banded.real)
+        self.cells = load_cells(block, model, model.banded.real)
 
     def _expect(self, rows: np.ndarray | slice, mean: np.ndarray, bands: np.ndarray) -> Expected:
         model = self.model
@@ -90,15 +106,31 @@ class BlockSolver:
         twice = np.where(model.banded.first == model.banded.second, 1, 2)
         weight = cells.band.sum(axis=0, dtype=float) @ twice
         softplus, logistic = cells.logistic_sums.sum(axis=0)
-        sums = CellSums(softplus, logistic, cells.gradient.sum(), weight)
-        return model.family.dispersion.derivatives(self.cells.y, model.dispersion, sums)
+        whole = model.inflation * np.array(
+            [cells.log_likelihood.sum(), cells.gradient.sum(), weight]
+        )
+        y = self.block.load(model.banded.real)[0]
+        sums = CellSums(softplus, logistic, *whole)
+        return model.family.dispersion.derivatives(y, model.dispersion, sums) / model.inflation
 
-    def start(self) -> Posterior:
-        """Return scores of zero, with the likelihood's curvature there."""
+    def adopt(self, state: Posterior | None) -> Posterior:
+        """Carry a posterior over to this inflation, or start from scores of zero."""
+        inflation = self.model.inflation
+        if state is not None:
+            change = state.site.dtype.type(state.inflation / inflation)
+            return replace(state, site=state.site * change, inflation=inflation)
         mean = np.zeros((len(self.block), len(self.model.variances)))
         certain = np.zeros((len(self.block), len(self.model.banded.first)))
         site = self._expect(slice(None), mean, certain).band
-        return Posterior(mean, site, np.ones(len(self.block.groups)))
+        return Posterior(mean, site, np.ones(len(self.block.groups)), inflation)
+
+    def resume(
+        self, state: Posterior | None, enough: float, max_steps: int = _STEPS_A_ROUND
+    ) -> tuple[Evaluated, int]:
+        """Adopt a posterior, and `improve` it."""
+        posterior = self.adopt(state)
+        arrow = factor(posterior.site, self.block.groups, self.model)
+        return self.improve(posterior, arrow, enough, max_steps)
 
     def evaluate(
         self, posterior: Posterior, arrow: Arrow, rows: np.ndarray | slice = slice(None)
@@ -118,7 +150,7 @@ class BlockSolver:
     ) -> tuple[Evaluated, int]:
         """Step each subject until its bound gains less than ``enough``; count those that do not."""
         # Steps are written into these copies; the caller's state stays as it was.
-        own = Posterior(posterior.mean.copy(), posterior.site.copy(), posterior.pace.copy())
+        own = deepcopy(posterior)
         now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))
         for _ in range(max_steps):
             trial, rows, promised = self._step(now, active)
@@ -175,8 +207,4 @@ def settle(
     block: Observations, posterior: Posterior | None, model: GlobalModel
 ) -> tuple[Evaluated, int]:
     """Solve a block's posteriors to convergence under a fixed model."""
-    solver = BlockSolver(block, model)
-    posterior = posterior or solver.start()
-    return solver.improve(
-        posterior, factor(posterior.site, block.groups, model), _FINAL_GAIN, _FINAL_STEPS
-    )
+    return BlockSolver(block, model).resume(posterior, _FINAL_GAIN, _FINAL_STEPS)

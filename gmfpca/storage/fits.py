@@ -1,6 +1,6 @@
 """Saving and loading a fit.
 
-The keys below are format 1 (docs/saving.md), which every later release must read. They are spelt
+The keys below are the format (docs/saving.md), which every later release must read. They are spelt
 out so that renaming a field cannot change the format. Read a new key with ``get``; raise the
 version only where an older release would misread the file.
 """
@@ -12,9 +12,9 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.preparation import unbroadcast
 from gmfpca.errors import InputError
 from gmfpca.files import as_path, replacing
+from gmfpca.results.arviz_compat import from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import Level
-from gmfpca.sampling.arviz_compat import from_groups, to_groups
 from gmfpca.storage.netcdf import Group, opened, read_array, write
 from gmfpca.storage.tables import (
     read_column,
@@ -93,6 +93,7 @@ def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
         "warnings": list(fit.warnings),
         "noise_variance": encode(fit.noise_variance),
         "dispersion": encode(fit.dispersion),
+        "inflation": fit.inflation,
         "curves": curves,
         "mean": store_numbers(root, "mean", fit.mean, "grid"),
         "visit_effects": store_numbers(root, "visit_effects", fit.visit_effects, "grid", "visit"),
@@ -106,6 +107,9 @@ def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
         "covariance_row": model.array("covariance_row", fit.internals.covariance_row, "curve"),
         "fixed_roots": model.array(
             "fixed_roots", fit.internals.fixed_roots, "term", "grid", "rank"
+        ),
+        "function_covariance": model.array(
+            "function_covariance", fit.internals.function_covariance, "grid", "function", "partner"
         ),
         "formula_table": store_table(model, "formula", fit.internals.formula_table, "curve"),
         "draws": None if fit.idata is None else _store_draws(root.group("draws"), fit.idata),
@@ -121,6 +125,7 @@ def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
         warnings=tuple(record["warnings"]),
         noise_variance=decode(record["noise_variance"]),
         dispersion=decode(record["dispersion"]),
+        inflation=record.get("inflation", 1.0),
         curves=_read_curves(file, record["curves"]),
         mean=read_numbers(file, record["mean"]),
         visit_effects=read_numbers(file, record["visit_effects"]),
@@ -132,6 +137,7 @@ def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
             score_covariance=read_array(file, record["score_covariance"]),
             covariance_row=read_array(file, record["covariance_row"]),
             fixed_roots=read_array(file, record["fixed_roots"]),
+            function_covariance=read_array(file, record.get("function_covariance")),
             formula_table=read_table(file, record["formula_table"]),
         ),
         idata=None if record["draws"] is None else _read_draws(file, record["draws"]),

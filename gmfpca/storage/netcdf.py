@@ -15,7 +15,7 @@ import gmfpca
 from gmfpca.errors import InputError
 from gmfpca.storage.values import UnstorableError
 
-FORMAT, VERSION = "gmfpca fit", 1
+FORMAT, VERSION = "gmfpca fit", 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_CELLS = 1 << 18  # compressed together: 1 MB of float32, the size of HDF5's cache
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from gmfpca.sampling.arviz_compat import to_groups
+from gmfpca.results.arviz_compat import to_groups
 
 
 def assert_same(a, b, at="fit"):

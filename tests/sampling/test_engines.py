@@ -14,7 +14,7 @@ import pytest
 import xarray
 
 import gmfpca
-from gmfpca.sampling.arviz_compat import arviz, to_groups
+from gmfpca.results.arviz_compat import arviz, to_groups
 from gmfpca.sampling.stan_build import compiled_program, program_path
 from tests.helpers.sampling import CASES, case, prior_of, require_cmdstan
 

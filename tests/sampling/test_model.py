@@ -6,7 +6,7 @@ from scipy import stats
 
 import gmfpca
 from gmfpca.numerics.workers import Workers
-from gmfpca.sampling.arviz_compat import to_groups
+from gmfpca.results.arviz_compat import to_groups
 from gmfpca.sampling.function import _target
 from gmfpca.sampling.target import approximate
 from gmfpca.sampling.whitened import Whitening

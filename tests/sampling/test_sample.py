@@ -12,7 +12,7 @@ from scipy import stats
 
 import gmfpca
 from benchmarks import sampler_calibration
-from gmfpca.sampling.arviz_compat import arviz, to_groups
+from gmfpca.results.arviz_compat import arviz, to_groups
 from gmfpca.sampling.function import _ENGINES
 from tests.helpers.sampling import CASES, PRIORS, case, plain_law, plain_log_likelihood
 

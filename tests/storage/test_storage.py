@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
 import gmfpca
-from gmfpca.sampling.arviz_compat import to_groups
+from gmfpca.results.arviz_compat import to_groups
 from tests.helpers.equality import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")

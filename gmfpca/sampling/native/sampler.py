@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.families.record import Family
 from gmfpca.numerics.arrow import counted_once
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
@@ -35,13 +34,12 @@ class _Block:
     data: Observations
     sites: Sites
     functions: Functions
-    family: Family
-    dispersion: float
+    model: GlobalModel
 
     def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cells as `stage` takes them: no offset is a row without columns."""
         real = self.functions.fixed.dtype.type
-        y, size, offset = load_cells(self.data, self.family, self.dispersion, real)
+        y, size, offset = load_cells(self.data, self.model, real)
         return y, size, np.empty((1, 0), real) if offset is None else offset
 
 
@@ -81,7 +79,7 @@ def _bind(
     # Chosen for each block, so that one large count does not slow the rest.
     real = working_precision(model.family, data)
     functions = Functions(model.family.form, model.n_top, *(padded(part, real) for part in rows))
-    return _Block(data, sites, functions, model.family, model.dispersion), None
+    return _Block(data, sites, functions, model), None
 
 
 def _first_state(block: _Block, eigenvalues: np.ndarray, rng: np.random.Generator) -> _State:

@@ -1,0 +1,96 @@
+"""Draws of cells around their expected values, with the bouts put back.
+
+The inflation says how much totals vary, but not how cells do. So a curve borrows a stretch of
+observed cells from a donor whose rate there is nearly its own, and the small difference in rate is
+made up. Both rates come from one posterior draw; under it a donor's cells are a true replicate.
+"""
+
+import itertools
+
+import numpy as np
+
+from gmfpca.families.record import Family
+from gmfpca.scores.model import GlobalModel
+
+_STRETCHES = 12  # two hours of a day, which outlast most bouts
+_NEIGHBOURS = 10  # the donors nearest in rate, one of which is drawn
+_FEWEST_DONORS = 20  # with fewer at the same place on the grid, they come from any place
+_RANDOM_STRETCHES = 2000  # looked at for those
+_CHOOSY_ROUNDS = 3  # a donor can have gaps too; after these rounds, any observed stretch serves
+
+
+def _moved(family: Family, shares: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Take values a unit of size from the mean ``given`` to the mean ``wanted``, in the support."""
+    if not family.binned:
+        return shares + wanted - given
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = shares * wanted / given
+        if not family.bounded:
+            return scaled
+        return np.where(wanted <= given, scaled, 1 - (1 - shares) * (1 - wanted) / (1 - given))
+
+
+def _donors(
+    seen: np.ndarray, points: np.ndarray, choosy: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the curves (a column) and the points of the stretches that can be borrowed."""
+    curves = np.arange(len(seen))[:, None]
+    places = np.broadcast_to(points, (len(seen), len(points)))
+    observed = seen[:, points].mean(axis=1)
+    if not choosy or np.count_nonzero(observed > 0.5) < _FEWEST_DONORS:
+        cells = rng.choice(np.flatnonzero(seen), (_RANDOM_STRETCHES, 1))
+        curves, inside = np.divmod(cells, seen.shape[1])
+        places = (inside - rng.choice(points, inside.shape) + points) % seen.shape[1]
+        observed = seen[curves, places].mean(axis=1)
+    best = observed >= (np.sort(observed)[-_FEWEST_DONORS] if choosy else 0)
+    return curves[best], places[best]
+
+
+def _matched(
+    own: np.ndarray,
+    offered: np.ndarray,
+    rows: np.ndarray,
+    curves: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Choose for each row a donor near its rate, and if possible not the row itself."""
+    order = np.argsort(offered)
+    first = np.searchsorted(offered[order], own) - _NEIGHBOURS // 2
+    near = order[np.clip(first, 0, len(order) - _NEIGHBOURS)[:, None] + np.arange(_NEIGHBOURS)]
+    lot = rng.random(near.shape) + (curves[near] == rows[:, None])
+    return near[np.arange(len(rows)), lot.argmin(axis=1)]
+
+
+def draw_cells(
+    model: GlobalModel,
+    rate: np.ndarray,
+    y: np.ndarray,
+    size: np.ndarray,
+    wanted: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw the ``wanted`` cells, given every cell's rate; all four are curves x points."""
+    family, seen = model.family, y == y
+    if model.inflation == 1:
+        return family.draw(rng, rate[wanted], size[wanted], model.dispersion)
+    drawn, left, n_points = np.zeros(y.shape), wanted.copy(), y.shape[1]
+    for points in np.array_split(np.arange(n_points), min(_STRETCHES, n_points)):
+        for attempt in itertools.count():
+            rows = np.flatnonzero(left[:, points].any(axis=1))
+            if not len(rows):
+                break
+            curves, places = _donors(seen, points, attempt < _CHOOSY_ROUNDS, rng)
+            own = np.ix_(rows, points)
+            offered = rate[curves, places].mean(axis=1)
+            chosen = _matched(rate[own].mean(axis=1), offered, rows, curves[:, 0], rng)
+            lent = curves[chosen], places[chosen]
+            filled = left[own] & seen[lent]
+            count = np.maximum(filled.sum(axis=1, keepdims=True), 1)
+            given, asked = (
+                np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own)
+            )
+            values = size[own] * _moved(family, y[lent] / size[lent], given, asked)
+            drawn[own] = np.where(filled, values, drawn[own])
+            left[own] &= ~filled
+    values = drawn[wanted]
+    return np.floor(values + rng.random(len(values))) if family.discrete else values

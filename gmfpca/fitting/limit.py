@@ -1,0 +1,66 @@
+"""A dispersion that loses the mean gives way to the inflation.
+
+Real steps hold more zeros than a negative binomial can. Its likelihood buys them with huge
+variances on the log scale, and then expects several times the steps that were taken. Its limit, the
+Poisson family, has equations that keep the mean whatever the variance;
+the inflation measures that.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gmfpca.fitting.study import Study
+from gmfpca.results.fit import Fit
+
+_TRIAL = {  # a quick fit, which shows the tail as well as a full one
+    "n_components": [3, 3],
+    "explained": [1, 1],
+    "max_sssod": [None, None],
+    "refine": False,
+    "visit_effects": False,
+    "formula": None,
+}
+_TRIAL_CELLS, _TRIAL_SUBJECTS = 500_000, 20
+_TAIL_SHARE, _TAIL_CELLS = 1e-3, 10  # the largest counts, and the fewest that can be judged
+_FAR_TOO_MANY = 4.0  # true negative binomial counts give up to about 2, and steps 10 or more
+
+
+def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
+    """Return how many times too often a trial fit draws counts among the largest observed."""
+    curves, family = study.curves, study.plan.family
+    codes = curves.subject.factorize()[0]
+    counting = np.unique(codes[np.fmax.reduce(curves.values, axis=1) > 0])
+    step = min(curves.values.size // _TRIAL_CELLS, len(counting) // _TRIAL_SUBJECTS)
+    curves = curves[np.isin(codes, counting[::step])] if step > 1 else curves
+    trial = run(Study.of(curves, family.name, {**study.settings, **_TRIAL}))
+    seen = ~np.isnan(curves.values)
+    values = np.sort(curves.values[seen])
+    count = min(max(int(_TAIL_SHARE * len(values)), _TAIL_CELLS), len(values))
+    means = np.minimum(trial.fitted()[seen], float(values[-1]) / _TAIL_SHARE)  # drawable
+    drawn = family.draw(np.random.default_rng(0), means, 1, trial.dispersion)
+    return np.count_nonzero(drawn > values[-count]) / count
+
+
+def keeping_the_mean(study: Study, run: Callable[[Study], Fit]) -> Fit:
+    """Fit a study; if its family expects counts far beyond the observed, fit the family's limit."""
+    plan, family = study.plan, study.plan.family
+    if not (plan.calibrate and family.dispersion and family.dispersion.limit):
+        return run(study)
+    if (excess := _tail_excess(study, run)) < _FAR_TOO_MANY:
+        return run(study)
+    limit, dispersion_for = family.dispersion.limit
+    fit = run(replace(study, plan=replace(plan, family=limit)))
+    note = (
+        f"The {family.name.replace('_', ' ')} family does not describe these counts: it expects "
+        f"the largest {excess:.0f} times as often as they occur. Its dispersion is set to the "
+        f"{limit.name.capitalize()} limit, and the inflation holds the extra variance."
+    )
+    return replace(
+        fit,
+        family=family.name,
+        dispersion=dispersion_for(float(np.nanmean(study.curves.values))),
+        diagnostics={**fit.diagnostics, "fitted_as": limit.name},
+        warnings=(note, *fit.warnings),
+    )

@@ -1,0 +1,48 @@
+"""What goes into the steps, and what comes out: arrays and numbers, without labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfpca.decomposition.multilevel import Basis
+from gmfpca.decomposition.selection import Selection
+from gmfpca.families.record import Family
+from gmfpca.local.bins import Bins
+from gmfpca.local.sweep import BinEstimates
+from gmfpca.numerics.splines import Smoother
+from gmfpca.scores.conclusion import Scores
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Checked settings, which serve any resample or masking of the same curves."""
+
+    family: Family
+    grid: np.ndarray
+    smoother: Smoother
+    smoothing_group: np.ndarray
+    selection: Selection
+    weight: str
+    bins: Bins | None  # None for curves that are on the link scale already
+    engine: str
+    refine: bool
+    calibrate: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What the steps found; curves stand subject by subject."""
+
+    fixed: np.ndarray  # terms x splines
+    fixed_covariances: list[np.ndarray]  # estimates for the flattened coefficients
+    basis: Basis  # the final eigenfunctions, with step 3's variance along each
+    eigenvalues: np.ndarray
+    dispersion: float
+    inflation: float
+    scores: Scores
+    function_covariance: np.ndarray | None  # points x functions x functions, given the scores
+    local: BinEstimates | None
+    converged: bool
+    diagnostics: dict[str, Any]
+    notes: list[str]

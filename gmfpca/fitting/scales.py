@@ -1,0 +1,60 @@
+"""Components as they move the outcome, rather than the linear predictor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.families import get_family
+from gmfpca.numerics.components import signs
+from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.splines import grid_weights
+from gmfpca.results.fit import Fit
+
+SCALES = ("response", "link")
+_STEP = 1e-3  # on the link scale, for a slope by differences
+
+
+class Turned(NamedTuple):
+    """A level's components, orthonormal under other weights; their scores stay independent."""
+
+    functions: np.ndarray  # components x points
+    eigenvalues: np.ndarray  # decreasing
+    to_scores: np.ndarray  # takes the old scores to the new
+
+
+def scale_weights(fit: Fit, scale: str, rows: np.ndarray | None = None) -> np.ndarray:
+    """Return each point's weight in a function's squared norm on a scale; they sum to one.
+
+    On the response scale it grows with the square of the inverse link's mean slope there.
+    """
+    weights, family = (
+        grid_weights(fit.curves.grid, fit.settings["periodic"]),
+        get_family(fit.family),
+    )
+    if scale == "link" or not family.binned:
+        return weights
+    rows, rise = np.arange(len(fit.curves)) if rows is None else rows, np.zeros(len(weights))
+    for part in row_slices(len(rows), len(weights)):
+        at = fit.linear_predictor(rows[part])
+        rise += np.sum(family.inverse_link(at + _STEP) - family.inverse_link(at - _STEP), axis=0)
+    weights = weights * (rise / rise.max()) ** 2
+    return weights / weights.sum()
+
+
+def turned(functions: np.ndarray, eigenvalues: np.ndarray, weights: np.ndarray) -> Turned:
+    """Decompose the same covariance under these weights."""
+    sds = np.sqrt(eigenvalues)
+    turn, singular, _ = np.linalg.svd(sds[:, None] * functions * np.sqrt(weights), False)
+    new = turn.T * sds @ functions / singular[:, None]
+    sign = signs(new, weights)[:, None]
+    return Turned(sign * new, singular**2, sign * singular[:, None] * turn.T / sds)
+
+
+def scale_agreement(fit: Fit, rows: np.ndarray) -> float:
+    """Return the least squared correlation of a level's first score with its rotated first."""
+    weights, agreement = scale_weights(fit, "response", rows), 1.0
+    for level in (level for level in fit.levels.values() if len(level.eigenvalues)):
+        variances = level.eigenvalues.to_numpy()
+        new = turned(level.eigenfunctions.to_numpy().T, variances, weights)
+        agreement = min(agreement, new.to_scores[0, 0] ** 2 * variances[0] / new.eigenvalues[0])
+    return float(agreement)

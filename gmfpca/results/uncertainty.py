@@ -1,0 +1,40 @@
+"""The errors of scores and linear predictors, with those of the estimated functions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_LARGEST_TURN = 0.5  # the mean squared sine of a turn that the data do not determine at all
+
+
+def score_sds(
+    conditional: np.ndarray, eigenvalues: np.ndarray, basis: Mapping[str, Any] | None
+) -> np.ndarray:
+    """Return a level's SDs from its variances given the functions, units x components.
+
+    A fit from ``basis["units"]`` scores a component also errs in what the scores are measured
+    from and along. Each of ``basis["terms"]`` estimated functions shifts them, and every two
+    eigenfunctions are turned into each other, the more so the nearer their eigenvalues. That
+    error reaches a score as far as the data, and not the prior, determine it.
+    """
+    conditional = np.maximum(conditional, 0, dtype=float)
+    if basis is None:
+        return np.sqrt(conditional)
+    products = np.outer(eigenvalues, eigenvalues) / basis["units"]
+    gaps = np.subtract.outer(eigenvalues, eigenvalues) ** 2
+    turns = products / (gaps + products / _LARGEST_TURN) * (1 - np.eye(len(eigenvalues)))
+    error = np.minimum(basis["terms"] / basis["units"] + turns @ eigenvalues / eigenvalues, 1)
+    return np.sqrt(conditional + error * np.maximum(eigenvalues - conditional, 0))
+
+
+def pair_products(functions: np.ndarray) -> np.ndarray:
+    """Return the map from the upper triangle of the weights' covariance to pointwise variances."""
+    first, second = np.triu_indices(len(functions))
+    return functions[first] * functions[second] * np.where(first == second, 1, 2)[:, None]
+
+
+def function_variance(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return curves x points: the variance that the functions' error gives a linear predictor."""
+    outer = weights[:, :, None] * weights[:, None, :]
+    return np.tensordot(outer, covariance, ([1, 2], [1, 2]))

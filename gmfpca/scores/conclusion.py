@@ -1,0 +1,88 @@
+"""The last pass of step 4: the scores' posteriors, and the errors of what they share."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.arrow import packed
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import Workers, add_up
+from gmfpca.scores import fixed_effects
+from gmfpca.scores.approximate import Estimate
+from gmfpca.scores.functions import pointwise_covariance, second_moments, slopes_of
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import Evaluated, Posterior, settle
+from gmfpca.scores.problem import Problem
+
+
+class Scores(NamedTuple):
+    """The scores' posterior given the functions, a row a curve, subject by subject."""
+
+    mean: np.ndarray
+    covariance: np.ndarray  # upper triangles
+    unsettled: int = 0  # subjects whose posterior had not converged
+    covariance_row: np.ndarray | None = None  # each curve's, where curves share covariances
+
+
+class Conclusion(NamedTuple):
+    """The scores, and the errors of the functions."""
+
+    scores: Scores
+    # The fixed effects' model-based and sandwich covariances. Both count the penalty as a prior,
+    # so that bands allow for the bias of smoothing.
+    fixed_covariances: list[np.ndarray]
+    function_covariance: np.ndarray | None  # see `pointwise_covariance`; of a calibrated fit
+
+
+def _scores(now: Evaluated, unsettled: int) -> Scores:
+    real = np.float32 if now.model.family.binned else float
+    return Scores(now.posterior.mean, packed(now.covariance).astype(real), unsettled)
+
+
+def _block_scores(block: Observations, model: GlobalModel) -> Scores:
+    return _scores(*settle(block, None, model))
+
+
+def _final_pass(
+    block: Observations, state: Posterior, model: GlobalModel, calibrate: bool
+) -> tuple[Scores, tuple]:
+    (now, unsettled), design = settle(block, state, model), block.design
+    sums = (
+        fixed_effects.information(now, design),
+        fixed_effects.outer_gradients(now, design),
+        slopes_of(now, design, second_moments(now, design)) if calibrate else None,
+    )
+    return _scores(now, unsettled), sums
+
+
+def _joined(parts: list[Scores]) -> Scores:
+    mean, covariance, unsettled, _ = zip(*parts, strict=True)
+    return Scores(np.vstack(mean), np.vstack(covariance), sum(unsettled))
+
+
+def solve_scores(blocks: list[Any], model: GlobalModel, workers: Workers) -> Scores:
+    """Return the scores' posterior under a model that stays fixed."""
+    return _joined(list(workers.map(_block_scores, blocks, model, label="Scores")))
+
+
+def conclude(problem: Problem, result: Estimate) -> Conclusion:
+    """Settle the scores under the estimated model, and measure that model's errors."""
+    parts: list[Scores] = []
+
+    def sums() -> Iterator[tuple]:
+        for scores, part in problem.workers.map(
+            _final_pass, problem.blocks, result.model, problem.calibrate, states=result.states
+        ):
+            parts.append(scores)
+            yield part
+
+    information, outer, slopes = add_up(sums())
+    penalty = result.last_step.penalty
+    covariance = np.linalg.inv(information + penalty)
+    outer = outer * problem.n_subjects / (problem.n_subjects - 1)
+    return Conclusion(
+        _joined(parts),
+        [covariance, covariance @ (outer + penalty) @ covariance],
+        pointwise_covariance(problem, result.model, slopes) if slopes else None,
+    )

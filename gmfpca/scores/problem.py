@@ -1,0 +1,48 @@
+"""What stays the same through step 4."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.workers import Workers
+from gmfpca.scores.model import GlobalModel
+
+NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
+# A weak normal prior on each spline coefficient: finite effects where an outcome never occurs.
+_RIDGE = 20.0**-2
+_LARGEST_EIGENVALUE = 25.0  # an SD of 5 on the link scale spans never to always
+
+
+def ceiling_for(first: GlobalModel) -> float:
+    """Return the bound on the eigenvalues of a model that starts as ``first``."""
+    return max(_LARGEST_EIGENVALUE, 2 * first.variances.max(initial=0))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data on the workers, and how its fixed effects are smoothed."""
+
+    blocks: list[Any]
+    workers: Workers
+    smoother: Smoother
+    smoothing_group: np.ndarray  # terms: those with one number share a penalty
+    level: float  # the link of the overall rate, toward which the mean is weakly drawn
+    n_subjects: int
+    n_curves: int
+    calibrate: bool  # whether the inflation is estimated
+    ceiling: float  # of the eigenvalues; see `ceiling_for`
+
+    def depth(self, model: GlobalModel) -> float:
+        """Return how far the mean strays from the overall level, toward a certain outcome."""
+        if not model.family.binned:
+            return 0.0
+        away = self.smoother.design @ model.fixed[0] - self.level
+        return float(np.max(np.abs(away) if model.family.bounded else -away))
+
+    def ridge(self, n_functions: int) -> tuple[np.ndarray, float]:
+        """Return the centre and precision of the coefficients' weak prior."""
+        centre = np.zeros((n_functions, self.smoother.splines.size))
+        centre[0] = self.level
+        return centre, _RIDGE
