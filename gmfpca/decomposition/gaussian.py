@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.decomposition.denoising import denoise_levels
+from gmfpca.decomposition.effects import Effects, effect_errors
 from gmfpca.decomposition.imputation import (
     MAX_ROUNDS,
     Estimates,
@@ -15,7 +17,7 @@ from gmfpca.decomposition.imputation import (
     pilot_mean,
     settle,
 )
-from gmfpca.decomposition.multilevel import Basis, decompose, subject_weights
+from gmfpca.decomposition.multilevel import Basis, Moments, decompose, subject_weights
 from gmfpca.decomposition.projected import complete, mixed_model_scores, project
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
@@ -28,7 +30,8 @@ class GaussianFit:
     """Fast MFPCA's estimates; curves stand subject by subject."""
 
     fixed: np.ndarray  # terms x splines
-    fixed_covariance: np.ndarray  # of the flattened coefficients
+    fixed_covariance: np.ndarray  # of the flattened coefficients, with the bias of smoothing
+    fixed_freedom: np.ndarray  # of the contrasts
     basis: Basis
     noise: float
     scores: np.ndarray  # curves x components
@@ -42,49 +45,25 @@ def _column_sums(part: tuple[Observations, Any]) -> tuple[np.ndarray, np.ndarray
     return column_sums(part[0].load(float)[0])
 
 
-def _fixed_effects(
-    coordinates: np.ndarray,
-    data: Observations,
-    pilot: np.ndarray,
-    outside: float,
-    smoothing_group: np.ndarray,
-    smoother: Smoother,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Regress on the design and smooth by GCV: the effects' coordinates and their shrinkage."""
-    inverse = np.linalg.inv(data.design.T @ data.design)
-    raw = inverse @ (data.design.T @ coordinates)
-    raw[0] += pilot
-    kept = np.empty_like(raw)
-    for group in np.unique(smoothing_group):
-        terms = smoothing_group == group
-        noise = outside * np.diag(inverse)[terms].sum()
-        kept[terms] = smoother.shrinkage(np.sum(raw[terms] ** 2, axis=0), noise)
-    effects = raw * kept
-    effects[0] -= pilot
-    return effects, kept
-
-
-def _sandwich(
-    residuals: np.ndarray, kept: np.ndarray, data: Observations, smoother: Smoother
-) -> np.ndarray:
-    """Return the covariance of the smoothed effects' coefficients, with subjects as clusters.
-
-    The root of the shrinkage, not the shrinkage itself, allows for the bias of smoothing.
-    """
-    influence = data.design @ np.linalg.inv(data.design.T @ data.design)
-    covariance = np.zeros((kept.size, kept.size))
-    for subjects in data.groups.split(2000):
-        groups, rows = data.groups.select(subjects)
-        moves = groups.sum(influence[rows, :, None] * residuals[rows, None, :]) * np.sqrt(kept)
-        moves = (moves @ smoother.to_coefficients.T).reshape(len(groups), -1)
-        covariance += moves.T @ moves
-    return covariance * len(data.groups) / (len(data.groups) - 1)
+def _components(moments: Moments, data: Observations, smoother: Smoother, floor: float) -> Basis:
+    """Return every component of the subject and the visit covariance."""
+    total, within, total_outside, within_outside, n_subjects = moments[:5]
+    between, within = denoise_levels(
+        np.array([total - within, within]),
+        np.array([total_outside - within_outside, within_outside]),
+        np.array([n_subjects, len(data)]),
+        smoother,
+    )
+    smoothed = moments._replace(total=between + within, within=within)
+    scale = max(np.trace(total) / data.n_points, floor)
+    return decompose(smoothed, smoother, scale, lambda covariance, *_: covariance)
 
 
 def fit_gaussian(
     data: Observations,
     smoother: Smoother,
     smoothing_group: np.ndarray,
+    contrasts: np.ndarray,
     weight: str,
     choose: Callable[[Basis], Basis],
     workers: Workers,
@@ -105,19 +84,19 @@ def fit_gaussian(
     within_share = rough[0] / rough[1] if rough[1] > 0 else float(data.nested)
     rounding = 1e-16 * np.sum(pilot**2) / n_points
     imputer = Imputer(smoother, banded, floor=rounding)
-    residuals = kept = np.empty(0)
+    centre = np.eye(data.design.shape[1], 1) * pilot
+    unscaled, last = np.linalg.inv(data.design.T @ data.design), dict[str, Any]()
 
     def update(guess: Estimates | None) -> Estimates:
-        nonlocal residuals, kept
         model = None if guess is None else imputer.predictor(guess)
         parts = list(workers.map(complete, projected, model))
         curves = Expected.of(parts, weights[data.groups.codes, 0], smoother)
-        residuals = curves.coordinates
-        effects, kept = _fixed_effects(
-            residuals, data, pilot, curves.outside, smoothing_group, smoother
-        )
-        residuals -= data.design @ effects
-        return Estimates(curves.moments(data.groups, weights, within_share), effects)
+        raw = unscaled @ (data.design.T @ curves.coordinates) + centre
+        effects = Effects.of(raw, curves.outside * np.diag(unscaled), smoothing_group, smoother)
+        curves.coordinates[:] -= data.design @ (effects.coordinates - centre)
+        last.update(model=model, effects=effects, residuals=curves.coordinates)
+        moments = curves.moments(data.groups, weights, within_share)
+        return Estimates(moments, effects.coordinates - centre)
 
     estimates, rounds, converged = update(None), 0, True
     if counts.min() < len(data):
@@ -131,14 +110,15 @@ def fit_gaussian(
             estimates.moments._replace(within_outside=rough[0]), estimates.effects
         )
 
-    basis = choose(decompose(estimates.moments, smoother, rounding))
+    basis = choose(_components(estimates.moments, data, smoother, rounding))
     model = imputer.model(estimates, basis)
     scores, covariance, rows = zip(*workers.map(mixed_model_scores, projected, model), strict=True)
     offsets = np.cumsum([0, *map(len, covariance)])
-    estimates.effects[0] += pilot
+    residuals = np.split(last["residuals"], data.groups.starts[cuts])
+    shared = unscaled, last["model"] or model, smoother, contrasts, workers
     return GaussianFit(
-        estimates.effects @ smoother.to_coefficients.T,
-        _sandwich(residuals, kept, data, smoother),
+        last["effects"].coordinates @ smoother.to_coefficients.T,
+        *effect_errors(projected, residuals, last["effects"], *shared),
         basis,
         float(model.noise),
         np.vstack(scores),

@@ -84,9 +84,10 @@ def project(
     return projected, np.array([within, weights[whole, 1] @ (outside * (1 - 1 / groups.sizes))])
 
 
-def _factor(
+def factorised(
     block: Projected, subjects: np.ndarray, model: GaussianModel
 ) -> tuple[Arrow, np.ndarray]:
+    """Return the posterior precision of some subjects' scores, and their rows."""
     groups, rows = block.groups.select(subjects)
     observed = (model.complete - block.gap_bands(rows)) / model.noise
     hessian = observed @ model.banded.sandwich(model.loadings)
@@ -109,7 +110,7 @@ def mixed_model_scores(
     groups = block.groups
     kind = np.where(groups.sum(block.n_missing) == 0, -groups.sizes, np.arange(len(groups)))
     _, examples, example_of = np.unique(kind, return_index=True, return_inverse=True)
-    arrow = _factor(block, examples, model)[0]
+    arrow = factorised(block, examples, model)[0]
     like = arrow.groups.select(example_of)[1]
     rows = np.arange(len(like))
     scores = Arrow(arrow.root[like], groups, model.n_top).solve(_gradient(block, rows, model))
@@ -125,7 +126,7 @@ def complete(block: Projected, model: GaussianModel | None) -> Completed:
     squares = curve_weight @ block.squares
     if model is None or not len(subjects):
         return Completed(block.projection, squares, *np.zeros((2, size, size)))
-    arrow, rows = _factor(block, subjects, model)
+    arrow, rows = factorised(block, subjects, model)
     groups, gaps, banded = arrow.groups, block.gap_bands(rows), model.banded
     scores = arrow.solve(_gradient(block, rows, model))
     predicted = block.design[rows] @ model.fixed + scores @ model.loadings

@@ -10,8 +10,8 @@ from scipy import linalg
 from gmfpca.data.curves import Curves
 from gmfpca.data.formulas import FixedDesign, check_full_rank
 from gmfpca.errors import InputError
-from gmfpca.inference.bands import covariance_root
-from gmfpca.results.fit import Fit
+from gmfpca.inference.bands import along_grid, covariance_root, places, scarcity_notes
+from gmfpca.results.fit import Fit, visit_names
 from gmfpca.results.level import grid_index
 from gmfpca.spelling import option
 
@@ -103,14 +103,36 @@ class FixedTerms:
             fields["coefficients"] = pd.DataFrame(functions[:, -len(terms) :], index, terms)
         return fields
 
+    @property
+    def _banded(self) -> tuple[list[str], np.ndarray]:
+        """The functions that get bands, and their weights on the fitted terms."""
+        visits = [] if self.visits is None else visit_names(self.visits)
+        order = [0, *range(-len(self.names), 0), *range(1, 1 + len(visits))]
+        return ["Intercept", *self.names, *visits], self.to_public[order]
+
+    def contrasts(self, design: np.ndarray) -> np.ndarray:
+        """Return functions x places x coefficients: what `sandwich` finds the freedom of."""
+        return np.array([np.kron(row, design[places(len(design))]) for row in self._banded[1]])
+
+    def support(
+        self, freedom: np.ndarray | None, n_points: int
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Return the diagnostics and warnings that go with the contrasts' degrees of freedom."""
+        diagnostics: dict[str, Any] = {"degrees_of_freedom": self.degrees_of_freedom}
+        if freedom is None:
+            return diagnostics, []
+        names = self._banded[0]
+        diagnostics["band_freedom"] = dict(zip(names, freedom.tolist(), strict=True))
+        return diagnostics, scarcity_notes(names, along_grid(freedom, n_points))
+
     def roots(self, covariances: list[np.ndarray], design: np.ndarray) -> np.ndarray:
-        """Return roots of the mean's and each coefficient's covariance over the grid.
+        """Return roots of the covariances over the grid: the mean, coefficients, visit effects.
 
         Of several estimates, each point takes the largest standard error.
         """
         n_terms, size = self.to_public.shape[1], design.shape[1]
         roots = []
-        for weights in self.to_public[[0, *range(-len(self.names), 0)]]:
+        for weights in self._banded[1]:
             own = [
                 np.einsum("s,satb,t->ab", weights, c.reshape(n_terms, size, n_terms, size), weights)
                 for c in covariances

@@ -72,12 +72,13 @@ def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> tuple[Solut
         offered.append(every)
         return plan.selection.apply(every, plan.grid, data.nested, notes)
 
-    found = fit_gaussian(data, plan.smoother, plan.smoothing_group, plan.weight, choose, workers)
+    found = fit_gaussian(data, plan.smoother, plan.smoothing_group, plan.contrasts, plan.weight, choose, workers)
     if not found.converged:
         notes.append(UNSETTLED.format(found.rounds))
     solution = Solution(
         fixed=found.fixed,
         fixed_covariances=[found.fixed_covariance],
+        fixed_freedom=found.fixed_freedom,
         basis=found.basis,
         eigenvalues=found.basis.eigenvalues,
         dispersion=found.noise,

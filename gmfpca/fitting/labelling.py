@@ -27,7 +27,8 @@ def label(study: Study, solution: Solution) -> Fit:
     bins = None if solution.local is None else bin_table(solution.local, terms, curves.grid)
     refined = solution.diagnostics.get("refinement", {}).get("rounds", 0) > 0
     notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins, refined))
-    diagnostics = solution.diagnostics | {"degrees_of_freedom": terms.degrees_of_freedom}
+    support, scarcity = terms.support(solution.fixed_freedom, len(design))
+    diagnostics = solution.diagnostics | support
     if study.plan.calibrate:
         diagnostics["estimated_from"] = _estimated_from(study, len(solution.basis.subject))
     errors = solution.function_covariance
@@ -45,7 +46,7 @@ def label(study: Study, solution: Solution) -> Fit:
         bins=bins,
         settings=study.settings,
         diagnostics=diagnostics,
-        warnings=(*notes, *solution.notes),
+        warnings=(*notes, *solution.notes, *scarcity),
         internals=Internals(
             design=terms.public,
             fixed_roots=terms.roots(solution.fixed_covariances, design),

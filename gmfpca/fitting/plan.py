@@ -22,6 +22,7 @@ class Plan:
     grid: np.ndarray
     smoother: Smoother
     smoothing_group: np.ndarray
+    contrasts: np.ndarray  # functions x places x coefficients, for their degrees of freedom
     selection: Selection
     weight: str
     bins: Bins | None  # None for curves that are on the link scale already
@@ -46,3 +47,4 @@ class Solution:
     converged: bool
     diagnostics: dict[str, Any]
     notes: list[str]
+    fixed_freedom: np.ndarray | None = None  # of the plan's contrasts

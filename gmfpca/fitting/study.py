@@ -48,10 +48,12 @@ class Study:
         if family.binned:
             check_engine(settings["local"], "local", family, data)
             _check_variation(data)
+        smoother = Smoother.on_grid(grid, settings["knots"], periodic)
         plan = Plan(
             family=family,
             grid=grid,
-            smoother=Smoother.on_grid(grid, settings["knots"], periodic),
+            smoother=smoother,
+            contrasts=terms.contrasts(smoother.design),
             smoothing_group=terms.smoothing_group,
             selection=Selection.recorded(settings),
             weight=settings["weight"],

@@ -80,10 +80,10 @@ def places(n_points: int) -> np.ndarray:
     return np.unique(np.linspace(0, n_points - 1, _PLACES).round().astype(int))
 
 
-def along_grid(freedom: np.ndarray, at: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Interpolate functions x places to points; reciprocals let the scarcer neighbour prevail."""
-    reciprocals = 1 / np.maximum(freedom, 1e-3)
-    return 1 / np.array([np.interp(points, at, row) for row in reciprocals])
+def along_grid(freedom: np.ndarray, n_points: int, at: np.ndarray | None = None) -> np.ndarray:
+    """Interpolate functions x `places` to every point; the scarcer neighbour prevails."""
+    at, reciprocals = places(n_points) if at is None else at, 1 / np.maximum(freedom, 1e-3)
+    return 1 / np.array([np.interp(np.arange(n_points), at, row) for row in reciprocals])
 
 
 def withheld(se: np.ndarray, freedom: np.ndarray) -> np.ndarray:

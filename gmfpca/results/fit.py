@@ -11,7 +11,7 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
-from gmfpca.inference.bands import band_multiplier
+from gmfpca.inference.bands import along_grid, band_multiplier, withheld
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
@@ -32,7 +32,7 @@ class Internals:
     score_covariance: np.ndarray | None = None
     # Curves: each one's row of `score_covariance`, where curves share rows.
     covariance_row: np.ndarray | None = None
-    # (1 + terms) x points x rank: roots of the covariances of the mean and the coefficients.
+    # Functions x points x rank: roots of the covariances of the columns of `Fit.se`.
     fixed_roots: np.ndarray | None = None
     # Points x functions x functions: the error, given the scores, of `fixed_functions_of` and
     # `loadings_of`.
@@ -209,15 +209,16 @@ class Fit:
 
     @property
     def se(self) -> pd.DataFrame:
-        """Standard errors of the mean ("Intercept") and of each coefficient, grid x term."""
-        if self.internals.fixed_roots is None:
-            raise InputError("This fit has no standard errors; use gmfpca.bootstrap for bands.")
-        terms = [] if self.coefficients is None else list(self.coefficients.columns)
-        se = np.linalg.norm(self.internals.fixed_roots, axis=2).T
-        return pd.DataFrame(se, self.mean.index, pd.Index(["Intercept", *terms], name="term"))
+        """Standard errors of the mean ("Intercept"), the coefficients and the visit effects.
+
+        Grid x term, with names like "visit[2]" last. NaN where too few subjects inform a term.
+        """
+        estimate, roots, freedom = _fixed_errors(self)
+        se = withheld(np.linalg.norm(roots, axis=2), freedom)
+        return pd.DataFrame(se.T, estimate.index, estimate.columns)
 
     def bands(self, level: float = 0.95, joint: bool = True) -> Bands:
-        """Return confidence bands for the mean ("Intercept") and each coefficient.
+        """Return confidence bands for the mean, the coefficients and the visit effects.
 
         Parameters
         ----------
@@ -228,15 +229,11 @@ class Fit:
         Returns
         -------
         Bands
-            Two DataFrames, grid x term.
+            Two DataFrames, labelled like `se`.
         """
-        se = self.se
-        assert self.internals.fixed_roots is not None
-        estimate = pd.concat([self.mean, self.coefficients], axis=1).set_axis(se.columns, axis=1)
-        freedom = self.diagnostics.get("degrees_of_freedom", np.inf)
-        reach = se * [
-            band_multiplier(root, level, joint, freedom) for root in self.internals.fixed_roots
-        ]
+        estimate, roots, freedom = _fixed_errors(self)
+        pairs = zip(roots, freedom, strict=True)
+        reach = self.se * np.transpose([band_multiplier(r, level, joint, f) for r, f in pairs])
         return Bands(estimate - reach, estimate + reach)
 
     def features(self) -> pd.DataFrame:
@@ -278,6 +275,25 @@ class Fit:
             )
             variance = np.maximum(self.internals.score_covariance[at] @ products, 0)
             yield part, self.linear_predictor(rows[part]), variance
+
+
+def visit_names(visits: pd.Index) -> list[str]:
+    """Name the visit effects, as columns beside the formula's terms."""
+    return [f"visit[{label}]" for label in visits]
+
+
+def _fixed_errors(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the functions that have bands, their covariances' roots, and degrees of freedom."""
+    roots, shifts = fit.internals.fixed_roots, fit.visit_effects
+    if roots is None:
+        raise InputError("This fit has no standard errors; use gmfpca.bootstrap for bands.")
+    shifts = None if shifts is None else shifts.set_axis(visit_names(shifts.columns), axis=1)
+    estimate = pd.concat([fit.mean.rename("Intercept"), fit.coefficients, shifts], axis=1)
+    # Older files hold no roots for the visit effects, and one number of degrees of freedom.
+    freedom = np.full(roots.shape[:2], fit.diagnostics.get("degrees_of_freedom", np.inf))
+    if at_places := fit.diagnostics.get("band_freedom"):
+        freedom = along_grid(np.array(list(at_places.values())), len(estimate))
+    return estimate.iloc[:, : len(roots)].rename_axis(columns="term"), roots, freedom
 
 
 def fixed_functions_of(fit: Fit) -> np.ndarray:

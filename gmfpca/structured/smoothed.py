@@ -1,11 +1,12 @@
 """Every level's smooth covariance, in spline space; by EM where cells are missing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.decomposition.face import face, light_face, noise_variance
+from gmfpca.decomposition.denoising import denoise_levels
+from gmfpca.decomposition.face import light_face, noise_variance
 from gmfpca.decomposition.imputation import (
     IMPUTED_SHARE,
     MAX_ROUNDS,
@@ -13,6 +14,7 @@ from gmfpca.decomposition.imputation import (
     pilot_mean,
     settle,
 )
+from gmfpca.inference.smoothing import shrink
 from gmfpca.numerics.components import Components, principal_components
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import Smoother
@@ -54,33 +56,15 @@ def _project_points(
     return block @ basis[points], moments.traces(block)
 
 
-def _smooth_levels(
-    raw: np.ndarray,
-    outside: np.ndarray,
-    moments: Moments,
-    smoother: Smoother,
-    floor: float,
-    smooth: Callable[..., np.ndarray],
-) -> list[Components]:
+def _lightly_smoothed(model: Smoothed, moments: Moments, smoother: Smoother) -> np.ndarray:
     """Smooth each level together with those nested in it, and then take differences.
 
     Such a sum is the covariance of some curves' differences, noise included, which is what GCV
     needs. Two nested levels give the total and within covariances of multilevel FPCA.
     """
-    nested, scale = (
-        moments.inner_levels,
-        max(np.trace(raw.sum(axis=0)) / len(smoother.design), floor),
-    )
-    sums = zip(np.tensordot(nested, raw, axes=1), nested @ outside, strict=True)
-    smoothed = np.tensordot(np.linalg.inv(nested), [smooth(*each, smoother) for each in sums], 1)
-    most = [
-        *(int(codes.max()) for codes in moments.groupings[1:]),
-        moments.own_weights.shape[1] - 1,
-    ]
-    return [
-        principal_components(own, smoother.orthonormal, smoother.weights, scale).within_rank(rank)
-        for own, rank in zip(smoothed, most, strict=True)
-    ]
+    nested = moments.inner_levels
+    sums = zip(np.tensordot(nested, model.raw, axes=1), nested @ model.outside, strict=True)
+    return np.tensordot(np.linalg.inv(nested), [light_face(*each, smoother) for each in sums], 1)
 
 
 def smooth_covariances(
@@ -97,6 +81,15 @@ def smooth_covariances(
     pilot = basis @ pilot_mean(sums, counts, smoother)
     rounding = 1e-16 * np.mean(pilot**2)
 
+    n_groups = np.array([*(codes.max() + 1 for codes in moments.groupings[1:]), len(used)])
+
+    def components(smoothed: np.ndarray, raw: np.ndarray) -> list[Components]:
+        scale = max(np.trace(raw.sum(axis=0)) / n_points, rounding)
+        return [
+            principal_components(own, basis, smoother.weights, scale).within_rank(count - 1)
+            for own, count in zip(smoothed, n_groups, strict=True)
+        ]
+
     def estimate(completion: Completion) -> Smoothed:
         curves = completion.curves
         parts = workers.map(_project_points, curves.column_slices(), curves, moments, basis)
@@ -105,12 +98,12 @@ def smooth_covariances(
         outside = traces - np.einsum("lii->l", raw) + completion.outside
         raw += completion.inside
         centre = curves.centre @ basis + coordinates.mean(axis=0)
-        mean = basis @ (centre * smoother.shrinkage(centre**2, outside.sum() / len(used)))
-        levels = _smooth_levels(raw, outside, moments, smoother, rounding, face)
+        mean = basis @ (centre * shrink(smoother, centre**2, outside.sum() / len(used))[0])
+        levels = components(denoise_levels(raw, outside, n_groups, smoother), raw)
         return Smoothed(mean, levels, raw, outside, basis, completion)
 
     def update(model: Smoothed) -> Smoothed:
-        light = _smooth_levels(model.raw, model.outside, moments, smoother, rounding, light_face)
+        light = components(_lightly_smoothed(model, moments, smoother), model.raw)
         leading = [level.leading(None, IMPUTED_SHARE) for level in light]
         return estimate(
             imputer.complete(curves, model.mean, leading, model.noise(leading), workers)

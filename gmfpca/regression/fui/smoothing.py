@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from gmfpca.inference.bands import covariance_root
+from gmfpca.inference.smoothing import shrink
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import Smoother
 
@@ -24,34 +25,6 @@ class Smoothed(NamedTuple):
         shrunk = covariance * self.shrinkage[:, :, None] * self.shrinkage[:, None, :]
         errors = shrunk + self.bias_variance[:, :, None] * np.eye(shrunk.shape[1])
         return np.array([covariance_root(error) for error in errors])
-
-
-def _shrink(
-    smoother: Smoother, energy: np.ndarray, outside: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each coordinate's factor, and the expected square of the bias that it causes.
-
-    GCV often flattens a weak signal into a line, around which no band covers. So the penalty is
-    also read as a prior, of variance ``noise / (penalty * roughness)`` on each coordinate, and
-    averaged over its marginal likelihood with a flat prior on that SD. No coordinate is shrunk
-    more than on that average, and the averaged prior gives the size of what shrinking removes.
-    """
-    kept, bias_variance = smoother.shrinkage(energy, outside), np.zeros_like(energy)
-    rough = smoother.roughness > 0
-    roughness, freedom = smoother.roughness[rough], len(smoother.design) - np.sum(~rough)
-    penalties = np.geomspace(np.exp(-6) / roughness[-1], np.exp(3) / roughness[0], 120)
-    removed = 1 - 1 / (1 + np.outer(penalties, roughness))
-    noises = (outside + removed @ energy[rough]) / freedom
-    if noises[0] == 0:
-        return kept, bias_variance
-    weights = special.softmax(
-        (np.log(removed).sum(axis=1) - freedom * np.log(noises) - np.log(penalties)) / 2
-    )
-    kept[rough] = own = np.maximum(kept[rough], 1 - weights @ removed)
-    prior = weights @ (noises / penalties) / roughness
-    # On a short grid the prior is barely determined; never charge more than not smoothing costs.
-    bias_variance[rough] = np.minimum((1 - own) ** 2 * prior, (1 - own**2) * (weights @ noises))
-    return kept, bias_variance
 
 
 @dataclass(frozen=True)
@@ -96,7 +69,7 @@ class GapSmoother:
     def smooth_each(self, curves: np.ndarray) -> Smoothed:
         """Smooth each row with its own penalty."""
         coordinates, outside = self.project(curves)
-        pairs = [_shrink(self.smoother, *row) for row in zip(coordinates**2, outside, strict=True)]
+        pairs = [shrink(self.smoother, *row) for row in zip(coordinates**2, outside, strict=True)]
         kept, bias_variance = map(np.array, zip(*pairs, strict=True))
         return Smoothed(coordinates * kept, kept, bias_variance)
 
