@@ -15,6 +15,12 @@ _UNDERSMOOTHING = 0.3
 _CANDIDATES = 150  # penalties, evenly spaced in their logarithm
 
 
+def _wishart(covariance: np.ndarray) -> np.ndarray:
+    """Return the variance of each entry of the outer product of a normal vector."""
+    spread = np.maximum(np.diag(covariance), 0)
+    return np.outer(spread, spread) + covariance**2
+
+
 def _denoised(signal: np.ndarray, variance: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Shrink a matrix whose entries have that variance, by Stein's unbiased estimate of risk."""
     rough = roughness[roughness > 0]
@@ -37,12 +43,10 @@ def denoise_levels(
     unit = max(float(np.abs(raw).max()), 1e-300)  # keeps the squares within range
     smoothed = []
     for own, rest, count in zip(raw / unit, outside / unit, n_groups, strict=True):
-        # A group's mean curve also holds the other levels, as far as they do not average out.
-        of_means = (
-            np.tensordot(np.minimum(count / n_groups, 1) * (n_groups >= count), raw, 1) / unit
-        )
-        spread = np.maximum(np.diag(of_means), 0)
-        variance = (np.outer(spread, spread) + of_means**2) / count
         signal = own - np.eye(size) * rest / max(n_points - size, 1)
+        # A group's mean curve also holds the finer levels, as far as they do not average out.
+        of_means = np.tensordot(count / n_groups * (n_groups >= count), raw / unit, 1)
+        # The signal's own sampling error lies among its eigenfunctions, and is no roughness.
+        variance = np.maximum(_wishart(of_means) - _wishart(signal), 0) / count
         smoothed.append(unit * _denoised(signal, variance, smoother.roughness))
     return np.array(smoothed)

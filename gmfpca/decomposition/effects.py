@@ -63,7 +63,7 @@ class _Imputation:
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply its subjects' vectors, subjects x any x terms x splines, by what they lose."""
         groups, top = self.groups, slice(self.n_top)
-        means = np.einsum("rt,rkts->rsk", self.design, vectors[groups.codes])
+        means = (self.design[:, None, None] @ vectors[groups.codes])[:, :, 0].swapaxes(1, 2)
         scores = self.to_scores.swapaxes(1, 2) @ means
         scores[:, top] = groups.sum(scores[:, top])[groups.codes]
         lost = self.banded.multiply(self.gaps, means) - self.to_gaps @ scores

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize
+from scipy import linalg
 
 import gmfpca
 from gmfpca.decomposition.multilevel import covariances, subject_weights
@@ -34,29 +34,23 @@ def dense_covariances(centred, weight):
     return centred.T * each @ centred / each.sum(), gaps.T * pair @ gaps / pair.sum() / 2
 
 
-def dense_face(covariance, smoother):
-    design, penalty = smoother.design, smoother.splines.penalty()
-
-    def hat(log_weight):
-        return design @ np.linalg.solve(design.T @ design + np.exp(log_weight) * penalty, design.T)
-
-    def gcv(log_weight):
-        left = np.eye(len(design)) - hat(log_weight)
-        return np.trace(left @ covariance @ left) / np.trace(left) ** 2
-
-    best = hat(optimize.minimize_scalar(gcv, bounds=(-12, 8), method="bounded").x)
-    return best @ covariance @ best
+def dense_signal(covariance, smoother):
+    """The part within the splines, less the white noise that shows outside them."""
+    hat = smoother.design @ np.linalg.pinv(smoother.design)
+    noise = np.trace(covariance - hat @ covariance) / (len(hat) - np.trace(hat))
+    return hat @ covariance @ hat - noise * hat
 
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("weight", ["curve", "subject"])
-def test_components_are_those_of_the_dense_smoothed_covariances(weight, periodic):
+def test_components_are_those_of_the_dense_covariances(weight, periodic, monkeypatch):
+    monkeypatch.setattr("gmfpca.decomposition.denoising._UNDERSMOOTHING", 0)
     y, grid = values(), np.linspace(1, 2, 40) ** 2
     curves = gmfpca.Curves(y, SUBJECT, grid=grid)
     fit = gmfpca.mfpca(curves, n_components=2, knots=10, weight=weight, periodic=periodic)
     smoother = Smoother.on_grid(grid, 10, periodic)
     raw = dense_covariances(y - fit.mean.to_numpy(), weight)
-    total, within = (dense_face(covariance, smoother) for covariance in raw)
+    total, within = (dense_signal(covariance, smoother) for covariance in raw)
     root = np.sqrt(smoother.weights)
     for level, covariance in zip(fit.levels.values(), (total - within, within), strict=True):
         eigenvalues, vectors = np.linalg.eigh(root[:, None] * covariance * root)

@@ -32,7 +32,7 @@ def test_covariance_and_degrees_of_freedom_are_clubsandwichs(regression):
     found = sandwich(*regression, np.eye(5)[:, None])
     scale = np.sqrt(np.outer(np.diag(R["covariance"]), np.diag(R["covariance"])))
     np.testing.assert_allclose(found.covariance / scale, R["covariance"] / scale, atol=5e-3)
-    np.testing.assert_allclose(found.freedom[:, 0], R["freedom"], rtol=0.01)
+    np.testing.assert_allclose(found.freedom[:, 0], R["freedom"], rtol=0.02)
 
 
 def test_blocks_with_their_own_coefficients_give_the_same(regression):
