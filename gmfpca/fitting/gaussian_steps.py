@@ -72,7 +72,9 @@ def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> tuple[Solut
         offered.append(every)
         return plan.selection.apply(every, plan.grid, data.nested, notes)
 
-    found = fit_gaussian(data, plan.smoother, plan.smoothing_group, plan.contrasts, plan.weight, choose, workers)
+    found = fit_gaussian(
+        data, plan.smoother, plan.smoothing_group, plan.contrasts, plan.weight, choose, workers
+    )
     if not found.converged:
         notes.append(UNSETTLED.format(found.rounds))
     solution = Solution(
