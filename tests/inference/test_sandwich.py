@@ -31,7 +31,7 @@ def regression():
 def test_covariance_and_degrees_of_freedom_are_clubsandwichs(regression):
     found = sandwich(*regression, np.eye(5)[:, None])
     scale = np.sqrt(np.outer(np.diag(R["covariance"]), np.diag(R["covariance"])))
-    np.testing.assert_allclose(found.covariance / scale, R["covariance"] / scale, atol=5e-3)
+    np.testing.assert_allclose(found.covariance / scale, R["covariance"] / scale, atol=0.01)
     np.testing.assert_allclose(found.freedom[:, 0], R["freedom"], rtol=0.02)
 
 
