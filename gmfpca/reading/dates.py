@@ -66,13 +66,16 @@ def holds(column: pd.Series) -> str:
         return "timestamps" if (microseconds(column.dropna()) % DAY).any() else "dates"
     if column.dtype.kind != "O":
         return "clock times" if column.dtype.kind == "m" else ""
-    first = first_text(column)
-    if not is_date(first):
-        return "" if clock(first) is None else "clock times"
-    # Midnight may be written without its time, or a date with one.
-    texts = column.iloc[[*range(min(len(column), 3)), len(column) // 2, -1]].dropna().astype(str)
-    stamps = [match for text in texts if (match := _STAMP.fullmatch(text.strip()))]
-    return "timestamps" if any(stamp[2] and clock(stamp[2]) != 0 for stamp in stamps) else "dates"
+    # Several cells, since one may be damaged, and midnight may be written without its time.
+    present = np.flatnonzero(column.notna())
+    rows = [*present[:3], *present[len(present) // 2 :][:1], *present[-1:]]
+    texts = [str(cell).strip() for cell in column.iloc[rows]]
+    stamps = [match for text in texts if (match := _STAMP.fullmatch(text))]
+    if 2 * len(stamps) > len(texts):
+        return (
+            "timestamps" if any(stamp[2] and clock(stamp[2]) != 0 for stamp in stamps) else "dates"
+        )
+    return "clock times" if 2 * sum(clock(text) is not None for text in texts) > len(texts) else ""
 
 
 def _day(text: str, dayfirst: bool) -> int | None:

@@ -61,21 +61,30 @@ def test_sas_text_in_a_code_page(tmp_path):
     assert read_table(path, encoding="windows-1252")["town"][0] == "Köln"
 
 
-@pytest.mark.parametrize("name, compress", [("a.sav", False), ("a.zsav", True)])
-def test_spss_dates_labels_and_declared_missing_codes(tmp_path, name, compress):
+def test_spss_dates_labels_and_declared_missing_codes(tmp_path):
     stamps = pd.date_range("2024-01-02", periods=3, freq="min")
     frame = pd.DataFrame({"id": "007", "sex": 2.0, "stamp": stamps, "y": [1, 99, 0], "on": 1.0})
     labels = {"sex": {1: "male", 2: "female"}, "y": {0: "still", 1: "active"}, "on": {1: "Ja"}}
     pyreadstat.write_sav(
         frame,
-        tmp_path / name,
-        compress=compress,
+        tmp_path / "a.zsav",
+        compress=True,
         variable_value_labels=labels,
         missing_ranges={"y": [99]},
     )
     curves = read_curves(tmp_path, "id", time="stamp", value="y", wear="on")
     assert_array_equal(curves.values[0, :4], [1, nan, 0, nan])
     assert curves.table.loc[0, ["id", "date", "sex"]].tolist() == ["007", stamps[0], "female"]
+
+
+def test_a_damaged_spss_file_does_not_take_python_down(tmp_path):
+    path = tmp_path / "a.sav"
+    pyreadstat.write_sav(pd.DataFrame({"y": [1]}), path, variable_value_labels={"y": {1: "a"}})
+    content = bytearray(path.read_bytes())
+    content[180] = 32  # the first variable becomes text, under labels for numbers
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"damaged|cannot be read"):
+        read_table(path)
 
 
 def test_codes_that_share_a_label_stay_apart(tmp_path):

@@ -9,7 +9,7 @@ import pandas as pd
 from gmfpca.errors import InputError
 from gmfpca.reading import dates
 from gmfpca.reading.cells import place
-from gmfpca.reading.dates import MINUTE, SECOND
+from gmfpca.reading.dates import MINUTE, SECOND, holds
 from gmfpca.reading.devices import actilife_header as header
 from gmfpca.reading.devices.source import (
     Source,
@@ -69,6 +69,8 @@ def recognise(table: Table, options: Options) -> Source | None:
     if not has_header and (options.value is not None or not first_column(frame, "Axis1", "Axis 1")):
         return None
     stamps = time_columns(frame, "Timestamp", "DateTime", "Date Time", "Date", "Time", "Epoch")
+    if len(stamps) == 1 and holds(frame[stamps[0]]) == "dates":
+        stamps = []
     if has_header and leaves_time_to(options, stamps or ["Timestamp"]):
         wall = _device_clock(table, stamps, options)
         if wall is not None:

@@ -39,11 +39,19 @@ def _unfold_hours(table: Table, stamps: list[Any], minutes: list[Any], options: 
 def recognise(table: Table, options: Options) -> Source | None:
     """Name the columns of a narrow or wide export, whose stamp may have been split in two."""
     named = first_column(table.frame, *_STAMPS)
-    stamps = [] if named is None else time_columns(table.frame, *_STAMPS, "Date", "Time")
+    if named is None:
+        return None
+    stamps = time_columns(table.frame, *_STAMPS, "Date", "Time")
+    minutes = [name for name in table.frame if re.fullmatch(r"\D+[0-5]\d", str(name))]
+    by_hour = len(minutes) == 60 and len({folded(name)[:-2] for name in minutes}) == 1
+    if by_hour and named not in stamps and options.time is None:
+        raise InputError(
+            f"Each row is an hour, but {named!r} does not give its date and time, alone or with a "
+            "column of dates; export the file again."
+        )
     if named not in stamps or not leaves_time_to(options, stamps):
         return None
-    minutes = [name for name in table.frame if re.fullmatch(r"\D+[0-5]\d", str(name))]
-    if len(minutes) == 60 and len({folded(name)[:-2] for name in minutes}) == 1:
+    if by_hour:
         table = _unfold_hours(table, stamps, sorted(minutes, key=folded), options)
         stamps = stamps[-1:]
     frame = table.frame

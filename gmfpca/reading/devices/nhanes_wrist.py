@@ -81,7 +81,8 @@ def _flagged(piece: pd.DataFrame) -> np.ndarray:
 def _add(recordings: dict[int, _Recording], piece: pd.DataFrame, values: np.ndarray) -> None:
     subject, day, sample = (_column(piece, name) for name in _LABELS)
     minute, weekday = np.ceil(sample / _SAMPLES_A_MINUTE), _column(piece, "PAXDAYWM")
-    valid = (subject % 1 == 0) & np.isin(day, range(1, _MOST_DAYS + 1))
+    valid = (subject == subject.round()) & (np.abs(subject) < 2**53)
+    valid &= np.isin(day, range(1, _MOST_DAYS + 1))
     valid &= (minute >= 0) & (minute < _MOST_DAYS * MINUTES_A_DAY)
     for row in np.flatnonzero(~valid)[:1]:
         raise InputError(

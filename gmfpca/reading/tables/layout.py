@@ -18,6 +18,7 @@ from gmfpca.spelling import keyword
 ROW_NAMES = "rownames"
 UNNAMED = "unnamed column "
 _ROWS_SEEN = 50  # from which a column's kind is judged
+_HEADER_ROWS = 10  # at most; Actical's header has a row for each level of intensity
 _KNOWN_NAMES = {"activityminute", "activityhour", "paxinten"}
 
 
@@ -93,14 +94,20 @@ def _header_row(rows: list[list[str]], options: Options) -> int:
     return next(iter(candidates), 0) if best is None else best
 
 
-def _continuation(rows: list[list[str]]) -> list[list[str]]:
-    """Return the rows below a header that carry it on, with words above columns of numbers."""
-    start = next((at for at, row in enumerate(rows) if any(map(_is_datum, filter(None, row)))), 0)
+def _continuation(rows: list[list[str]], options: Options) -> list[list[str]]:
+    """Return the rows below a header that carry it on, with units or the rest of the names."""
+
+    def is_datum(cell: str) -> bool:
+        return bool(cell) and (_is_datum(cell) or clock(cell) is not None)
+
+    start = next((at for at, row in enumerate(rows[:_HEADER_ROWS]) if any(map(is_datum, row))), 0)
     worded = {at for row in rows[:start] for at, cell in enumerate(row) if cell}
     body = [row for row in rows[start : start + _ROWS_SEEN] if any(row)]
-    numeric = all(_is_datum(row[at]) for row in body for at in worded if at < len(row))
-    filled = all(any(row[at : at + 1] != [""] for row in body) for at in worded)
-    return rows[:start] if worded and 0 not in worded and numeric and filled else []
+    columns = [[row[at] for row in body if at < len(row) and row[at]] for at in worded]
+    # In a wide table, words could be a curve's; but not without a label and above numbers only.
+    no_curve = 0 not in worded and all(cells and all(map(is_datum, cells)) for cells in columns)
+    no_record = options.time is not None and any(is_date(cell) for row in body for cell in row)
+    return rows[:start] if worded and (no_curve or no_record) else []
 
 
 def _told_apart(names: list[str], below: list[list[str]], options: Options) -> list[str]:
@@ -143,11 +150,12 @@ def find_layout(lines: list[str], options: Options) -> Layout:
     preamble = "".join(lines[:header])
     if block:
         filled = [at for at in range(block, len(rows)) if any(rows[at])]
-        header = next((at for at in filled if "axis1" in map(folded, rows[at])), filled[0])
+        named = (at for at in filled if {"axis1", "activity"} & set(map(folded, rows[at])))
+        header = next(named, filled[0])
     if block and any(map(_is_datum, filter(None, rows[header]))):
         names, first_row = actilife.column_names(preamble, rows[header]), header
     else:
-        below = _continuation(rows[header + 1 :])
+        below = _continuation(rows[header + 1 :], options)
         names, first_row = _told_apart(rows[header], below, options), header + 1 + len(below)
         _check_header(names, header + 1)
     body = [row for row in rows[first_row:] if any(row)]

@@ -1,9 +1,11 @@
 """SAS and SPSS files, through pyreadstat."""
 
 import codecs
+import faulthandler
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -56,12 +58,28 @@ def _with_times(table: pd.DataFrame, shown_as: dict[str, Any], formats: dict) ->
     return table
 
 
+def _apart(read: Callable[..., Any], *given: Any, **more: Any) -> Any:
+    """Read in another process, since a damaged SPSS file can crash pyreadstat's C library."""
+    from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+
+    with ProcessPoolExecutor(1, initializer=faulthandler.disable) as process:
+        try:
+            return process.submit(read, *given, **more).result()
+        except BrokenProcessPool as error:
+            raise InputError(
+                "The file is damaged, or too large for the memory; export it again, or as CSV."
+            ) from error
+
+
 def _read(function: str, content: bytes, options: Options, **more: Any) -> tuple[Any, Any]:
     import pyreadstat
 
+    read = getattr(pyreadstat, function)
+    # A transport file's fixed fields are safe to parse here, which suits folders of small ones.
+    read = read if function == "read_xport" else partial(_apart, read)
     encoding = options.encoding and codecs.lookup(options.encoding).name
     try:
-        return getattr(pyreadstat, function)(
+        return read(
             io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True, **more
         )
     except UnicodeDecodeError as error:
