@@ -67,7 +67,7 @@ class _Imputation:
         scores = self.to_scores.swapaxes(1, 2) @ means
         scores[:, top] = groups.sum(scores[:, top])[groups.codes]
         lost = self.banded.multiply(self.gaps, means) - self.to_gaps @ scores
-        return groups.sum(self.design[:, None, :, None] * lost.swapaxes(1, 2)[:, :, None])
+        return groups.cross(self.design, lost).transpose(0, 3, 1, 2)
 
     def total(self) -> np.ndarray:
         """Return the information lost by all subjects together."""
@@ -76,10 +76,7 @@ class _Imputation:
         left, right = (side[:, :, self.n_top :] for side in sides)
         own = self.banded.dense(self.gaps) - left @ right.swapaxes(1, 2)
         total = np.tensordot(design[:, :, None] * design[:, None], own, (0, 0)).swapaxes(1, 2)
-        left, right = (
-            self.groups.sum(design[:, :, None, None] * side[:, None, :, : self.n_top])
-            for side in sides
-        )
+        left, right = (self.groups.cross(design, side[:, :, : self.n_top]) for side in sides)
         return (total - np.tensordot(left, right, ([0, 3], [0, 3]))).reshape(
             -1, len(design.T) * size
         )
@@ -94,7 +91,7 @@ def _run(
 ) -> Any:
     """Run a task on a block's equations; ``residuals`` holds B'r of its completed curves."""
     groups, design, whole = block.groups, block.design, model.banded.dense(model.complete[0])
-    cross = groups.sum(design[:, :, None] * design[:, None])[:, None]
+    cross = groups.cross(design, design)[:, None]
     imputation = _Imputation(block, model) if block.n_missing.any() else None
 
     def information(vectors: np.ndarray) -> np.ndarray:
@@ -104,7 +101,7 @@ def _run(
             product[imputation.subjects] -= imputation.times(by_term[imputation.subjects])
         return product.reshape(vectors.shape)
 
-    scores = groups.sum(design[:, :, None] * residuals[:, None]).reshape(len(groups), -1)
+    scores = groups.cross(design, residuals).reshape(len(groups), -1)
     return task(Equations(scores, information))
 
 

@@ -71,7 +71,9 @@ def bootstrap(
     seeds = seed_sequence(seed).spawn(whole_number(n_boot, "n_boot", 2))
     basis, study = basis_of(fit), Study.behind(fit)
     same = Selection([len(basis.subject), len(basis.visit)], [1, 1], [None, None])
-    plan, terms, smoother = replace(study.plan, selection=same), study.terms, study.plan.smoother
+    # Replicates need no bands of their own, so one contrast will do.
+    plan = replace(study.plan, selection=same, contrasts=study.plan.contrasts[:1, :1])
+    terms, smoother = study.terms, plan.smoother
     with Workers(n_jobs, client, progress) as workers:
         refits, redraws = zip(
             *workers.map(_replicate, seeds, study.data, plan, label="Bootstrap"), strict=True

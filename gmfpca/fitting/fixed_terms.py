@@ -114,13 +114,9 @@ class FixedTerms:
         """Return functions x places x coefficients: what `sandwich` finds the freedom of."""
         return np.array([np.kron(row, design[places(len(design))]) for row in self._banded[1]])
 
-    def support(
-        self, freedom: np.ndarray | None, n_points: int
-    ) -> tuple[dict[str, Any], list[str]]:
+    def support(self, freedom: np.ndarray, n_points: int) -> tuple[dict[str, Any], list[str]]:
         """Return the diagnostics and warnings that go with the contrasts' degrees of freedom."""
         diagnostics: dict[str, Any] = {"degrees_of_freedom": self.degrees_of_freedom}
-        if freedom is None:
-            return diagnostics, []
         names = self._banded[0]
         diagnostics["band_freedom"] = dict(zip(names, freedom.tolist(), strict=True))
         return diagnostics, scarcity_notes(names, along_grid(freedom, n_points))

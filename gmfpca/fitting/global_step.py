@@ -41,7 +41,7 @@ def fit_scores(problem: Problem, first: GlobalModel, every: Basis, plan: Plan) -
     """Fit the global model; ``every`` holds all the components of step 3."""
     open_levels = plan.selection.open_levels if plan.refine else None
     result, refinement = fit_global_model(problem, first, open_levels)
-    model, found = result.model, conclude(problem, result)
+    model, found = result.model, conclude(problem, result, plan.contrasts)
     converged = result.converged and not found.scores.unsettled
     upper, lower = np.split(model.loadings @ plan.smoother.design.T, [model.n_top])
     weights = plan.smoother.weights
@@ -49,6 +49,7 @@ def fit_scores(problem: Problem, first: GlobalModel, every: Basis, plan: Plan) -
     return Solution(
         fixed=model.fixed,
         fixed_covariances=found.fixed_covariances,
+        fixed_freedom=found.fixed_freedom,
         basis=Basis(every.subject.along(upper, weights), every.visit.along(lower, weights)),
         eigenvalues=model.variances,
         dispersion=model.dispersion,

@@ -37,6 +37,7 @@ class Solution:
 
     fixed: np.ndarray  # terms x splines
     fixed_covariances: list[np.ndarray]  # estimates for the flattened coefficients
+    fixed_freedom: np.ndarray  # functions x places, of the plan's contrasts
     basis: Basis  # the final eigenfunctions, with step 3's variance along each
     eigenvalues: np.ndarray
     dispersion: float
@@ -47,4 +48,3 @@ class Solution:
     converged: bool
     diagnostics: dict[str, Any]
     notes: list[str]
-    fixed_freedom: np.ndarray | None = None  # of the plan's contrasts

@@ -86,6 +86,19 @@ def along_grid(freedom: np.ndarray, n_points: int, at: np.ndarray | None = None)
     return 1 / np.array([np.interp(np.arange(n_points), at, row) for row in reciprocals])
 
 
+def floored_freedom(
+    freedom: np.ndarray, model: np.ndarray, robust: np.ndarray, *, most: float
+) -> np.ndarray:
+    """Return the degrees of freedom of the larger of a model's variance and a sandwich's.
+
+    That cannot dip below the model's, so only a function's excess over it is uncertain.
+    ``freedom`` is the sandwich's, functions x places; too few of them stay too few.
+    """
+    excess = np.maximum(1 - model / np.maximum(robust, model), 1 / most)[:, None]
+    raised = np.maximum(freedom, np.minimum(freedom / excess, most))
+    return np.where(freedom >= LEAST_FREEDOM, raised, freedom)
+
+
 def withheld(se: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Blank the standard errors that have too few degrees of freedom to be used."""
     return np.where(freedom >= LEAST_FREEDOM, se, np.nan)

@@ -39,6 +39,16 @@ class Groups:
         """Add up the first axis within each group."""
         return np.add.reduceat(rows, self.starts[:-1], axis=0)
 
+    def cross(self, design: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return groups x terms x ...: the design's transpose times ``rows``, group by group."""
+        flat = rows.reshape(len(rows), np.prod(rows.shape[1:], dtype=int))
+        sums = np.empty((len(self), design.shape[1], flat.shape[1]))
+        for size in np.unique(self.sizes):
+            alike = np.flatnonzero(self.sizes == size)
+            members = self.starts[alike, None] + np.arange(size)
+            sums[alike] = design[members].transpose(0, 2, 1) @ flat[members]
+        return sums.reshape(*sums.shape[:2], *rows.shape[1:])
+
     def select(self, chosen: np.ndarray) -> tuple["Groups", np.ndarray]:
         """Return the groups numbered ``chosen`` (repeats allowed) and their rows."""
         picked = Groups.of_sizes(self.sizes[chosen])

@@ -1,10 +1,12 @@
 """The last pass of step 4: the scores' posteriors, and the errors of what they share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmfpca.inference.bands import floored_freedom
+from gmfpca.inference.sandwich import sandwich
 from gmfpca.numerics.arrow import packed
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
@@ -32,6 +34,7 @@ class Conclusion(NamedTuple):
     # The fixed effects' model-based and sandwich covariances. Both count the penalty as a prior,
     # so that bands allow for the bias of smoothing.
     fixed_covariances: list[np.ndarray]
+    fixed_freedom: np.ndarray  # of the contrasts, for the larger of the two
     function_covariance: np.ndarray | None  # see `pointwise_covariance`; of a calibrated fit
 
 
@@ -46,14 +49,17 @@ def _block_scores(block: Observations, model: GlobalModel) -> Scores:
 
 def _final_pass(
     block: Observations, state: Posterior, model: GlobalModel, calibrate: bool
-) -> tuple[Scores, tuple]:
+) -> tuple[Scores, tuple, tuple]:
     (now, unsettled), design = settle(block, state, model), block.design
     sums = (
         fixed_effects.information(now, design),
-        fixed_effects.outer_gradients(now, design),
         slopes_of(now, design, second_moments(now, design)) if calibrate else None,
     )
-    return _scores(now, unsettled), sums
+    return _scores(now, unsettled), sums, (now.posterior.site, now.residuals)
+
+
+def _run(block: Observations, state: tuple, model: GlobalModel, task: Callable[..., Any]) -> Any:
+    return task(fixed_effects.equations(block, state[0], state[1], model))
 
 
 def _joined(parts: list[Scores]) -> Scores:
@@ -66,23 +72,31 @@ def solve_scores(blocks: list[Any], model: GlobalModel, workers: Workers) -> Sco
     return _joined(list(workers.map(_block_scores, blocks, model, label="Scores")))
 
 
-def conclude(problem: Problem, result: Estimate) -> Conclusion:
+def conclude(problem: Problem, result: Estimate, contrasts: np.ndarray) -> Conclusion:
     """Settle the scores under the estimated model, and measure that model's errors."""
-    parts: list[Scores] = []
+    parts, states = list[Scores](), list[tuple]()
 
     def sums() -> Iterator[tuple]:
-        for scores, part in problem.workers.map(
+        for scores, part, state in problem.workers.map(
             _final_pass, problem.blocks, result.model, problem.calibrate, states=result.states
         ):
             parts.append(scores)
+            states.append(state)
             yield part
 
-    information, outer, slopes = add_up(sums())
+    information, slopes = add_up(sums())
     penalty = result.last_step.penalty
     covariance = np.linalg.inv(information + penalty)
-    outer = outer * problem.n_subjects / (problem.n_subjects - 1)
+    found = sandwich(
+        lambda task: problem.workers.map(_run, problem.blocks, result.model, task, states=states),
+        covariance,
+        contrasts,
+    )
+    robust = found.covariance + covariance @ penalty @ covariance
+    variances = (np.sum(contrasts @ own * contrasts, axis=(1, 2)) for own in (covariance, robust))
     return Conclusion(
         _joined(parts),
-        [covariance, covariance @ (outer + penalty) @ covariance],
+        [covariance, robust],
+        floored_freedom(found.freedom, *variances, most=problem.n_subjects - 1),
         pointwise_covariance(problem, result.model, slopes) if slopes else None,
     )

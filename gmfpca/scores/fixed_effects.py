@@ -2,19 +2,10 @@
 
 import numpy as np
 
-from gmfpca.scores.posterior import Evaluated
-
-
-def by_subject(now: Evaluated, design: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return subjects x terms x ...: the design's transpose times ``rows``, subject by subject."""
-    groups = now.arrow.groups
-    flat = rows.reshape(len(rows), -1)
-    sums = np.empty((len(groups), design.shape[1], flat.shape[1]))
-    for size in np.unique(groups.sizes):
-        alike = np.flatnonzero(groups.sizes == size)
-        curves = groups.starts[alike, None] + np.arange(size)
-        sums[alike] = design[curves].transpose(0, 2, 1) @ flat[curves]
-    return sums
+from gmfpca.inference.sandwich import Equations
+from gmfpca.numerics.observations import Observations
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import Evaluated, factor
 
 
 def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
@@ -32,13 +23,25 @@ def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
         patterns, left = design, left.reshape(len(left), -1)
     outer = (patterns[:, :, None] * patterns[:, None, :]).reshape(len(patterns), -1)
     total = (outer.T @ left).reshape(n_terms, n_terms, size, size).transpose(0, 2, 1, 3)
-    shared = by_subject(now, design, coupling[:, :, :n_top].transpose(0, 2, 1))
+    shared = now.arrow.groups.cross(design, coupling[:, :, :n_top].transpose(0, 2, 1))
     shared = shared.reshape(len(shared), n_terms, n_top, size).transpose(0, 2, 1, 3)
     shared = shared.reshape(-1, n_terms * size)
     return total.reshape(n_terms * size, -1) - shared.T @ shared
 
 
-def outer_gradients(now: Evaluated, design: np.ndarray) -> np.ndarray:
-    """Return the sum over subjects of their gradients' outer products: a sandwich's filling."""
-    gradients = by_subject(now, design, now.residuals).reshape(len(now.bound), -1)
-    return gradients.T @ gradients
+def equations(
+    block: Observations, site: np.ndarray, residuals: np.ndarray, model: GlobalModel
+) -> Equations:
+    """Return a block's estimating equations, from each curve's band and its B'r."""
+    groups, design, banded, top = block.groups, block.design, model.banded, slice(model.n_top)
+    coupling = banded.multiply(site, model.loadings.T @ factor(site, groups, model).root)
+
+    def times(vectors: np.ndarray) -> np.ndarray:
+        by_term = vectors.reshape(*vectors.shape[:2], -1, banded.size)[groups.codes]
+        means = (design[:, None, None] @ by_term)[:, :, 0].swapaxes(1, 2)
+        scores = coupling.swapaxes(1, 2) @ means
+        scores[:, top] = groups.sum(scores[:, top])[groups.codes]
+        left = banded.multiply(site, means) - coupling @ scores
+        return groups.cross(design, left).transpose(0, 3, 1, 2).reshape(vectors.shape)
+
+    return Equations(groups.cross(design, residuals).reshape(len(groups), -1), times)

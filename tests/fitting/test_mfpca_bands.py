@@ -68,3 +68,12 @@ def test_visit_effects_have_the_errors_of_differences_within_subjects():
     np.testing.assert_allclose((lower + upper)[names] / 2, fit.visit_effects, atol=1e-12)
     unsmoothed = np.sqrt(1.3 * 3 / 4 / 200)  # the subjects' own variance cancels
     assert 0.2 * unsmoothed < fit.se[names].to_numpy().mean() < unsmoothed
+
+
+def test_fit_withholds_the_same_band_and_leans_on_its_model_for_the_other():
+    binary = draw(60)[0].threshold(0)
+    with pytest.warns(gmfpca.FitWarning, match="Too few subjects inform 'pair[^,]* to support"):
+        fit = gmfpca.fit(binary, "binomial", formula="pair + five", n_components=1, bin_width=0.2)
+    _, pair, five = fit.se.columns
+    assert fit.bands().upper[pair].isna().all()
+    assert ((fit.bands(joint=False).upper[five] - fit.coefficients[five]) / fit.se[five]).max() < 2.5
