@@ -136,8 +136,8 @@ def check_no_repeats(subject: pd.Index, visit: pd.Index) -> None:
         first = int((keys == keys[row]).to_numpy().argmax())
         raise InputError(
             f"Subject {subject[row]}, visit {visit[row]} is repeated, in rows {first} and {row} "
-            "(counting from 0); remove one, name more visit columns, or leave visit out to "
-            "number the curves in order."
+            "(counting from 0); name more visit columns, or leave visit out to number the curves "
+            "in order. Remove a row only if it is a copy."
         )
 
 

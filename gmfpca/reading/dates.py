@@ -15,6 +15,7 @@ from gmfpca.spelling import keyword, option
 SECOND = 1_000_000  # times are whole microseconds
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 
+_EARLIEST, _LATEST = -280 * 365 * DAY, 280 * 365 * DAY  # about as far as time zones are known
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTH = rf"(?:{_MONTHS.replace(' ', '|')})[a-z]*\.?"
 _DATE = (
@@ -232,6 +233,9 @@ def joined_timestamps(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Read `timestamps` from one column, or from one of dates and one of clock times."""
     wall, offset = timestamps(frame[names[0]], dayfirst, hint)
+    unreal = (wall < _EARLIEST) | (wall > _LATEST)
+    if unreal.any():
+        raise _refuse(frame[names[0]], unreal, "which is centuries away; correct it")
     if len(names) == 1:
         return wall, offset
     return wall // DAY * DAY + clock_times(frame[names[1]]), None

@@ -75,6 +75,11 @@ def _may_be_grid(prefix: str, run: list[Any]) -> bool:
     return is_clock or _is_even(points)
 
 
+def has_long_run(names: Sequence[Any]) -> bool:
+    """Tell whether more names are numbered alike than a device has axes."""
+    return any(len(run) > 3 for _, run in _families(names))
+
+
 def prefix_of(run: list[Any]) -> str:
     """Return what precedes the number in the names of a run."""
     return _families(run[:1])[0][0]

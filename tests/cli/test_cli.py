@@ -88,6 +88,35 @@ def test_predict_repeats_the_reading_and_the_preparation(table, capsys):
     assert len(gmfpca.load("out/fit.nc").curves) == 120
 
 
+def test_predict_repeats_the_reading_of_records(table):
+    records = table.melt(["id", "day"], var_name="s", value_name="y")
+    records = records.assign(s=records["s"].str[1:].astype(int), off=0)
+    records.loc[0, "y"], records.loc[1, "off"] = -999, 1
+    records.to_csv("long.csv", index=False)
+    layout = "--subject id --visit day --time s --value y --nonwear off --missing -999 --step 2"
+    assert run(f"fit long.csv --family poisson --components 1 {layout} --out out") == 0
+    assert run("predict out long.csv --out new") == 0
+    expected = table[POINTS].to_numpy(float).reshape(-1, 12, 2).sum(axis=2)
+    expected[:2, 0] = np.nan
+    for folder in ("out", "new"):
+        np.testing.assert_array_equal(gmfpca.load(f"{folder}/fit.nc").curves.values, expected)
+
+
+def test_messages_name_flags_and_leave_the_users_text_alone(table, capsys):
+    table.rename(columns={"id": "bin_width time=3"}).to_csv("counts.csv", index=False)
+    assert run(f"{FIT} --out out") == 2
+    assert (
+        "--subject id is not a column; choose among 'bin_width time=3'" in capsys.readouterr().err
+    )
+    table.to_csv("counts.csv", index=False)
+    pd.DataFrame({"who": ["001"], "age": [50]}).to_csv("people.csv", index=False)
+    assert run(f"{FIT} --covariates people.csv --out out") == 2
+    assert (
+        "--covariates has no column 'id'; name its subject column with --on"
+        in capsys.readouterr().err
+    )
+
+
 def test_sampler_flags_reach_the_sampler():
     flags = "--sampler native --draws 10 --tune 5 --chains 2 --seed 4 --prior half-cauchy"
     assert run(f"{FIT} {flags} --prior-scale 3 --grid-step 2 --out out") == 0
@@ -141,6 +170,8 @@ def test_labels_are_not_formulas_in_a_spreadsheet(table):
         (f"{FIT} --sampler native --draws 1", "--draws"),
         (f"{FIT} --formula height", "height"),
         (f"{FIT} --jobs 0", "--jobs"),
+        (f"{FIT} --step 2", "--coarsen"),
+        ("bin-widths counts.csv --subject id --family gaussian --widths 2 4", "gaussian"),
         (f"{FIT} --scheduler nowhere", "port"),
         ("predict counts.csv counts.csv", "not a saved fit"),
     ],

@@ -137,6 +137,7 @@ def test_jitter_is_removed_and_reported():
         (["2024-02-28 08:00", "2024-02-28 8:61"], "not a timestamp"),
         (["2024-02-28 08:00Z", "2024-02-28 09:00"], "offset from UTC"),
         (["2024-02-27", "2024-02-28"], "two times of day"),
+        (["0024-02-28 08:00", "0024-02-28 09:00"], "centuries away"),
         ([1.7e9, 1.7e9 + 60], "Unix time"),
         (pd.date_range("2024-01-01", periods=9, freq="10ms"), "8,640,000 points"),
     ],

@@ -170,6 +170,21 @@ def test_mortality_of_nhis_and_of_another_layout(tmp_path):
         read_table(path)
 
 
+def test_a_row_of_units_is_no_record(path):
+    path.write_text("when,n\n(local),steps\n2024-03-05 00:00,1\n2024-03-05 00:01,2\n")
+    assert read_curves(path, time="when", value="n").values[0, :2].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("hour, message", [("noon", "'noon' in line 2"), ("", "nothing in line 2")])
+def test_fitabase_hours_with_a_damaged_time_are_not_taken_for_curves(path, hour, message):
+    rows = [f"2024-03-05,{time}" + ",1" * 60 for time in (hour, "1:00 AM", "2:00 AM", "3:00 AM")]
+    path.write_text(
+        "\n".join(["Date,ActivityHour" + "".join(f",Steps{k:02}" for k in range(60)), *rows])
+    )
+    with pytest.raises(InputError, match=message):
+        read_curves(path)
+
+
 def test_a_header_far_below_other_tables(path):
     above = "".join(f'"DAILY","{k}","15/03/2024","1.5",\n' for k in range(400))
     records = "".join(f'"{k}","15/03/2024","00:0{k}:00","{k}",\n' for k in range(3))

@@ -163,6 +163,12 @@ def test_a_curve_may_have_a_time_of_its_start():
         assert Curves.from_frame(frame, "id").values.shape == (4, n)
 
 
+def test_covariates_named_like_a_devices_columns_leave_a_table_wide():
+    frame = pd.DataFrame(np.ones((4, 9))).add_prefix("t").assign(id=1, acc=0.5, axis1=2)
+    frame["time"] = pd.date_range("2024-01-12 08:00", periods=4)
+    assert Curves.from_frame(frame, "id").values.shape == (4, 9)
+
+
 def test_codes_for_missing_touch_only_the_measurements(tmp_path):
     (tmp_path / "p.csv").write_text("id,age,t1,t2,t3\n99,99,99,-0.01,Err\n2,50,1,99.0,3\n")
     with pytest.raises(InputError, match=r"'Err' in line 2.*missing='Err'"):

@@ -19,6 +19,7 @@ from gmfpca.reading.devices.source import (
     time_columns,
     with_defaults,
 )
+from gmfpca.reading.names import has_long_run
 from gmfpca.reading.options import Options
 from gmfpca.reading.tables.loading import Table
 from gmfpca.spelling import option
@@ -66,7 +67,8 @@ def _device_clock(table: Table, stamps: list[Any], options: Options) -> np.ndarr
 def recognise(table: Table, options: Options) -> Source | None:
     """Name the columns of an export."""
     frame, has_header = table.frame, header.is_export(table.preamble)
-    if not has_header and (options.value is not None or not first_column(frame, "Axis1", "Axis 1")):
+    has_axes = first_column(frame, "Axis1", "Axis 1") and not has_long_run(list(frame.columns))
+    if not has_header and (options.value is not None or not has_axes):
         return None
     stamps = time_columns(frame, "Timestamp", "DateTime", "Date Time", "Date", "Time", "Epoch")
     if len(stamps) == 1 and holds(frame[stamps[0]]) == "dates":

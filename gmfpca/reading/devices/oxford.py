@@ -6,6 +6,7 @@ from gmfpca.arguments import folded, matching
 from gmfpca.reading.cells import to_numbers
 from gmfpca.reading.dates import holds
 from gmfpca.reading.devices.source import Source, first_column, leaves_time_to, with_defaults
+from gmfpca.reading.names import has_long_run
 from gmfpca.reading.options import Options
 from gmfpca.reading.tables.loading import Table
 
@@ -27,7 +28,7 @@ def recognise(table: Table, options: Options) -> Source | None:
     time, value = first_column(frame, "time"), first_column(frame, "acc")
     if None in (time, value) or not leaves_time_to(options, [time]):
         return None
-    if holds(frame[time]) != "timestamps":
+    if holds(frame[time]) != "timestamps" or has_long_run(list(frame.columns)):
         return None
     known = ["acc", "imputed", *_ACTIVITIES.split()]
     return Source(
