@@ -39,8 +39,11 @@ class MixedDesign:
     random: list[RandomTerm]
 
     @classmethod
-    def learn(cls, formula: str, table: pd.DataFrame) -> "MixedDesign":
-        """Parse a right-hand side such as ``"case + (1 + years | id)"``."""
+    def learn(cls, formula: str, table: pd.DataFrame, by_curve: bool = False) -> "MixedDesign":
+        """Parse a right-hand side such as ``"case + (1 + years | id)"``.
+
+        ``by_curve`` allows an effect for each curve, which only counts can tell from their noise.
+        """
         if not isinstance(formula, str) or "~" in _outline(formula).strip()[1:]:
             raise InputError(
                 f"{option('formula', formula)}: give the right side only, like {_EXAMPLE}."
@@ -59,7 +62,7 @@ class MixedDesign:
         terms = [term for part in random_parts for term in _random_terms(part, table)]
         terms.sort(key=lambda term: len(term.labels))
         for term in terms:
-            _check_replication(term)
+            _check_replication(term, by_curve)
         _check_nesting(terms)
         return cls(fixed, terms)
 
@@ -145,16 +148,18 @@ def groups_of(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.I
     return codes, pd.Index(first.iloc[:, 0].array, name=columns[0], tupleize_cols=False)
 
 
-def _check_replication(term: RandomTerm) -> None:
+def _check_replication(term: RandomTerm, by_curve: bool) -> None:
     n_rows, n_effects = term.matrix.shape
     n_groups = len(term.labels)
     if n_groups < 2:
         raise InputError(f"Random term {term} has one group, so no variance; remove the term.")
+    if n_groups == n_rows and by_curve and n_effects == 1:
+        return
     if n_groups == n_rows:
         raise InputError(
             f"Random term {term} has no replication: each {term.group} has one curve, so its "
             "effect cannot be told from that curve's noise. Group by a column that several "
-            "curves share, or remove the term."
+            "curves share, or remove the term: the bands allow for variation between curves anyway."
         )
     if n_groups * n_effects >= n_rows:
         raise InputError(

@@ -13,9 +13,10 @@ from gmfpca.spelling import option
 _DRAWS = 10_000  # puts a 95% multiplier within about half a percent
 # A group of three subjects has about 2, for which a joint band is fifty standard errors wide.
 LEAST_FREEDOM = 2.5
+_LEAST_EXCESS = 0.2  # a sandwich that agrees with the model may hide this share by chance
 _NORMAL_FREEDOM = 1e12  # stands for infinity
 _BISECTIONS = 30  # of a multiplier's logarithm
-_PLACES = 13  # every two hours of a day: who is observed changes slowly along the grid
+N_PLACES = 13  # every two hours of a day: who is observed changes slowly along the grid
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
@@ -77,7 +78,7 @@ def band_multiplier(
 
 def places(n_points: int) -> np.ndarray:
     """Return the points at which degrees of freedom are worked out."""
-    return np.unique(np.linspace(0, n_points - 1, _PLACES).round().astype(int))
+    return np.unique(np.linspace(0, n_points - 1, N_PLACES).round().astype(int))
 
 
 def along_grid(freedom: np.ndarray, n_points: int, at: np.ndarray | None = None) -> np.ndarray:
@@ -86,17 +87,14 @@ def along_grid(freedom: np.ndarray, n_points: int, at: np.ndarray | None = None)
     return 1 / np.array([np.interp(np.arange(n_points), at, row) for row in reciprocals])
 
 
-def floored_freedom(
-    freedom: np.ndarray, model: np.ndarray, robust: np.ndarray, *, most: float
-) -> np.ndarray:
+def floored_freedom(freedom: np.ndarray, model: np.ndarray, robust: np.ndarray) -> np.ndarray:
     """Return the degrees of freedom of the larger of a model's variance and a sandwich's.
 
     That cannot dip below the model's, so only a function's excess over it is uncertain.
     ``freedom`` is the sandwich's, functions x places; too few of them stay too few.
     """
-    excess = np.maximum(1 - model / np.maximum(robust, model), 1 / most)[:, None]
-    raised = np.maximum(freedom, np.minimum(freedom / excess, most))
-    return np.where(freedom >= LEAST_FREEDOM, raised, freedom)
+    excess = np.maximum(1 - model / np.maximum(robust, model), _LEAST_EXCESS)[:, None]
+    return np.where(freedom >= LEAST_FREEDOM, freedom / excess, freedom)
 
 
 def withheld(se: np.ndarray, freedom: np.ndarray) -> np.ndarray:

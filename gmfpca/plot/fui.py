@@ -25,7 +25,7 @@ def fui_coefficients(
     Parameters
     ----------
     result : FuiFit
-        From `fui`; one without standard errors is drawn without bands.
+        From `fui`.
     terms : str or list of str, optional
         By default, all.
     level : float
@@ -41,7 +41,7 @@ def fui_coefficients(
     """
     check_type(result, "result", FuiFit, "the result of fui()")
     terms = chosen_terms(list(result.coefficients.columns), terms)
-    kinds = [("joint", 0.15), ("pointwise", 0.3)] * (result.diagnostics["inference"] != "none")
+    kinds = [("joint", 0.15), ("pointwise", 0.3)]
     bands = {kind: result.bands(level, joint=kind == "joint") for kind, _ in kinds}
     grid, axes = result.curves.grid, panels(ax, len(terms))
     for axis, term in zip(axes, terms, strict=True):
@@ -59,6 +59,5 @@ def fui_coefficients(
     family = get_family(result.family)
     scale = family.link_label if family.binned else "Coefficient"
     axes[0].set_ylabel(scale)
-    if kinds or raw:
-        axes[0].legend(frameon=False, fontsize=8)
+    axes[0].legend(frameon=False, fontsize=8)
     return axes

@@ -97,6 +97,6 @@ def conclude(problem: Problem, result: Estimate, contrasts: np.ndarray) -> Concl
     return Conclusion(
         _joined(parts),
         [covariance, robust],
-        floored_freedom(found.freedom, *variances, most=problem.n_subjects - 1),
+        np.minimum(floored_freedom(found.freedom, *variances), problem.n_subjects - 1),
         pointwise_covariance(problem, result.model, slopes) if slopes else None,
     )

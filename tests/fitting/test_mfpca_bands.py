@@ -76,4 +76,6 @@ def test_fit_withholds_the_same_band_and_leans_on_its_model_for_the_other():
         fit = gmfpca.fit(binary, "binomial", formula="pair + five", n_components=1, bin_width=0.2)
     _, pair, five = fit.se.columns
     assert fit.bands().upper[pair].isna().all()
-    assert ((fit.bands(joint=False).upper[five] - fit.coefficients[five]) / fit.se[five]).max() < 2.5
+    assert (
+        (fit.bands(joint=False).upper[five] - fit.coefficients[five]) / fit.se[five]
+    ).max() < 2.5

@@ -25,7 +25,6 @@ class Bootstrap(NamedTuple):
     """The uncertainty of the raw coefficients' coordinates, and how the refits went."""
 
     covariance: np.ndarray  # terms x size x size
-    degrees_of_freedom: float
     unconverged: float  # share of the refits
     interpolated: float  # share of the usable points' refits that had no estimate
 
@@ -98,7 +97,6 @@ def bootstrap_covariance(
     return Bootstrap(
         # Resampling n subjects gives the variance that divides by n, not by n less what was fitted.
         covariance * (units.max() + 1) / freedom,
-        1 / (1 / freedom + 1 / (n_boot - 1)),
         float(unconverged / estimated),
         float(1 - estimated / (n_boot * smoother.usable.sum())),
     )

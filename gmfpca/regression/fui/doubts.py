@@ -9,9 +9,9 @@ import pandas as pd
 from gmfpca.spelling import option
 
 _INFLATED_VARIANCE = 25.0  # on the link scale
-_FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10
-_TOLERATED_SHARE = 0.05
-_TOLERATED_RATIO = 1.2
+_FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10  # below these, a standard error is off by a sixth
+_TOLERATED_SHARE = 0.05  # of the refits: fewer barely move a standard error
+_OVERDISPERSED = 1.2  # the fitted effects keep the ratio of a model that holds below 1
 
 
 def of_points(points: pd.DataFrame, generalized: bool, random_variance: np.ndarray) -> list[str]:
@@ -53,22 +53,19 @@ def of_points(points: pd.DataFrame, generalized: bool, random_variance: np.ndarr
     ]
 
 
-def of_inference(diagnostics: Mapping[str, Any], n_boot: int, n_subjects: int) -> list[str]:
-    """Describe why the standard errors may be wrong."""
-    if diagnostics["inference"] == "analytic":
-        # The second part allows for the sandwich estimate's own error.
-        limit = _TOLERATED_RATIO + 2 / np.sqrt(2 * (n_subjects - 1))
-        ratios = {t: ratio for t, ratio in diagnostics["sandwich_ratio"].items() if ratio > limit}
-        if not ratios:
-            return []
-        return [
-            f"The analytic bands of {', '.join(map(repr, ratios))} look too narrow: they take the "
-            "noise as independent along the grid and equal between curves, and without that the "
-            f"standard errors are up to {max(ratios.values()):.1f} times as large. Give "
-            f"{option('n_boot', 200)} for bands that do not assume it."
-        ]
-    if diagnostics["inference"] == "none":
-        return []
+def of_variation(pearson: float) -> list[str]:
+    """Say if counts vary more than the model allows, given a typical point's Pearson ratio."""
+    note = (
+        f"The counts vary {pearson:.1f} times as much as the model allows, as they do when a "
+        "subject's visits differ. The bands hold, but the intercept then includes that variation. "
+        f"Add (1 | subject:visit) to the formula or, for counts without trials, give "
+        f"{option('family', 'negative_binomial')}."
+    )
+    return [note] if pearson > _OVERDISPERSED else []
+
+
+def of_bootstrap(diagnostics: Mapping[str, Any], n_boot: int, n_subjects: int) -> list[str]:
+    """Describe why the bootstrap's standard errors may be wrong."""
     reasons = [
         (
             n_boot < _FEW_RESAMPLES,

@@ -48,6 +48,7 @@ class Estimates:
     modes: np.ndarray  # points x nodes, float32, of the standard normal u
     inverse_curvature: np.ndarray  # points x searched x searched, of the loss
     unscaled: np.ndarray  # points x terms x terms; for Gaussian curves, (X'V^-1 X)^-1
+    pearson: np.ndarray  # points: the mean squared standardised residual of a count at the modes
     n_observed: np.ndarray  # points
     estimable: np.ndarray  # points: the observed curves determine every term
     constant: np.ndarray  # points: the outcome leaves nothing to search for
@@ -57,7 +58,7 @@ class Estimates:
     @classmethod
     def blank(cls, model: Model, family: Family, size: np.ndarray) -> "Estimates":
         """Make room for the points of ``size`` (rows x points), and see which are estimable."""
-        n_points, n_terms, n_theta = size.shape[1], model.fixed.shape[1], len(model.free)
+        n_points, n_terms, n_theta = size.shape[1], model.fixed.shape[1], len(model.on_diagonal)
         n_searched = n_theta + n_terms * family.binned
         return cls(
             np.full((n_points, n_terms), np.nan),
@@ -66,6 +67,7 @@ class Estimates:
             np.zeros((n_points, len(model.tree.depth)), dtype=np.float32),
             np.zeros((n_points, n_searched, n_searched)),
             np.zeros((n_points, n_terms, n_terms)),
+            np.zeros(n_points),
             np.count_nonzero(size, axis=0),
             is_estimable(model, size > 0, np.ones(len(model.subjects))),
             *np.zeros((3, n_points), dtype=bool),

@@ -13,7 +13,7 @@ _REPLICATE_TOLERANCE, _REPLICATE_STEPS = 1e-4, 100  # a hundredth of a standard 
 _START, _OFF_BOUNDARY = 0.7, 0.3  # standardised SDs: a usual one, and one that has a gradient
 # A standardised coefficient with a larger variance is on its way to infinity.
 _SEPARATED_VARIANCE = 25.0
-_PRIOR_SD = 2.5  # of the standardised parameters, where the likelihood has no maximum
+PRIOR_SD = 2.5  # of the standardised parameters, where the likelihood has no maximum
 
 
 def fit_block(block: Block, model: Model, family: Family) -> Estimates:
@@ -106,8 +106,8 @@ def _with_prior(loss: Loss, centre: np.ndarray, where: np.ndarray) -> Loss:
 
     def penalised(parameters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = loss(parameters, points)
-        distance = (parameters - centre[points]) * where[points, None] / _PRIOR_SD
-        return value + np.sum(distance**2, axis=1) / 2, gradient + distance / _PRIOR_SD
+        distance = (parameters - centre[points]) * where[points, None] / PRIOR_SD
+        return value + np.sum(distance**2, axis=1) / 2, gradient + distance / PRIOR_SD
 
     return penalised
 
@@ -137,6 +137,19 @@ def _fit_generalized(
         search(np.flatnonzero(fit.separated))
         loss(np.hstack([fit.beta, fit.theta])[points], points)
         fit.modes[:] = loss.modes.T
+        if family.discrete and not model.dispersed:
+            fit.pearson[points] = _pearson(fit, model, family, y, size)[points]
+
+
+def _pearson(
+    fit: Estimates, model: Model, family: Family, y: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    eta, effects = model.fixed @ np.nan_to_num(fit.beta).T, model.effects(fit.theta, fit.modes.T)
+    for column, nodes in zip(model.random.T, model.row_nodes.T, strict=True):
+        eta += column[:, None] * effects[nodes]
+    rate = family.inverse_link(eta)
+    squares = (y - size * rate) ** 2 / np.maximum(family.variance(rate, size, 1.0), 1e-300)
+    return squares.sum(axis=0) / np.maximum(fit.n_observed, 1)
 
 
 def _refit_generalized(
@@ -176,7 +189,7 @@ def _refit_generalized(
 
 def _off_the_boundary(fit: Estimates, model: Model) -> Minimum:
     """Return the full fit as a start, with each SD near zero moved to where it has a gradient."""
-    inverse, n_theta = fit.inverse_curvature.copy(), len(model.free)
+    inverse, n_theta = fit.inverse_curvature.copy(), len(model.on_diagonal)
     variances = np.einsum("saa->sa", inverse)
     least = np.minimum(np.sqrt(variances[:, -n_theta:]), _OFF_BOUNDARY) * model.on_diagonal
     theta = np.where(np.abs(fit.theta) < least, np.copysign(least, fit.theta), fit.theta)

@@ -11,23 +11,24 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.mixed_formulas import MixedDesign
 from gmfpca.data.requirements import check_curves, check_response
 from gmfpca.errors import InputError, warn
-from gmfpca.families import NAMES, get_family
+from gmfpca.families import get_family
 from gmfpca.families.record import Family
+from gmfpca.inference.bands import along_grid, scarcity_notes
 from gmfpca.numerics.groups import is_nested
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.fui import components
 from gmfpca.regression.fui import doubts as fui_warnings
-from gmfpca.regression.fui.analytic import Analytic, analytic_covariance
-from gmfpca.regression.fui.bootstrap import Bootstrap, bootstrap_covariance, draw_resamples
+from gmfpca.regression.fui.analytic import analytic_covariance
+from gmfpca.regression.fui.bootstrap import bootstrap_covariance, draw_resamples
+from gmfpca.regression.fui.errors import Errors
 from gmfpca.regression.fui.estimates import Block, Estimates
 from gmfpca.regression.fui.fitting import fit_block
+from gmfpca.regression.fui.generalized import dispersion_of
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.result import FuiFit
-from gmfpca.regression.fui.smoothing import GapSmoother, Smoothed
+from gmfpca.regression.fui.smoothing import GapSmoother
 from gmfpca.spelling import option
-
-_DEFAULT_RESAMPLES = 100  # puts a standard error within 7%
 
 
 def fui(
@@ -51,12 +52,13 @@ def fui(
         A missing cell is left out of its own point's model only.
     formula : str
         A right-hand side in lme4's syntax, such as ``"case + sex + (1 + years | id)"``. Groups
-        may be nested, as in ``(1 | id/session)``, but not crossed.
-    family : {"gaussian", "binomial", "poisson"}
+        may be nested, as in ``(1 | id/session)``, but not crossed. Counts may have an effect for
+        each curve, ``(1 | subject:visit)``.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
         Fitted by REML, or by the Laplace approximation with the curves' trials or exposure.
     n_boot : int, optional
-        Resamples of the subjects for the standard errors. By default, Gaussian curves get analytic
-        ones and the others 100 resamples. With 0, only Gaussian curves get standard errors.
+        Resamples of the subjects for the standard errors. By default, and with 0, these come from
+        the subjects' influences instead, which takes no refits.
     seed : int or Generator, optional
         For the resamples.
     periodic : bool
@@ -75,14 +77,14 @@ def fui(
     FuiFit
     """
     check_curves(curves)
-    offered = [name for name in NAMES if get_family(name).dispersion is None]
-    distribution = get_family(one_of(family, "family", offered))
+    distribution = get_family(family)
     data = Block(curves.values, check_response(curves, distribution))
-    n_boot, knots = _resample_count(n_boot, distribution), whole_number(knots, "knots")
+    n_boot, knots = _resample_count(n_boot), whole_number(knots, "knots")
     periodic, seeds = bool(one_of(periodic, "periodic", (False, True))), seed_sequence(seed)
-    design = MixedDesign.learn(formula, curves.table)
+    design = MixedDesign.learn(formula, curves.table, _tells_curves_apart(distribution, data))
+    random = [t.matrix for t in design.random], [t.codes for t in design.random]
     model = Model.build(
-        design.fixed.matrix, [t.matrix for t in design.random], [t.codes for t in design.random]
+        design.fixed.matrix, *random, distribution.binned and bool(distribution.dispersion)
     )
     units = _resampling_units(curves, design)[model.order]
     resamples, redrawn = draw_resamples(model, units, n_boot, seeds)
@@ -99,16 +101,15 @@ def fui(
         smooth = smoother.smooth_each(raw.T)
         basis, names = smoother.smoother.orthonormal, design.fixed.names
 
-        roots, diagnostics = None, dict[str, Any](inference="none")
+        pairs = list(zip(blocks, fits, strict=True))
+        analytic = analytic_covariance(model, distribution, pairs, units, smoother, workers)
         if n_boot:
-            pairs = list(zip(blocks, fits, strict=True))
             boot = bootstrap_covariance(
                 model, distribution, pairs, resamples, units, smoother, workers
             )
-            roots, diagnostics = _from_bootstrap(boot, smooth, names, redrawn)
-        elif not distribution.binned:
-            analytic = analytic_covariance(model, data, fit, smoother, workers)
-            roots, diagnostics = _from_analytic(analytic, smooth, names)
+            errors = Errors.resampled(boot, analytic, smooth, n_boot, redrawn)
+        else:
+            errors = Errors.analytic(analytic, smooth, basis)
 
         effects = components.predicted_effects(model, fit, [len(t.names) for t in design.random])
         smooth_effects = [
@@ -120,7 +121,12 @@ def fui(
     points = _points(model, fit).set_axis(grid)
     spread = np.einsum("saa->s", fit.covariances(model))
     messages = fui_warnings.of_points(points, distribution.binned, spread)
-    messages += fui_warnings.of_inference(diagnostics, n_boot, int(units.max()) + 1)
+    diagnostics = errors.diagnostics(names)
+    messages += fui_warnings.of_variation(float(np.median(fit.pearson[usable])))
+    messages += (
+        fui_warnings.of_bootstrap(diagnostics, n_boot, int(units.max()) + 1) if n_boot else []
+    )
+    messages += scarcity_notes(names, along_grid(errors.freedom, len(grid)))
     warn(*messages)
     return FuiFit(
         formula=formula,
@@ -137,18 +143,21 @@ def fui(
         _basis=basis,
         _raw_effects=effects,
         _smooth_effects=smooth_effects,
-        _roots=roots,
+        _roots=errors.roots,
+        _least_se=errors.least_se,
     )
 
 
-def _resample_count(n_boot: Any, family: Family) -> int:
-    if n_boot is None:
-        return _DEFAULT_RESAMPLES if family.binned else 0
-    if whole_number(n_boot, "n_boot", 0) == 1:
-        raise InputError(
-            f"{option('n_boot', 1)} gives no spread; give 100 or so, or 0 for no bootstrap."
-        )
-    return int(n_boot)
+def _resample_count(n_boot: Any) -> int:
+    if n_boot is not None and whole_number(n_boot, "n_boot", 0) == 1:
+        raise InputError(f"{option('n_boot', 1)} gives no spread; give 100 or so, or 0.")
+    return int(n_boot or 0)
+
+
+def _tells_curves_apart(family: Family, data: Block) -> bool:
+    """Tell whether one cell shows an effect of its own curve: a count does, by its variance."""
+    several_trials = data.size is not None and bool(np.any(data.size > 1))
+    return family.binned and (several_trials or not family.bounded)
 
 
 def _resampling_units(curves: Curves, design: MixedDesign) -> np.ndarray:
@@ -164,31 +173,6 @@ def _check_usable(usable: np.ndarray) -> None:
             "the others the outcome is constant, or the observed curves do not determine every "
             "term. Check the values and the threshold, or remove terms."
         )
-
-
-def _from_bootstrap(
-    boot: Bootstrap, smooth: Smoothed, names: list[str], redrawn: int
-) -> tuple[np.ndarray, dict[str, Any]]:
-    return smooth.roots(boot.covariance), {
-        "inference": "bootstrap",
-        "degrees_of_freedom": dict.fromkeys(names, boot.degrees_of_freedom),
-        "redrawn": redrawn,
-        "unconverged": boot.unconverged,
-        "interpolated": boot.interpolated,
-    }
-
-
-def _from_analytic(
-    analytic: Analytic, smooth: Smoothed, names: list[str]
-) -> tuple[np.ndarray, dict[str, Any]]:
-    roots = smooth.roots(analytic.covariance)
-    sizes = np.linalg.norm([smooth.roots(analytic.sandwich), roots], axis=(2, 3))
-    ratios = np.divide(sizes[0], sizes[1], out=np.ones(len(names)), where=sizes[1] > 0)
-    return roots, {
-        "inference": "analytic",
-        "degrees_of_freedom": dict(zip(names, analytic.degrees_of_freedom.tolist(), strict=True)),
-        "sandwich_ratio": dict(zip(names, ratios.tolist(), strict=True)),
-    }
 
 
 def _points(model: Model, fit: Estimates) -> pd.DataFrame:
@@ -213,4 +197,7 @@ def _variances(design: MixedDesign, model: Model, fit: Estimates, family: Family
         first += len(term.names)
     if not family.binned:
         columns["noise"] = np.where(fit.estimable, fit.noise, np.nan)
+    if model.dispersed:
+        searched = fit.estimable & ~fit.constant
+        columns["dispersion"] = np.where(searched, dispersion_of(fit.theta[:, -1]), np.nan)
     return pd.DataFrame(columns).rename_axis(columns="component")

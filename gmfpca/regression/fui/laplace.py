@@ -139,11 +139,34 @@ def _add_gradient(
 
 
 @kernel
+def _add_size_gradient(
+    count: float,
+    y: np.ndarray,
+    size: np.ndarray,
+    n_rows: int,
+    cells: np.ndarray,
+    by_form: np.ndarray,
+) -> None:
+    """Add up the gradients in the logistic form's offsets and sizes, after `_add_gradient`."""
+    n_points = by_form.shape[1]
+    for j in range(n_rows):
+        for s in range(n_points):
+            k = j * n_points + s
+            softplus = cells[LOSS, j, s] + y[k] * cells[ETA, j, s]
+            determinant = cells[SPARE, j, s] * cells[WEIGHT, j, s] / 2
+            through_mode = (y[k] - cells[RESIDUAL, j, s]) * cells[MOVE, j, s]
+            share = count / size[k] if size[k] > 0 else 0.0
+            by_form[0, s] += count * cells[SKEW, j, s]
+            by_form[1, s] += share * (softplus + determinant - through_mode)
+
+
+@kernel
 def laplace_loss(
     layout: Layout,
     binomial: bool,
     y: np.ndarray,
     size: np.ndarray,
+    offset: np.ndarray,
     counts: np.ndarray,
     beta: np.ndarray,
     factor: np.ndarray,
@@ -151,11 +174,13 @@ def laplace_loss(
     loss: np.ndarray,
     by_beta: np.ndarray,
     by_factor: np.ndarray,
+    by_form: np.ndarray,
 ) -> None:
     """Add up the loss and its gradients over subjects, each taken ``counts`` times.
 
-    ``y`` and ``size`` are rows x points, flattened. ``modes`` (nodes x points) gives the start
-    and receives the result. The loss is infinite at a point where a mode was not found.
+    ``y``, ``size`` and ``offset`` (empty if there is none) are rows x points, flattened. ``modes``
+    (nodes x points) gives the start and receives the result. ``by_beta`` and ``by_factor`` start
+    with an axis of one, or of the subjects. The loss is infinite where a mode was not found.
     """
     n_effects, n_points = factor.shape[1:]
     most_rows = most_nodes = 0
@@ -180,6 +205,8 @@ def laplace_loss(
         own_y, own_size = y[top * n_points : bottom * n_points], size[top * n_points :]
 
         predict(x, z, nodes, beta, factor, u, loading, cells[ETA])
+        for k in range(len(own_y) if len(offset) else 0):
+            flat[ETA, k] += offset[top * n_points + k]
         find_modes(
             binomial,
             own_y,
@@ -208,4 +235,7 @@ def laplace_loss(
             for s in range(n_points):
                 adjoint[node, 0, s] -= step[node, 0, s]
         project(nodes, loading, adjoint, cells[MOVE])
-        _add_gradient(counts[i], x, z, nodes, u, adjoint, spread, cells, by_beta, by_factor)
+        at = i % len(by_beta)
+        _add_gradient(counts[i], x, z, nodes, u, adjoint, spread, cells, by_beta[at], by_factor[at])
+        if len(offset):
+            _add_size_gradient(counts[i], own_y, own_size, len(x), cells, by_form)

@@ -1,12 +1,12 @@
 """The design that all grid points share, arranged for elimination."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from gmfpca.numerics.groups import Groups
 
@@ -64,41 +64,33 @@ class Model:
     fixed: np.ndarray  # rows x terms
     random: np.ndarray  # rows x effects
     codes: np.ndarray  # rows x effects, the group of each effect
-    levels: list[np.ndarray]  # the effects of each depth of nesting, outermost first
     free: np.ndarray  # theta x 2, positions in the factor
     fixed_scale: np.ndarray  # terms x terms, from standardised coefficients to the user's
     random_scale: np.ndarray  # effects x effects, likewise
+    dispersed: bool  # whether theta ends with the SD that stands for the family's dispersion
 
     @classmethod
     def build(
-        cls, fixed: np.ndarray, random: Sequence[np.ndarray], codes: Sequence[np.ndarray]
+        cls,
+        fixed: np.ndarray,
+        random: Sequence[np.ndarray],
+        codes: Sequence[np.ndarray],
+        dispersed: bool = False,
     ) -> "Model":
         """Arrange the fixed design and each random term's columns and groups, outermost first."""
         order = np.lexsort(tuple(codes[::-1]))
         widths = [matrix.shape[1] for matrix in random]
         fixed_scale = _standardiser(fixed)
         random_scale = linalg.block_diag(*map(_standardiser, random))
-        n_groups = np.repeat([own.max() + 1 for own in codes], widths)
         return cls(
             order,
             fixed[order] @ fixed_scale,
             np.hstack(random)[order] @ random_scale,
             np.repeat(np.column_stack(codes)[order], widths, axis=1),
-            [np.flatnonzero(n_groups == count) for count in np.unique(n_groups)],
             np.ascontiguousarray(np.argwhere(linalg.block_diag(*map(np.tri, widths)))),
             fixed_scale,
             random_scale,
-        )
-
-    def select(self, subjects: np.ndarray) -> "Model":
-        """Return the model of some subjects, on the same scales."""
-        rows = self.subjects.select(subjects)[1]
-        return replace(
-            self,
-            order=self.order[rows],
-            fixed=self.fixed[rows],
-            random=self.random[rows],
-            codes=self.codes[rows],
+            dispersed,
         )
 
     @cached_property
@@ -116,10 +108,6 @@ class Model:
         """The nodes that each row loads on, rows x effects."""
         return self.tree.leaf_nodes[Groups(self.tree.leaf_rows).codes]
 
-    def groups(self, effect: int) -> Groups:
-        """Return the rows of each group that has its own value of an effect."""
-        return Groups.of_sizes(np.unique(self.row_nodes[:, effect], return_counts=True)[1])
-
     def freedom(self, codes: np.ndarray) -> int:
         """Count the groups, less the fixed terms that vary between them only; at least one."""
         groups, order = Groups.sorting(codes)
@@ -128,31 +116,21 @@ class Model:
         between = np.linalg.eigvalsh(within.T @ within / len(fixed)) < 1e-10
         return max(len(groups) - int(between.sum()), 1)
 
-    @cached_property
-    def _incidence(self) -> sparse.csr_array:
-        nodes = self.tree.leaf_nodes.ravel()
-        return sparse.csr_array((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))))
-
-    def node_sums(self, by_leaf: np.ndarray) -> np.ndarray:
-        """Add up leaves x effects x ... into nodes x ...."""
-        sums = self._incidence @ by_leaf.reshape(self.tree.leaf_nodes.size, -1)
-        return sums.reshape(-1, *by_leaf.shape[2:])
-
     @property
     def on_diagonal(self) -> np.ndarray:
-        """Which entries of theta lie on the factor's diagonal."""
-        return self.free[:, 0] == self.free[:, 1]
+        """Which entries of theta are SDs: those on the factor's diagonal, and a dispersion's."""
+        return np.array([*(self.free[:, 0] == self.free[:, 1]), *[True] * self.dispersed])
 
     def factor(self, theta: np.ndarray) -> np.ndarray:
         """Spread points x theta into effects x effects x points."""
         factor = np.zeros((*self.random_scale.shape, len(theta)))
-        factor[self.free[:, 0], self.free[:, 1]] = theta.T
+        factor[self.free[:, 0], self.free[:, 1]] = theta.T[: len(self.free)]
         return factor
 
     def effects(self, theta: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """Turn the modes of ``u`` (nodes x points) into effects of the standardised columns."""
         effects = np.zeros_like(modes)
-        for value, (row, column) in zip(theta.T, self.free, strict=True):
+        for value, (row, column) in zip(theta.T, self.free, strict=False):
             nodes = np.flatnonzero(self.tree.depth == row)
             effects[nodes] += value * modes[self.tree.paths[nodes, column]]
         return effects

@@ -12,9 +12,8 @@ from gmfpca.data.mixed_formulas import MixedDesign
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
-from gmfpca.inference.bands import band_multiplier
+from gmfpca.inference.bands import along_grid, band_multiplier, withheld
 from gmfpca.results.bands import Bands
-from gmfpca.spelling import option
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -32,6 +31,7 @@ class FuiFit:
     variances : DataFrame
         Grid x component: the pointwise variances and covariances of the random effects, named like
         ``"years | id"`` and ``"Intercept, years | id"``, and for Gaussian curves ``"noise"``.
+        The negative binomial's theta is ``"dispersion"``.
     points : DataFrame
         A row for each grid point: ``n_observed``, and the flags ``estimable``, ``constant``,
         ``separated``, ``singular`` and ``converged``.
@@ -56,14 +56,12 @@ class FuiFit:
     # For each random term, groups x effects x points (float32), and groups x effects x size.
     _raw_effects: list[np.ndarray]
     _smooth_effects: list[np.ndarray]
-    _roots: np.ndarray | None  # terms x size x size, roots of the coordinates' covariances
+    _roots: np.ndarray  # terms x size x size, roots of the coordinates' covariances
+    _least_se: np.ndarray  # terms x points, or x one
 
     def __repr__(self) -> str:
-        inference = {
-            "analytic": "analytic bands",
-            "bootstrap": f"bands from {self.settings['n_boot']} resamples",
-            "none": "no bands",
-        }[self.diagnostics["inference"]]
+        n_boot = self.settings["n_boot"]
+        inference = f"bands from {n_boot} resamples" if n_boot else "analytic bands"
         return (
             f"FuiFit({self.family}, {self.formula!r}; {len(self.curves):,} curves x "
             f"{len(self.raw):,} points; {inference}; {len(self.warnings)} warnings)"
@@ -71,8 +69,9 @@ class FuiFit:
 
     @property
     def se(self) -> pd.DataFrame:
-        """Standard errors of `coefficients`, grid x term."""
-        se = np.linalg.norm(self._grid_roots(), axis=2).T
+        """Standard errors of `coefficients`, grid x term; NaN where too few subjects inform one."""
+        se = np.maximum(np.linalg.norm(self._basis @ self._roots, axis=2), self._least_se)
+        se = withheld(se, self._freedom()).T
         return pd.DataFrame(se, self.raw.index, self.raw.columns)
 
     def bands(self, level: float = 0.95, joint: bool = True) -> Bands:
@@ -89,9 +88,8 @@ class FuiFit:
         Bands
             Two DataFrames, grid x term.
         """
-        roots = zip(self._grid_roots(), self.raw.columns, strict=True)
-        freedom = self.diagnostics["degrees_of_freedom"]
-        reach = self.se * [band_multiplier(r, level, joint, freedom[term]) for r, term in roots]
+        pairs = zip(self._basis @ self._roots, self._freedom(), strict=True)
+        reach = self.se * np.transpose([band_multiplier(r, level, joint, f) for r, f in pairs])
         return Bands(self.coefficients - reach, self.coefficients + reach)
 
     def random_effects(
@@ -173,9 +171,5 @@ class FuiFit:
             return self._smooth_effects[term][groups, effect] @ self._basis.T
         return self._raw_effects[term][groups, effect].astype(float)
 
-    def _grid_roots(self) -> np.ndarray:
-        if self._roots is None:
-            raise InputError(
-                f"This fit has no standard errors; refit with {option('n_boot', 100)}."
-            )
-        return self._basis @ self._roots
+    def _freedom(self) -> np.ndarray:
+        return along_grid(np.array(list(self.diagnostics["band_freedom"].values())), len(self.raw))

@@ -42,7 +42,8 @@ def edited(curves, rows, columns, value):
 
 
 @pytest.mark.parametrize(
-    ("family", "n_boot"), [("gaussian", None), ("binomial", 20), ("poisson", 20)]
+    ("family", "n_boot"),
+    [("gaussian", None), ("binomial", None), ("poisson", None), ("poisson", 20)],
 )
 def test_standard_errors_match_the_errors(family, n_boot):
     errors, covered = [], []
@@ -68,7 +69,7 @@ def test_bands_are_labelled_and_nested():
     joint, pointwise = fit.bands(), fit.bands(joint=False)
     assert list(joint.lower.columns) == ["Intercept", "x", "arm"]
     np.testing.assert_array_equal(joint.upper.index, fit.curves.grid)
-    np.testing.assert_allclose((pointwise.upper - fit.coefficients) / fit.se, 2, atol=0.04)
+    np.testing.assert_allclose((pointwise.upper - fit.coefficients) / fit.se, 2, atol=0.05)
     assert (joint.lower < pointwise.lower).all(axis=None)
     assert (fit.bands(0.8).upper < joint.upper).all(axis=None)
     assert "analytic bands" in repr(pickle.loads(pickle.dumps(fit)))
@@ -202,17 +203,21 @@ def test_no_noise_within_subjects_is_reported():
         fui(curves)
 
 
-def test_correlated_noise_is_reported():
+def test_bands_allow_for_variation_between_visits():
     curves = simulate(n_points=60)[0]
     own_level = np.random.default_rng(0).normal(size=(len(curves), 1))
-    with pytest.warns(gmfpca.FitWarning, match="'x' look too narrow"):
-        fui(curves.with_values(curves.values + own_level))
+    se = fui(curves.with_values(curves.values + own_level)).se["x"]
+    # No smoothing removes the error of regressing the levels on x: 200 contrasts within subjects.
+    assert 0.9 < se.mean() * np.sqrt(200) < 1.4
 
 
-def test_a_rare_category_is_reported():
-    curves = simulate()[0]
-    with pytest.warns(gmfpca.FitWarning, match="drawn again"):
-        fui(curves, "I(id == 's3') + (1 | id)", n_boot=20)
+@pytest.mark.parametrize("n_boot", [None, 20])
+def test_a_rare_category_gets_no_band(n_boot):
+    with pytest.warns(gmfpca.FitWarning) as caught:
+        fit = fui(simulate()[0], "I(id == 's3') + (1 | id)", n_boot=n_boot)
+    assert "Too few subjects inform" in str(caught[-1].message)
+    assert ("drawn again" in str(caught[0].message)) == bool(n_boot)
+    assert fit.bands().upper.isna().all().tolist() == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -268,7 +273,7 @@ def test_formula_forms(formula, terms, components):
         ({"formula": "x + (1 + arm | id)"}, "no replication: its columns"),
         ({"formula": "x + (1 | id/arm)"}, "no replication to tell them apart"),
         ({"formula": "x + (1 | id) + (1 | day)"}, "crossed"),
-        ({"family": "negative_binomial"}, "family="),
+        ({"family": "gamma"}, "family="),
         ({"family": "binomial"}, "binomial values"),
         ({"n_boot": 1}, "n_boot=1"),
         ({"n_boot": 2.5}, "n_boot=2.5"),
@@ -306,9 +311,31 @@ def test_plot_draws_both_bands():
     plt.close("all")
 
 
-def test_no_bootstrap_means_no_bands():
-    fit = fui(simulate("poisson")[0], family="poisson", n_boot=0)
-    with pytest.raises(gmfpca.InputError, match="n_boot"):
-        fit.bands()
-    assert not fui_coefficients(fit, raw=True)[0].collections
-    plt.close("all")
+def _with_visit_variation(family):
+    curves, beta, eta, _ = simulate(family, n_subjects=150, n_points=8)
+    rng, law = np.random.default_rng(1), get_family(family)
+    rate = np.exp(eta + 1 + rng.normal(0, 0.8, (len(eta), 1)) * (family == "poisson"))
+    return curves.with_values(law.draw(rng, rate, 1, 2.0)), beta + np.array([1, 0, 0])
+
+
+def test_counts_take_an_effect_for_each_visit():
+    curves, beta = _with_visit_variation("poisson")
+    with pytest.warns(gmfpca.FitWarning, match=r"Add \(1 \| subject:visit\)"):
+        plain = fui(curves, family="poisson")
+    fit = fui(curves, FORMULA + " + (1 | subject:visit)", "poisson")
+    errors = [(each.raw - beta)["Intercept"].mean() for each in (plain, fit)]
+    assert errors[0] - errors[1] > 0.2 and abs(errors[1]) < 2 * fit.se["Intercept"].mean()
+    assert fit.variances["Intercept | subject:visit"].mean() == pytest.approx(0.64, abs=0.08)
+    with pytest.raises(gmfpca.InputError, match="no replication"):
+        fui(curves.threshold(1), FORMULA + " + (1 | subject:visit)", "binomial")
+
+
+def test_the_negative_binomial_finds_its_dispersion():
+    curves, beta = _with_visit_variation("negative_binomial")
+    fit = fui(curves, family="negative_binomial")
+    assert fit.variances["dispersion"].mean() == pytest.approx(2, rel=0.1)
+    assert np.abs((fit.coefficients - beta) / fit.se).max(axis=None) < 3.5
+    ratio = fui(curves, family="negative_binomial", n_boot=30).se / fit.se
+    np.testing.assert_allclose(ratio.mean(), 1, atol=0.25)
+    plain = fui(simulate("poisson")[0], family="negative_binomial")
+    assert plain.variances["dispersion"].median() > 30

@@ -4,16 +4,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, special, stats
 
 from gmfpca.families import get_family
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
-from gmfpca.regression.fui import analytic, moments
-from gmfpca.regression.fui.estimates import Block
+from gmfpca.regression.fui.analytic import analytic_covariance
+from gmfpca.regression.fui.equations import pointwise_equations
+from gmfpca.regression.fui.estimates import Block, Estimates
 from gmfpca.regression.fui.fitting import fit_block, refit_block
 from gmfpca.regression.fui.gaussian import RestrictedLoss
-from gmfpca.regression.fui.generalized import LaplaceLoss
+from gmfpca.regression.fui.generalized import LaplaceLoss, dispersion_of
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.search import minimise
 from gmfpca.regression.fui.smoothing import GapSmoother
@@ -117,64 +118,76 @@ def test_search_leaves_a_saddle():
     np.testing.assert_allclose(np.abs(found.parameters), 1, atol=1e-5)
 
 
-def test_analytic_covariance_matches_dense(monkeypatch):
+def test_gaussian_covariance_is_the_dense_cr2():
     case, n_points = nested(120, 8, 9), 9
     model, grid, family = case.model, np.arange(9.0), get_family("gaussian")
     values = np.where(case.observed, case.rng.normal(case.eta), np.nan)
     values[:, 3] = np.nan
-    data = Block(values, None)
-    fit = fit_block(data, model, family)
+    blocks = [Block(part, None) for part in np.hsplit(values, [3, 4])]
+    fits = [fit_block(block, model, family) for block in blocks]
+    fit, units = Estimates.join(fits), model.subjects.codes % 7  # two groups are one subject's
     smoother = GapSmoother(Smoother.on_grid(grid), grid, fit.usable(family))
-    functions = []
-
-    def keep(*arguments):
-        functions.extend(moments.effect_functions(*arguments))
-        return functions
-
-    monkeypatch.setattr(analytic, "effect_functions", keep)
-    monkeypatch.setattr(analytic, "_CHUNK_CELLS", 300)
     with Workers(1) as workers:
-        result = analytic.analytic_covariance(model, data, fit, smoother, workers)
+        pairs = list(zip(blocks, fits, strict=True))
+        result = analytic_covariance(model, family, pairs, units, smoother, workers)
 
-    # The error of each point's estimate, as a map from independent standard normal variables.
-    z, errors = dense_design(model, model.random), []
-    for s in range(n_points):
-        seen = ~np.isnan(values[model.order, s])
-        estimator = np.zeros((3, 120))
-        if seen.any():
-            x, loaded = model.fixed[seen], loadings(model, fit.theta[s])[seen]
-            weighted = np.linalg.solve(np.eye(len(x)) + loaded @ loaded.T, x).T
-            estimator[:, seen] = model.fixed_scale @ np.linalg.solve(weighted @ x, weighted)
-        by_depth = {level[0]: f[s] for level, f in zip(model.levels, functions, strict=True)}
-        effects = linalg.block_diag(*(by_depth[d] for d in model.tree.depth if d in by_depth))
-        noise = np.kron(np.eye(n_points)[s], estimator * np.sqrt(fit.noise[s]))
-        errors.append(np.hstack([estimator @ z @ effects, noise]))
-    errors[3] = (errors[2] + errors[4]) / 2
-    projected = np.einsum("sj,sck->cjk", smoother.smoother.orthonormal, np.array(errors))
-    np.testing.assert_allclose(result.covariance, projected @ projected.swapaxes(1, 2), atol=1e-9)
+    moves = np.zeros((n_points, 7, 3))
+    for s in np.flatnonzero(fit.estimable):
+        y = values[model.order, s]
+        seen = ~np.isnan(y)
+        loaded = loadings(model, fit.theta[s])[seen]
+        root = np.linalg.cholesky(np.eye(len(loaded)) + loaded @ loaded.T)
+        x, y = np.linalg.solve(root, model.fixed[seen]), np.linalg.solve(root, y[seen])
+        left = np.eye(len(x)) - x @ np.linalg.pinv(x)
+        for unit, rows in enumerate(units[seen] == np.arange(7)[:, None]):
+            corrected = linalg.fractional_matrix_power(left[rows][:, rows], -0.5) @ (left @ y)[rows]
+            moves[s, unit] = model.fixed_scale @ np.linalg.pinv(x)[:, rows] @ corrected.real
+    moves[3] = (moves[2] + moves[4]) / 2
+    projected = np.einsum("sj,suc->cju", smoother.smoother.orthonormal, moves)
+    expected = projected @ projected.swapaxes(1, 2)
+    np.testing.assert_allclose(result.covariance, expected, atol=0.005 * expected.max())
 
 
-def test_moments_recover_each_levels_correlation():
-    rng, grid = np.random.default_rng(1), np.linspace(0, 1, 20)
-    subject, session = np.arange(24000) // 6, np.arange(24000) // 3
-    z = np.column_stack([np.ones(24000), rng.normal(size=24000)])
-    model = Model.build(z, [z, z[:, :1]], [subject, session])
-    waves = [np.column_stack([np.cos(k * grid), np.sin(k * grid)]) for k in (1, 3, 6)]
-    truth = [np.stack([waves[0], waves[1] @ [[0, 1], [1, 0]] / 2], axis=1), waves[2][:, None]]
-    truth[0] = np.concatenate([truth[0], np.tile(np.eye(2) / 2, (20, 1, 1))], axis=2)
-    outer = np.einsum(
-        "ja,sak,jk->js", model.random[:, :2], truth[0], rng.normal(size=(4000, 4))[subject]
-    )
-    inner = rng.normal(size=(8000, 2))[session] @ waves[2].T
-    # A curve's own level is correlated along the grid, and must not be taken for a group's.
-    residuals = outer + inner + rng.normal(size=(24000, 1)) + rng.normal(size=(24000, 20))
-    smoother = GapSmoother(Smoother.on_grid(grid), grid, np.ones(20, dtype=bool))
-    at_points = [linalg.block_diag(*(f[s] @ f[s].T for f in truth)) for s in range(20)]
-    sums = moments.residual_moments(model, residuals, smoother)
-    found = moments.effect_functions(model, sums, smoother, np.array(at_points))
-    for estimate, wanted in zip(found, truth, strict=True):
-        covariances = [np.einsum("sak,tbk->satb", f, f) for f in (estimate, wanted)]
-        np.testing.assert_allclose(*covariances, atol=0.12)
+@pytest.mark.parametrize("name", ["binomial", "poisson"])
+def test_an_influence_is_the_estimates_slope_in_a_subjects_weight(name):
+    rng, family, subject = np.random.default_rng(0), get_family(name), np.arange(300) // 5
+    x = np.column_stack([np.ones(300), rng.normal(size=300)])
+    eta = x @ [-1, 0.5] + rng.normal(0, 1.3, 60)[subject]
+    block = Block(family.draw(rng, family.inverse_link(eta[:, None]), 1, 1.0).astype(float), None)
+    model, point = Model.build(x, [x[:, :1]], [subject]), np.arange(1)
+    fit = fit_block(block, model, family)
+    found = pointwise_equations(block, fit, model, family, point)
+    loss, start = LaplaceLoss(model, family, *block.cells(model)), np.hstack([fit.beta, fit.theta])
+    for own in range(4):
+        loss.counts = 1 + 0.05 * (np.arange(60) == own)
+        slope = (minimise(loss, point, start).parameters - start)[0, :2] / 0.05
+        influence = found.scores[0, own] @ found.inverse[0] + found.indirect[0, own]
+        np.testing.assert_allclose(influence, slope, atol=1e-3)
+
+
+def test_the_negative_binomial_loss_and_gradient_match_dense():
+    case, family = nested(60, 5, 2), get_family("negative_binomial")
+    model, point = Model.build(case.fixed, case.random, case.codes, True), np.arange(1)
+    exposure = case.rng.uniform(0.5, 2, (60, 1)) * case.observed[:, :1]
+    y = case.rng.poisson(3 * exposure * case.rng.gamma(2, 0.5, (60, 1))).astype(float)
+    seen = exposure[:, 0] > 0
+
+    def dense(parameters):
+        theta, z = dispersion_of(parameters[-1]), loadings(model, parameters[3:])[seen]
+        offset, u = (model.fixed @ parameters[:3])[seen], np.zeros(z.shape[1])
+        for _ in range(60):
+            mean = exposure[seen, 0] * np.exp(offset + z @ u)
+            size, p = y[seen, 0] + theta, mean / (mean + theta)
+            precision = np.eye(len(u)) + z.T * (size * p * (1 - p)) @ z
+            u += np.linalg.solve(precision, z.T @ (y[seen, 0] - size * p) - u)
+        likelihood = stats.nbinom.logpmf(y[seen, 0], theta, 1 - p).sum()
+        return (u @ u + np.linalg.slogdet(precision)[1]) / 2 - likelihood
+
+    loss = LaplaceLoss(model, family, y, exposure)
+    first, second = case.rng.uniform(0.2, 0.7, (2, 3 + len(model.on_diagonal)))
+    (value, gradient), other = loss(first[None], point), loss(second[None], point)[0]
+    assert value - other == pytest.approx(dense(first) - dense(second), abs=1e-6)
+    np.testing.assert_allclose(gradient[0], optimize.approx_fprime(first, dense, 1e-7), atol=1e-4)
 
 
 @pytest.mark.parametrize("periodic", [False, True])

@@ -1,0 +1,59 @@
+"""The bands of `fui`."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import gmfpca
+from benchmarks.coverage.outcomes import Outcome, Setting, judge_terms
+from benchmarks.coverage.truth import Design, bump, by_subject, by_visit, marking, no_effect
+
+TERMS = {
+    "trend": (by_subject, lambda s: 0.3 * np.cos(np.pi * s)),
+    "peak": (by_visit, lambda s: 0.4 * bump(s, 0.4, 0.08)),
+    "null": (by_visit, no_effect),
+}
+SUBJECT, VISIT = "(1 | subject)", "(1 | subject) + (1 | subject:visit)"
+STANDARD = Design(covariates=TERMS, n_points=40)
+NO_VISITS = replace(STANDARD, visit_variances=())
+COUNTS = replace(STANDARD, family="poisson")
+FEW = Design(n_subjects=30, visit_variances=(0.25, 0.12), covariates=TERMS)
+
+
+def _run(
+    design: Design, random: str, rng: np.random.Generator, **options: int
+) -> dict[str, Outcome]:
+    study = design.draw(rng)
+    formula = f"{study.formula} + {random}"
+    fit = gmfpca.fui(study.curves, formula, design.family, n_jobs=1, seed=1, **options)
+    if design.family == "poisson" and random == SUBJECT and design.visit_variances:
+        del study.terms["Intercept"]  # which then includes the visits' variation, with a warning
+    return judge_terms(fit, study.terms)
+
+
+def _setting(
+    name: str, design: Design, random: str = SUBJECT, runs: int = 200, **options: int
+) -> Setting:
+    return Setting(name, partial(_run, design, random, **options), runs)
+
+
+SETTINGS = [
+    _setting("Gaussian, 30 subjects", FEW),
+    _setting("Gaussian, 30 subjects, no visit variation", replace(FEW, visit_variances=())),
+    _setting("Gaussian, 8 subjects with 20 visits", replace(FEW, n_subjects=8, n_visits=20)),
+    _setting(
+        "Gaussian, other shapes, 30% missing, 6 subjects marked",
+        replace(STANDARD, shapes="other", gap=0.3, covariates={"null": (marking(6), no_effect)}),
+    ),
+    _setting("binary, no visit variation", replace(NO_VISITS, family="binomial"), runs=100),
+    _setting(
+        "binary, bouts",
+        replace(NO_VISITS, family="binomial", n_subjects=40, n_visits=8, bouts=2),
+        runs=100,
+    ),
+    _setting("Poisson, (1 | subject:visit)", COUNTS, VISIT, runs=100),
+    _setting("Poisson, visit variation left out", COUNTS, runs=100),
+    _setting("negative binomial", replace(NO_VISITS, family="negative_binomial"), runs=60),
+    _setting("Gaussian, 30 subjects, 50 resamples", FEW, runs=60, n_boot=50),
+]

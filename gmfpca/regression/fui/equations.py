@@ -1,0 +1,76 @@
+"""Each subject's part in the estimating equations of the pointwise coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.families.record import Family
+from gmfpca.numerics.groups import Groups
+from gmfpca.regression.fui.estimates import Block, Estimates
+from gmfpca.regression.fui.fitting import PRIOR_SD
+from gmfpca.regression.fui.gaussian import LeafSums
+from gmfpca.regression.fui.generalized import LaplaceLoss
+from gmfpca.regression.fui.model import Model
+
+_DIFFERENCE = 1e-4  # of a standardised coefficient, for the information
+
+
+class Pointwise(NamedTuple):
+    """The equations of the standardised coefficients; Gaussian ones in units of the noise."""
+
+    scores: np.ndarray  # points x subjects x terms
+    information: np.ndarray  # points x subjects x terms x terms
+    inverse: np.ndarray  # points x terms x terms
+    indirect: np.ndarray  # like scores: the influence that passes through the variances
+
+
+def pointwise_equations(
+    block: Block, fit: Estimates, model: Model, family: Family, points: np.ndarray
+) -> Pointwise:
+    """Return the equations at some fitted points of a block."""
+    y, size = block.cells(model)
+    if family.binned:
+        return _generalized(LaplaceLoss(model, family, y, size), fit, points)
+    residuals = (y[:, points] - model.fixed @ fit.beta[points].T) * size[:, points]
+    return _gaussian(model, residuals, size[:, points], fit.theta[points], fit.unscaled[points])
+
+
+def _gaussian(
+    model: Model,
+    residuals: np.ndarray,
+    observed: np.ndarray,
+    theta: np.ndarray,
+    inverse: np.ndarray,
+) -> Pointwise:
+    """Return each subject's X'V^-1 r and X'V^-1 X; the variances move beta by next to nothing."""
+    parts = LeafSums.of(model, residuals, observed).eliminate(model, theta)
+    subjects, nodes, fixed = model.subjects, Groups(model.tree.subject_nodes), model.fixed
+    products = np.empty((len(theta), len(subjects), fixed.shape[1], fixed.shape[1] + 1))
+    for term, column in enumerate(fixed.T):
+        plain = (
+            subjects.cross(fixed * column[:, None], observed),
+            subjects.cross(column[:, None], residuals),
+        )
+        explained = nodes.sum(parts.right[:, term, None] * parts.solved)
+        products[:, :, term] = (np.concatenate(plain, axis=1) - explained).transpose(2, 0, 1)
+    scores = products[..., -1]
+    return Pointwise(scores, products[..., :-1], inverse, np.broadcast_to(0.0, scores.shape))
+
+
+def _generalized(loss: LaplaceLoss, fit: Estimates, points: np.ndarray) -> Pointwise:
+    """Differentiate each subject's Laplace approximation; a dispersion is taken as known."""
+    n_terms, parameters = fit.beta.shape[1], np.hstack([fit.beta, fit.theta])[points]
+    loss.modes[:] = fit.modes.T
+    gradient, beta = loss.by_subject(parameters, points), slice(n_terms)
+    steps = _DIFFERENCE * np.eye(n_terms, parameters.shape[1])
+    moved = np.stack([loss.by_subject(parameters + s, points)[..., beta] for s in steps], axis=2)
+    information = (moved - gradient[:, :, None, beta]) / _DIFFERENCE
+    information = (information + information.swapaxes(2, 3)) / 2
+    prior = fit.separated[points, None, None] * np.eye(n_terms) / PRIOR_SD**2
+    inverse = np.linalg.inv(information.sum(axis=1) + prior)
+
+    full, theta = fit.inverse_curvature[points], slice(n_terms, gradient.shape[2])
+    full = full[:, : theta.stop, : theta.stop]
+    to_beta = np.linalg.solve(full[:, theta, theta], full[:, theta, beta])
+    indirect = -gradient @ full[:, :, theta] @ to_beta
+    return Pointwise(-gradient[..., beta], information, inverse, indirect)

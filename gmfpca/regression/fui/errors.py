@@ -1,0 +1,50 @@
+"""From the raw coefficients' covariance to what the bands need."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.inference.bands import floored_freedom
+from gmfpca.regression.fui.analytic import Analytic
+from gmfpca.regression.fui.bootstrap import Bootstrap
+from gmfpca.regression.fui.smoothing import Smoothed
+
+
+class Errors(NamedTuple):
+    """The errors of the smoothed coefficients, the bias of smoothing included."""
+
+    roots: np.ndarray  # terms x size x size, of the coordinates' covariances
+    least_se: np.ndarray  # terms x points or one
+    freedom: np.ndarray  # terms x places
+    method: dict[str, Any]
+
+    @classmethod
+    def analytic(cls, found: Analytic, smooth: Smoothed, basis: np.ndarray) -> "Errors":
+        """Take the subjects' influences, but never less than the pointwise models imply."""
+        roots, floor = smooth.roots(found.covariance), smooth.roots(found.floor)
+        variances = (np.sum(root**2, axis=(1, 2)) + np.finfo(float).tiny for root in (floor, roots))
+        freedom = floored_freedom(found.freedom, *variances)
+        least_se = np.linalg.norm(basis @ floor, axis=2)
+        return cls(roots, least_se, freedom, {"inference": "analytic"})
+
+    @classmethod
+    def resampled(
+        cls, boot: Bootstrap, found: Analytic, smooth: Smoothed, n_boot: int, redrawn: int
+    ) -> "Errors":
+        """Take the bootstrap's covariance, which the subjects and the resamples both limit."""
+        method = {
+            "inference": "bootstrap",
+            "redrawn": redrawn,
+            "unconverged": boot.unconverged,
+            "interpolated": boot.interpolated,
+        }
+        freedom = found.freedom / (1 + found.freedom / (n_boot - 1))
+        return cls(smooth.roots(boot.covariance), np.zeros((len(freedom), 1)), freedom, method)
+
+    def diagnostics(self, names: list[str]) -> dict[str, Any]:
+        """Describe the method, with each term's degrees of freedom: typical, and along the grid."""
+        typical = np.median(self.freedom, axis=1)
+        return self.method | {
+            "degrees_of_freedom": dict(zip(names, typical.tolist(), strict=True)),
+            "band_freedom": dict(zip(names, self.freedom.tolist(), strict=True)),
+        }
