@@ -118,16 +118,28 @@ def add_covariates(group: Any) -> None:
 
 def add_preparation(command: argparse.ArgumentParser) -> None:
     """Add the preparation methods of `Curves`."""
-    group = command.add_argument_group(
-        "preparation",
-        "--threshold, --coarsen and --log1p apply in the order typed, after the rest.",
-    )
+    text = "The flags from --between on apply in the order typed, after the rest."
+    group = command.add_argument_group("preparation", text)
     add = group.add_argument
     add_covariates(group)
     add("--mask", metavar="FILE", help="a table laid out like DATA, with 1 for each cell to hide")
+    rule: dict[str, Any] = {"nargs": "?", "const": "choi", "choices": ("choi", "troiano")}
+    add("--mask-nonwear", **rule, type=str.lower, help="hide long runs of zeros (default: choi)")
+    minutes: dict[str, Any] = {"type": float, "metavar": "MINUTES"}
+    add("--nonwear-window", **minutes, help="the shortest such run (choi: 90, troiano: 60)")
+    add("--nonwear-allowance", **minutes, help="the longest burst of counts within one (2)")
+    add("--nonwear-stream", **minutes, help="the zeros on each side of a burst (choi: 30)")
+    add("--nonwear-ceiling", type=float, metavar="X", help="a burst's top count (troiano: 100)")
+    text = "tells which days follow each other, or 'none' (default: the visit or the date)"
+    add("--day", type=lambda name: name != "none" and name, metavar="COLUMN", help=text)
     add("--keep-worn", type=number, metavar="MINUTES", help="keep days with that many observed")
+    add("--min-days", type=count, metavar="N", help="and subjects with that many such days")
     step: dict[str, Any] = {"action": _Step, "dest": "steps"}
+    text = "keep the points from START to just before END, such as 08:00 21:00"
+    add("--between", **step, nargs=2, type=_name_or_number, metavar=("START", "END"), help=text)
     add("--threshold", **step, type=float, metavar="X", help="1 from X upward, else 0")
+    text = "classes 0, 1, ...; each X is the lowest value of the next"
+    add("--classify", **step, nargs="+", type=float, metavar="X", help=text)
     add("--coarsen", **step, type=count, metavar="N", help="merge every N points")
     add("--coarsen-by", choices=("sum", "mean", "max"), help="how to merge them (default: sum)")
     add("--log1p", **step, nargs=0, help="take log(1 + value), for --family gaussian")

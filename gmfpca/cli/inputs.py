@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gmfpca.cli.console import Console
-from gmfpca.data.curves import Curves, refuse_cells
+from gmfpca.cli.preparation import NONWEAR_OPTIONS, check_recipe, prepare
+from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
 from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
@@ -18,7 +17,10 @@ _LAYOUT = (*_SHAPE, "trials", "exposure", "wear", "nonwear", "missing", "step")
 # Never reused for other files, which a remembered day order or decimal mark could misread.
 _SPELLING = ("dayfirst", "decimal", "separator", "encoding", "sheet")
 _TABLE_SPELLING = ("dayfirst", "decimal", "encoding")
-_PREPARATION = ("covariates", "on", "mask", "keep_worn", "steps", "coarsen_by")
+_PREPARATION = (
+    *("covariates", "on", "mask", "mask_nonwear", *NONWEAR_OPTIONS, "day"),
+    *("keep_worn", "min_days", "steps", "coarsen_by"),
+)
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -64,10 +66,7 @@ def read(
 ) -> Curves:
     """Read and prepare the curves; ``fit`` is the one whose recipe is being repeated."""
     reading, preparation = recipe["reading"], recipe["preparation"]
-    if "coarsen_by" in preparation and "coarsen" not in preparation.get("steps", {}):
-        raise InputError("--coarsen-by needs --coarsen N, the number of points to merge.")
-    if "on" in preparation and "covariates" not in preparation:
-        raise InputError("--on names a column of --covariates FILE; give that too.")
+    check_recipe(preparation)
     spelling = given(arguments, _SPELLING)
     more = f" and {len(arguments.data) - 1} more" if len(arguments.data) > 1 else ""
     console.step(f"Reading {arguments.data[0]}{more}")
@@ -85,22 +84,8 @@ def read(
         layout = {name: reading[name] for name in _SHAPE if name in reading}
         curves = curves.mask(read_curves(preparation["mask"], **layout, **spelling))
         console.step(f"  masked by {preparation['mask']}")
-    if "keep_worn" in preparation:
-        curves = _worn(curves, preparation["keep_worn"])
-    for name, value in preparation.get("steps", {}).items():
-        if name == "threshold":
-            if fit is not None and name not in (arguments.steps or {}):
-                _check_not_binary(curves, value)
-            curves = curves.threshold(value)
-            console.step(f"  1 where the value is {value:g} or more, else 0")
-        elif name == "coarsen":
-            how = preparation.get("coarsen_by", "sum")
-            curves = curves.coarsen(value, how)
-            console.step(f"  the {how} of every {value} points, leaving {len(curves.grid):,}")
-        else:
-            curves = _log1p(curves)
-            console.step("  log(1 + value)")
-    return curves
+    repeated = preparation.get("steps", {}).keys() - (arguments.steps or {})
+    return prepare(curves, preparation, console, repeated)
 
 
 def _size(curves: Curves) -> str:
@@ -135,28 +120,3 @@ def _with_covariates(
     console.step(f"  covariates from {path}")
     preparation["covariates"] = str(Path(path).expanduser().resolve())  # for use from elsewhere
     return curves
-
-
-def _worn(curves: Curves, minutes: float) -> Curves:
-    kept = curves.keep_worn(minutes)
-    if len(kept) < len(curves):
-        lost = curves.subject.nunique() - kept.subject.nunique()
-        warn(
-            f"--keep-worn {minutes:g} leaves out {len(curves) - len(kept):,} of {len(curves):,} "
-            f"curves, and {lost:,} subjects altogether."
-        )
-    return kept
-
-
-def _check_not_binary(curves: Curves, threshold: float) -> None:
-    if threshold > 1 and np.fmax.reduce(curves.values, axis=None) == 1:
-        raise InputError(
-            f"No value exceeds 1, but the fit's --threshold {threshold:g} would be applied; give "
-            f"--prepared if the data are 0/1 already, or --threshold {threshold:g} to confirm."
-        )
-
-
-def _log1p(curves: Curves) -> Curves:
-    values = curves.values
-    refuse_cells(curves, lambda rows: values[rows] <= -1, "--log1p needs values above -1")
-    return curves.with_values(np.log1p(values, dtype=np.result_type(values.dtype, np.float32)))

@@ -10,7 +10,8 @@ from gmfpca.cli import flags
 _RENAMED = {
     **{"engine": "sampler", "how": "coarsen_by", "minutes": "keep_worn", "n": "coarsen"},
     **{"n_components": "components", "n_days": "days", "n_jobs": "jobs", "n_subjects": "subjects"},
-    **{"table": "covariates", "where": "mask"},
+    **{"table": "covariates", "where": "mask", "cuts": "classify", "days": "min_days"},
+    **{name: f"nonwear_{name}" for name in ("window", "allowance", "stream", "ceiling")},
 }
 
 

@@ -1,7 +1,6 @@
 """The data that every method takes."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -9,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import check_type
-from gmfpca.data import checks, preparation
+from gmfpca.data.cells import MINUTES_A_DAY, LabelledCells, refuse_cells
+from gmfpca.data.frames import long_frame, wide_frame
+from gmfpca.data.preparation import joining, nonwear, windows
+from gmfpca.data.preparation import values as arrays
 from gmfpca.errors import InputError
 from gmfpca.spelling import option
 
-MINUTES_A_DAY = 1440
+__all__ = ["MINUTES_A_DAY", "Curves", "log1p", "refuse_cells"]
 
 
-@dataclass(frozen=True, init=False, repr=False, eq=False)
-class Curves:
+class Curves(LabelledCells):
     """Curves on a common grid, each labelled by subject and visit.
 
     Parameters
@@ -40,69 +41,6 @@ class Curves:
         Whether the grid is in minutes after midnight, for clock-time axes. By default, true
         of a grid of 1,440 consecutive whole numbers from 0 or 1.
     """
-
-    values: np.ndarray
-    subject: pd.Index
-    visit: pd.Index
-    grid: np.ndarray
-    covariates: pd.DataFrame
-    trials: np.ndarray | None
-    exposure: np.ndarray | None
-    time_of_day: bool
-    subject_columns: pd.DataFrame
-    visit_columns: pd.DataFrame
-
-    def __init__(
-        self,
-        values: Any,
-        subject: Any,
-        visit: Any = None,
-        *,
-        grid: Any = None,
-        covariates: Any = None,
-        trials: Any = None,
-        exposure: Any = None,
-        time_of_day: bool | None = None,
-    ) -> None:
-        values = checks.as_values(values)
-        subject_columns = checks.as_labels(subject, "subject", len(values))
-        subject = checks.label_index(subject_columns, "subject")
-        if visit is None:
-            codes = pd.Series(subject.factorize()[0])
-            visit = codes.groupby(codes).cumcount().to_numpy() + 1
-        visit_columns = checks.as_labels(visit, "visit", len(values))
-        grid = checks.as_grid(grid, values.shape[1])
-        if time_of_day is None:
-            time_of_day = grid[0] in (0, 1) and np.array_equal(grid - grid[0], range(MINUTES_A_DAY))
-        vars(self).update(
-            values=values,
-            subject=subject,
-            visit=checks.label_index(visit_columns, "visit"),
-            grid=grid,
-            covariates=checks.as_covariates(covariates, len(values)),
-            trials=checks.as_size(trials, "trials", values.shape),
-            exposure=checks.as_size(exposure, "exposure", values.shape),
-            time_of_day=bool(time_of_day),
-            subject_columns=subject_columns,
-            visit_columns=visit_columns,
-        )
-        checks.check_no_repeats(self.subject, self.visit)
-        if values.dtype.kind == "f":
-            refuse_cells(self, lambda rows: np.isinf(values[rows]), "use NaN for a missing cell")
-        self._check_size("trials", self.trials)
-        self._check_size("exposure", self.exposure)
-
-    def _check_size(self, name: str, size: np.ndarray | None) -> None:
-        if size is None:
-            return
-
-        def is_bad(rows: slice) -> np.ndarray:
-            y, n = self.values[rows], size[rows]
-            valid = np.isfinite(n) & ((n > 0) | ((n == 0) & (y == 0)))
-            return ~np.isnan(y) & ~(valid & (n == np.floor(n)) if name == "trials" else valid)
-
-        kind = "a positive whole number" if name == "trials" else "positive and finite"
-        refuse_cells(self, is_bad, f"it must be {kind} where a value is observed", name)
 
     @classmethod
     def from_frame(
@@ -130,8 +68,8 @@ class Curves:
         time, value : column names, optional
             Long form: each row's grid position or timestamp, and its measurement.
         **options
-            ``trials``, ``exposure``, ``wear``, ``dayfirst``, ``timezone`` and ``decimal``, as in
-            `read_curves`.
+            ``trials``, ``exposure``, ``wear``, ``nonwear``, ``missing``, ``step``, ``dayfirst``,
+            ``timezone`` and ``decimal``, as in `read_curves`.
 
         Returns
         -------
@@ -143,52 +81,82 @@ class Curves:
             frame, subject, visit, columns=columns, time=time, value=value, **options
         )
 
-    def __len__(self) -> int:
-        return len(self.values)
+    @classmethod
+    def from_events(
+        cls,
+        frame: pd.DataFrame,
+        subject: Hashable,
+        visit: Hashable | Sequence[Hashable] | None = None,
+        *,
+        time: Hashable,
+        step: Any,
+        value: Hashable | None = None,
+        window: tuple[Any, Any] | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
+    ) -> "Curves":
+        """Count events, such as spikes or steps, in epochs. An epoch without one holds zero.
 
-    def __repr__(self) -> str:
-        covariates = ", ".join(map(str, self.covariates.columns)) or "none"
-        return (
-            f"Curves({len(self):,} curves of {self.subject.nunique():,} subjects on "
-            f"{len(self.grid):,} points from {self.grid[0]:g} to {self.grid[-1]:g}; "
-            f"covariates: {covariates})"
-        )
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each event. Other columns that are constant within curves become covariates.
+        subject : column name
+        visit : column name or list of them, optional
+        time : column name
+            Numbers, clock times or timestamps; the last give a curve a day. Among the others, a
+            row without a time stands for a curve that may have no event.
+        step : float or str
+            An epoch's length in the times' unit: for times of day, minutes or text like ``"30s"``.
+        value : column name, optional
+            Sum this instead of counting.
+        window : pair, optional
+            The start, and the end, which is left out. By default a whole day, or all the events.
+        dayfirst, timezone : optional
+            As in `read_curves`.
 
-    def __getitem__(self, rows: Any) -> "Curves":
-        """Select curves by position, slice or boolean mask."""
-        rows = checks.as_selection(rows, len(self))
-        return self._replace(
-            values=self.values[rows],
-            subject=self.subject_columns.iloc[rows],
-            visit=self.visit_columns.iloc[rows],
-            covariates=self.covariates.iloc[rows],
-            trials=preparation.size_rows(self.trials, rows),
-            exposure=preparation.size_rows(self.exposure, rows),
-        )
+        Returns
+        -------
+        Curves
+            On a grid of the epochs' starts.
+        """
+        from gmfpca.reading import curves_from_events
 
-    def _replace(self, **changes: Any) -> "Curves":
-        kept = ("values", "grid", "covariates", "trials", "exposure", "time_of_day")
-        arguments = {name: getattr(self, name) for name in kept}
-        arguments |= {"subject": self.subject_columns, "visit": self.visit_columns}
-        return Curves(**(arguments | changes))
+        roles = {"subject": subject, "visit": visit, "time": time, "step": step, "value": value}
+        return curves_from_events(frame, window, **roles, dayfirst=dayfirst, timezone=timezone)
 
-    @property
-    def table(self) -> pd.DataFrame:
-        """What formulas can name: label columns, covariates, ``subject`` and ``visit``."""
-        labels = pd.DataFrame({"subject": self.subject, "visit": self.visit})
-        parts = [self.subject_columns, self.visit_columns, self.covariates, labels]
-        table = pd.concat(parts, axis=1)
-        return table.loc[:, ~table.columns.duplicated()]
+    def to_frame(self, long: bool = False) -> pd.DataFrame:
+        """Return the labels, covariates and cells as one table, which `from_frame` reads.
+
+        Parameters
+        ----------
+        long : bool
+            A row for each cell, with the columns ``time`` and ``value``. Otherwise a row for each
+            curve, with a column for each grid point.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return long_frame(self) if long else wide_frame(self)
 
     def with_values(self, values: Any) -> "Curves":
         """Return the same labels and grid around other values, such as ``np.log1p(values)``."""
-        return self._replace(values=values)
+        return self._after("with_values", "Values replaced", values=values)
 
     def threshold(self, x: float) -> "Curves":
         """Return binary curves: 1 where the value is ``x`` or more. Missing stays missing."""
-        return self._replace(
-            values=preparation.threshold(self.values, x), trials=None, exposure=None
-        )
+        if not isinstance(x, Real) or np.isnan(x):
+            raise InputError(f"The threshold must be a number, not {x!r}.")
+        text = f"1 where the value is {float(x):g} or more, else 0"
+        binary = arrays.classify(self.values, float(x))
+        return self._after("threshold", text, values=binary, trials=None, exposure=None)
+
+    def classify(self, cuts: Sequence[float]) -> "Curves":
+        """Return the classes 0, 1, ...; each of the ``cuts`` is the lowest value of the next."""
+        classes = arrays.classify(self.values, cuts)
+        text = "Classes 0, 1, ... that change at " + ", ".join(f"{x:g}" for x in np.ravel(cuts))
+        return self._after("classify", text, values=classes, trials=None, exposure=None)
 
     def coarsen(self, n: int, how: str = "sum") -> "Curves":
         """Merge every ``n`` neighbouring points into one, placed at the first of them.
@@ -205,8 +173,28 @@ class Curves:
         -------
         Curves
         """
-        merged = preparation.coarsen(self.values, self.trials, self.exposure, n, how)
-        return self._replace(grid=self.grid[::n], **merged)
+        merged = arrays.coarsen(self.values, self.trials, self.exposure, n, how)
+        text = f"The {how} of every {n} points"
+        return self._after("coarsen", text, grid=self.grid[::n], **merged)
+
+    def between(self, start: Any, end: Any, *, day: Any = None) -> "Curves":
+        """Keep the points from ``start`` up to, but not including, ``end``.
+
+        Parameters
+        ----------
+        start, end : str, time or number
+            Clock times like ``"08:00"``, or positions on the grid, which stay as they are. From
+            ``"22:00"`` to ``"06:00"`` a curve goes on with the next day's morning, at 1,440
+            minutes and up; that part is missing where the next day is.
+        day : column name or False, optional
+            As in `mask_nonwear`. With False, a curve goes on with its own morning.
+
+        Returns
+        -------
+        Curves
+        """
+        text, changes = windows.between(self, start, end, day)
+        return self._after("between", text, **changes)
 
     def mask(self, where: Any) -> "Curves":
         """Make cells missing where ``where`` is true, such as minutes flagged as not worn.
@@ -222,23 +210,71 @@ class Curves:
         Curves
         """
         if isinstance(where, Curves):
-            where = _aligned_flags(self, where)
-        return self._replace(values=preparation.mask(self.values, where))
+            where = joining.aligned_flags(self, where)
+        values, count = arrays.mask(self.values, arrays.as_flags(where, self.values.shape))
+        return self._after("mask", "Flagged cells masked", count, values=values)
 
-    def keep_worn(self, minutes: float) -> "Curves":
-        """Keep the days with at least that many observed minutes; `mask` non-wear first.
+    def mask_nonwear(
+        self,
+        rule: str = "choi",
+        *,
+        window: float | None = None,
+        allowance: float | None = None,
+        stream: float | None = None,
+        ceiling: float | None = None,
+        day: Any = None,
+    ) -> "Curves":
+        """Make long runs of zero counts missing, as time when the device was off.
 
-        On a grid that is not time of day, ``minutes`` counts observed points.
+        The grid must be in minutes. Shorter epochs are summed into minutes to find the runs.
+
+        Parameters
+        ----------
+        rule : {"choi", "troiano"}
+            Sets the next four, in this order: 90, 2, 30 and none; or 60, 2, 1 and 100.
+        window : float, optional
+            The shortest stretch of non-wear, in minutes.
+        allowance : float, optional
+            The longest burst of counts that such a stretch may hold, in minutes.
+        stream : float, optional
+            The minutes of zeros that a burst needs on each side.
+        ceiling : float, optional
+            The highest count a minute that a burst may reach.
+        day : column name or False, optional
+            Dates, day numbers or weekdays, which tell where a run may go on across midnight. By
+            default the visit, or a covariate named date or day. False keeps the days apart.
+
+        Returns
+        -------
+        Curves
         """
-        check_type(minutes, "minutes", Real, "a number, such as 600")
-        step = np.median(np.diff(self.grid)) if self.time_of_day and len(self.grid) > 1 else 1
-        worn = preparation.observed_points(self.values) * step
-        if not worn.max() + 1e-6 >= minutes:
-            raise InputError(
-                f"{option('minutes', minutes)} keeps no curve: the most worn has {worn.max():g}; "
-                "lower it."
-            )
-        return self[worn + 1e-6 >= minutes]
+        chosen = nonwear.Rule.of(rule, window, allowance, stream, ceiling)
+        flags, text = nonwear.detect(self, chosen, day)
+        values, count = arrays.mask(self.values, flags)
+        return self._after("mask_nonwear", text, count, values=values)
+
+    def keep_worn(self, minutes: float, days: int = 1) -> "Curves":
+        """Keep the valid days of subjects who have enough of them; mask non-wear first.
+
+        Parameters
+        ----------
+        minutes : float
+            The observed minutes that make a day valid; points, if the grid is not time of day.
+        days : int
+            Subjects with fewer valid days are dropped.
+
+        Returns
+        -------
+        Curves
+        """
+        unit = "minutes" if self.time_of_day else "points"
+        rows = self._rows(nonwear.valid_days(self, minutes))
+        kept = self._after("keep_worn", f"Curves with {minutes:g} observed {unit} or more", **rows)
+        enough = nonwear.of_subjects_with(kept, days)
+        if days == 1:
+            return kept
+        text = f"Subjects with {days} such curves or more"
+        return kept._after("keep_worn", text, **kept._rows(enough))
 
     def join(self, table: pd.DataFrame, on: Hashable | None = None) -> "Curves":
         """Add covariates from a table with a row for each subject.
@@ -256,36 +292,20 @@ class Curves:
         Curves
         """
         check_type(table, "table", pd.DataFrame, "a DataFrame, such as gmfpca.read_table returns")
-        table = preparation.by_subject(table, on, list(self.subject_columns.columns))
+        table = joining.by_subject(table, on, list(self.subject_columns.columns))
         shared = list(table.columns.intersection(self.table.columns))
         if shared:
             raise InputError(
                 f"The curves already have {shared}; drop or rename them in {option('table')}."
             )
-        added = preparation.rows_of_subjects(table, self.subject)
-        return self._replace(covariates=pd.concat([self.covariates, added], axis=1))
+        added = joining.rows_of_subjects(table, self.subject)
+        covariates = pd.concat([self.covariates, added], axis=1)
+        return self._after("join", f"{added.shape[1]} covariates joined", covariates=covariates)
 
 
-def refuse_cells(curves: Curves, is_bad: Any, remedy: str, name: str = "values") -> None:
-    """Raise an error that names the first cell for which ``is_bad(rows)`` holds."""
-    cells = getattr(curves, name)
-    found = checks.first_cell(cells, is_bad)
-    if found is not None:
-        row, column = found
-        raise InputError(
-            f"{name} has {cells[found]:g} in row {row}, column {column} (subject "
-            f"{curves.subject[row]}, visit {curves.visit[row]}, grid point "
-            f"{curves.grid[column]:g}): {remedy}."
-        )
-
-
-def _aligned_flags(curves: Curves, flags: Curves) -> np.ndarray:
-    """Return the flags in the curves' row order; a missing flag counts as set."""
-    where = option("where")
-    if not np.array_equal(curves.grid, flags.grid):
-        raise InputError(f"{where} is on another grid than the curves; coarsen both alike.")
-    position = {key: row for row, key in enumerate(zip(flags.subject, flags.visit, strict=True))}
-    keys = list(zip(curves.subject, curves.visit, strict=True))
-    for subject, visit in (key for key in keys if key not in position):
-        raise InputError(f"{where} has no curve for subject {subject}, visit {visit}; add it.")
-    return np.nan_to_num(flags.values[[position[key] for key in keys]], nan=1)
+def log1p(curves: Curves) -> Curves:
+    """Return log(1 + value), on record as that."""
+    values = curves.values
+    refuse_cells(curves, lambda rows: values[rows] <= -1, "log(1 + value) needs values above -1")
+    logs = np.log1p(values, dtype=np.result_type(values.dtype, np.float32))
+    return curves._after("log1p", "log(1 + value)", values=logs)

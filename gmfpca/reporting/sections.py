@@ -1,6 +1,6 @@
 """What the report says and shows about a fit, section by section."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,9 @@ def _data(fit: Fit) -> Iterator[Part]:
             "These curves were scored with an earlier fit. The mean, the components and their "
             "variances, and the notes on convergence, are that fit's."
         )
+    if fit.curves.steps:
+        flow = fit.curves.preparation.drop(columns="step").set_index("description")
+        yield table(flow.rename_axis("step"), "The preparation, and what was left after each step.")
     axes = plot.heatmap(fit, style.panels(None, 1, size=(12.4, 4.2))[0])
     yield picture(axes, "Heat map of the data", "The data, a row for each curve.")
 
@@ -223,6 +226,8 @@ def _settings(fit: Fit) -> Iterator[Part]:
 
 
 def _setting(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_setting(each)}" for name, each in value.items()) or "none"
     if pd.api.types.is_list_like(value):
         texts = list(map(_setting, value))
         return texts[0] if len(set(texts)) == 1 else ", ".join(texts)

@@ -8,13 +8,12 @@ version only where an older release would misread the file.
 import os
 from typing import Any
 
-from gmfpca.data.curves import Curves
-from gmfpca.data.preparation import unbroadcast
 from gmfpca.errors import InputError
 from gmfpca.files import as_path, replacing
 from gmfpca.results.arviz_compat import from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import Level
+from gmfpca.storage.curves import read_curves, store_curves
 from gmfpca.storage.netcdf import Group, opened, read_array, write
 from gmfpca.storage.tables import (
     read_column,
@@ -83,7 +82,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
-    curves = _store_curves(root.group("curves"), fit.curves)  # first: its errors name the column
+    curves = store_curves(root.group("curves"), fit.curves)  # first: its errors name the column
     levels, model = root.group("levels"), root.group("model")
     return {
         "method": fit.method,
@@ -126,7 +125,7 @@ def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
         noise_variance=decode(record["noise_variance"]),
         dispersion=decode(record["dispersion"]),
         inflation=record.get("inflation", 1.0),
-        curves=_read_curves(file, record["curves"]),
+        curves=read_curves(file, record["curves"]),
         mean=read_numbers(file, record["mean"]),
         visit_effects=read_numbers(file, record["visit_effects"]),
         coefficients=read_numbers(file, record["coefficients"]),
@@ -141,40 +140,6 @@ def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
             formula_table=read_table(file, record["formula_table"]),
         ),
         idata=None if record["draws"] is None else _read_draws(file, record["draws"]),
-    )
-
-
-def _store_curves(group: Group, curves: Curves) -> dict[str, Any]:
-    def cells(name: str, array: Any) -> Any:
-        if array is None:
-            return None
-        array = array if name == "values" else unbroadcast(array)
-        rows = "curve" if len(array) == len(curves) else "every_curve"
-        columns = "grid" if array.shape[1] == len(curves.grid) else "every_point"
-        return group.array(name, array, rows, columns, compact=True)
-
-    return {
-        "grid": group.array("grid", curves.grid, "grid"),
-        "time_of_day": curves.time_of_day,
-        "values": cells("values", curves.values),
-        "trials": cells("trials", curves.trials),
-        "exposure": cells("exposure", curves.exposure),
-        "subject": store_table(group, "subject", curves.subject_columns, "curve"),
-        "visit": store_table(group, "visit", curves.visit_columns, "curve"),
-        "covariates": store_table(group, "covariates", curves.covariates, "curve"),
-    }
-
-
-def _read_curves(file: Any, entry: dict[str, Any]) -> Curves:
-    return Curves(
-        read_array(file, entry["values"]),
-        read_table(file, entry["subject"]),
-        read_table(file, entry["visit"]),
-        grid=read_array(file, entry["grid"]),
-        covariates=read_table(file, entry["covariates"]),
-        trials=read_array(file, entry["trials"]),
-        exposure=read_array(file, entry["exposure"]),
-        time_of_day=entry["time_of_day"],
     )
 
 

@@ -1,0 +1,66 @@
+"""The flags of preparation, from a device's counts to a Cox table."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import gmfpca
+from gmfpca.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+FIT = (
+    "fit days.csv --subject id --visit day --family binomial --components 1 --knots 5 -q "
+    "--mask-nonwear troiano --nonwear-window 120 --keep-worn 900 --min-days 2 "
+    "--between 08:00 21:00 --threshold 100 --coarsen 30"
+)
+
+
+def run(command):
+    return main(shlex.split(command))
+
+
+@pytest.fixture(autouse=True)
+def days(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(gmfpca, "report", lambda _, path, **__: Path(path).touch(), raising=False)
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.uniform(90, 110, (30, 1, 1)), (30, 3, 1440)).reshape(90, -1)
+    counts[np.arange(1440) < rng.integers(60, 720, (90, 1))] = 0
+    subject, day = np.divmod(np.arange(90), 3)
+    curves = gmfpca.Curves(counts, pd.Series(subject, name="id"), pd.Series(day, name="day"))
+    curves.to_frame().to_csv("days.csv", index=False)
+    return curves
+
+
+def test_each_step_is_done_recorded_and_repeated(days):
+    worn = days.mask_nonwear("troiano", window=120).keep_worn(900, 2)
+    expected = worn.between("08:00", "21:00").threshold(100).coarsen(30)
+    assert expected.subject.nunique() < 30
+    assert run(f"{FIT} --out out") == run("predict out days.csv -q --out new") == 0
+    for folder in ("out", "new"):
+        curves = gmfpca.load(f"{folder}/fit.nc").curves
+        assert_array_equal(curves.values, expected.values)
+        pd.testing.assert_frame_equal(curves.preparation, expected.preparation)
+    assert run("predict out days.csv --min-days 1 -q --out more") == 0
+    assert gmfpca.load("more/fit.nc").curves.subject.nunique() > expected.subject.nunique()
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--min-days 3", "--min-days needs --keep-worn"),
+        ("--nonwear-stream 5", "--nonwear-stream needs --mask-nonwear"),
+        ("--mask-nonwear --nonwear-window -5", "--nonwear-window -5"),
+        ("--mask-nonwear --day when", "--day when"),
+        ("--keep-worn 10 --min-days 9", "--min-days 9 keeps no subject"),
+        ("--classify 9 3", "--classify 9.0 3.0"),
+        ("--between 08:00 noon", "'noon'"),
+    ],
+)
+def test_a_bad_step_is_named_by_its_flag(flags, said, capsys):
+    assert run(f"fit days.csv --subject id --family poisson -q {flags} --out out") == 2
+    assert said in capsys.readouterr().err
