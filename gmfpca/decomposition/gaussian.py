@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,9 @@ from gmfpca.decomposition.imputation import (
     Imputer,
     column_sums,
     pilot_mean,
-    settle,
 )
 from gmfpca.decomposition.multilevel import Basis, Moments, decompose, subject_weights
-from gmfpca.decomposition.projected import complete, mixed_model_scores, project
+from gmfpca.decomposition.projected import GaussianModel, complete, mixed_model_scores, project
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
@@ -43,6 +43,10 @@ class GaussianFit:
 
 def _column_sums(part: tuple[Observations, Any]) -> tuple[np.ndarray, np.ndarray]:
     return column_sums(part[0].load(float)[0])
+
+
+def _column_squares(part: tuple[Observations, Any], mean: np.ndarray) -> np.ndarray:
+    return np.nansum((part[0].load(float)[0] - mean) ** 2, axis=0)
 
 
 def _components(moments: Moments, data: Observations, smoother: Smoother, floor: float) -> Basis:
@@ -87,8 +91,7 @@ def fit_gaussian(
     centre = np.eye(data.design.shape[1], 1) * pilot
     unscaled, last = np.linalg.inv(data.design.T @ data.design), dict[str, Any]()
 
-    def update(guess: Estimates | None) -> Estimates:
-        model = None if guess is None else imputer.predictor(guess)
+    def update(model: GaussianModel | None) -> Estimates:
         parts = list(workers.map(complete, projected, model))
         curves = Expected.of(parts, weights[data.groups.codes, 0], smoother)
         raw = unscaled @ (data.design.T @ curves.coordinates) + centre
@@ -100,11 +103,12 @@ def fit_gaussian(
 
     estimates, rounds, converged = update(None), 0, True
     if counts.min() < len(data):
-        counter = workers.progress.track(range(1, MAX_ROUNDS + 1), "Missing cells")
+        counter = partial(workers.progress.track, range(1, MAX_ROUNDS + 1), "Missing cells")
+        squares = add_up(workers.map(_column_squares, held, smoother.orthonormal @ pilot))
         # Zeros in the gaps scale the moments down by the observed share, or by its square.
         flat = estimates.flat() * (len(data) * n_points / counts.sum())
         start = Estimates(estimates.moved_to(flat).moments, estimates.effects)
-        estimates, rounds, converged = settle(start, update, counter)
+        estimates, rounds, converged = imputer.run(start, update, (squares, counts), counter)
     elif rough[1] > 0:  # without gaps this is known exactly
         estimates = Estimates(
             estimates.moments._replace(within_outside=rough[0]), estimates.effects

@@ -1,7 +1,7 @@
 """Covariances of curves with missing cells: EM, accelerated by Anderson's method."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,10 @@ UNSETTLED = (
 )
 _LEAST_NOISE = 1e-8  # of the total variance: keeps the equations solvable for noiseless curves
 _NOISE_SLACK = 10  # how much less closely than the covariances the noise has to settle
+# Dropout can hide some of the variance, but hardly half. With few cells, the bound is wider.
+_MOST_GROWTH, _STANDARD_ERRORS = 2.0, 3.0
+_GRACE = 3  # rounds in which a rough start may still show
+_INFLATIONS = 8.0 ** np.arange(7)  # tried in turn; under the last, gaps follow the prior alone
 
 
 class Estimates(NamedTuple):
@@ -101,11 +105,48 @@ class Imputer:
             max(noise, _LEAST_NOISE * (np.trace(total) + outside) / n_points, 1e-150),
         )
 
-    def predictor(self, estimates: Estimates) -> GaussianModel:
-        """Return the mixed model that predicts the next round's missing cells."""
+    def _predictor(self, estimates: Estimates, inflation: float) -> GaussianModel:
         every = decompose(estimates.moments, self.smoother, self.floor, light_face)
         leading = (level.leading(None, self.explained) for level in (every.subject, every.visit))
-        return self.model(estimates, Basis(*leading))
+        model = self.model(estimates, Basis(*leading))
+        return replace(model, noise=model.noise * inflation, inflation=inflation)
+
+    def _ceiling(self, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return the largest variance at each point that the cells observed near it allow."""
+        design = self.smoother.design
+        cells = counts @ design
+        curves = np.maximum(cells / design.sum(axis=0), 1e-9)
+        near = np.maximum(squares @ design / np.maximum(cells, 1e-9), squares.sum() / counts.sum())
+        return design @ (near * (_MOST_GROWTH + _STANDARD_ERRORS * np.sqrt(2 / curves)))
+
+    def run(
+        self,
+        start: Estimates,
+        update: Callable[[GaussianModel], Estimates],
+        observed: tuple[np.ndarray, np.ndarray],
+        rounds: Callable[[], Iterable[int]],
+        tolerance: float = TOLERANCE,
+    ) -> tuple[Estimates, int, bool]:
+        """Run EM; ``observed`` holds each point's centred sum of squares and number of cells.
+
+        Curves whose noise is smooth look noiseless, so the model extrapolates their last slopes
+        far into a gap, learns a large variance from that, and extrapolates further. Once the
+        variance outgrows that of the observed cells, EM starts again and trusts them less.
+        """
+        ceiling, basis = self._ceiling(*observed), self.smoother.orthonormal
+
+        def plausible(estimates: Estimates) -> bool:
+            return bool(np.all(np.sum(basis @ estimates.moments.total * basis, axis=1) <= ceiling))
+
+        for inflation in _INFLATIONS:
+
+            def step(guess: Estimates, inflation: float = inflation) -> Estimates:
+                return update(self._predictor(guess, inflation))
+
+            estimates, count, settled = settle(start, step, rounds(), tolerance, go_on=plausible)
+            if plausible(estimates):
+                return estimates, count, settled
+        return estimates, count, False
 
 
 def settle(
@@ -114,6 +155,7 @@ def settle(
     rounds: Iterable[int],
     tolerance: float = TOLERANCE,
     accelerate: bool = True,
+    go_on: Callable[[Any], bool] = lambda _: True,
 ) -> tuple[Any, int, bool]:
     """Repeat a round of EM; return its last estimates, the rounds, and whether they settled.
 
@@ -126,6 +168,8 @@ def settle(
         change, guess = image - guess.flat(), estimates
         if np.linalg.norm(change / units) <= tolerance:
             return estimates, count, True
+        if count > _GRACE and not go_on(estimates):
+            break
         if accelerate:
             ahead = image + anderson.leap(image, change, units)
             ahead[-1] = np.clip(ahead[-1], image[-1] / 10, image[-1] * 2)

@@ -43,6 +43,7 @@ class GaussianModel:
     variances: np.ndarray
     n_top: int
     noise: float
+    inflation: float = 1.0  # `noise` is this many times the variance of a cell
 
 
 class Completed(NamedTuple):
@@ -130,13 +131,13 @@ def complete(block: Projected, model: GaussianModel | None) -> Completed:
     groups, gaps, banded = arrow.groups, block.gap_bands(rows), model.banded
     scores = arrow.solve(_gradient(block, rows, model))
     predicted = block.design[rows] @ model.fixed + scores @ model.loadings
-    roots = model.loadings.T @ arrow.root
+    roots, white = model.loadings.T @ arrow.root, model.noise / model.inflation
     filled = banded.multiply(gaps, predicted[:, :, None])[:, :, 0]
     spread = banded.multiply(gaps, roots)
     projection = block.projection.copy()
     projection[rows] += filled
     added = np.sum(filled * predicted, axis=1) + np.sum(spread * roots, axis=(1, 2))
-    squares += curve_weight[rows] @ (added + model.noise * block.n_missing[rows])
+    squares += curve_weight[rows] @ (added + white * block.n_missing[rows])
 
     def cross(columns: np.ndarray) -> np.ndarray:
         return np.tensordot(columns, columns, ([0, 2], [0, 2]))
@@ -149,7 +150,7 @@ def complete(block: Projected, model: GaussianModel | None) -> Completed:
     total, within = (
         cross(part.reshape(shared.shape))
         + cross(spread[:, :, model.n_top :] * np.sqrt(weight)[:, None, None])
-        + model.noise * banded.dense(weight @ gaps)
+        + white * banded.dense(weight @ gaps)
         for part, weight in zip(parts, own_weights[:, groups.codes], strict=True)
     )
     return Completed(projection, squares, total, within)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.decomposition.imputation import Estimates, Expected, Imputer, settle
+from gmfpca.decomposition.imputation import Estimates, Expected, Imputer
 from gmfpca.decomposition.multilevel import Moments, covariances, subject_weights
-from gmfpca.decomposition.projected import Projected, complete
+from gmfpca.decomposition.projected import GaussianModel, Projected, complete
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother, Splines
@@ -36,6 +36,7 @@ class _Part(NamedTuple):
     squares: np.ndarray  # curves
     squares_of_sums: np.ndarray  # subjects
     gaps: _Gaps
+    observed: np.ndarray  # 2 x points: the observed predictors' sum of squares, and their number
 
 
 def _digest(
@@ -66,7 +67,9 @@ def _digest(
         gaps.squares[:] += np.einsum("pc,pc->c", guessed, guessed)
         gaps.projection[:] += design[alive, at] @ guessed
         gaps.gram[:] += products[pairs, at] @ absent
-    return _Part(alive, pairs, projection, squares, of_sums, gaps)
+    seen = ~missing
+    observed = np.array([np.einsum("pc,pc,pc->p", columns, columns, seen), seen.sum(axis=1)])
+    return _Part(alive, pairs, projection, squares, of_sums, gaps, observed)
 
 
 class StreamedMoments:
@@ -85,12 +88,14 @@ class StreamedMoments:
         self._projection = np.zeros((size, n_curves))
         self._squares, self._squares_of_sums = np.zeros(n_curves), np.zeros(len(groups))
         self._gaps: _Gaps | None = None
+        self._by_point: list[np.ndarray] = []
 
     def collect(self, part: _Part) -> None:
         """Add one digest."""
         self._projection[part.splines] += part.projection
         self._squares += part.squares
         self._squares_of_sums += part.squares_of_sums
+        self._by_point.append(part.observed)
         if len(part.gaps.curves):
             self._add_gaps(part)
 
@@ -143,11 +148,13 @@ class StreamedMoments:
         share = start.within_outside / start.total_outside if start.total_outside else 0.0
         no_effects = np.empty((0, smoother.splines.size))
 
-        def update(guess: Estimates) -> Estimates:
-            parts = list(workers.map(complete, blocks, imputer.predictor(guess)))
+        def update(model: GaussianModel) -> Estimates:
+            parts = list(workers.map(complete, blocks, model))
             curves = Expected.of(parts, weights[groups.codes, 0], smoother)
             return Estimates(curves.moments(groups, weights, share), no_effects)
 
         imputer = Imputer(smoother, self._banded, _IMPUTED_SHARE)
-        rounds = workers.progress.track(range(1, _MAX_ROUNDS + 1), "Empty bins")
-        return settle(Estimates(start, no_effects), update, rounds, _TOLERANCE)[0].moments
+        rounds = partial(workers.progress.track, range(1, _MAX_ROUNDS + 1), "Empty bins")
+        squares, counts = np.hstack(self._by_point)
+        first = Estimates(start, no_effects)
+        return imputer.run(first, update, (squares, counts), rounds, _TOLERANCE)[0].moments

@@ -12,7 +12,7 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.approximate import Estimate
-from gmfpca.scores.functions import pointwise_covariance, second_moments, slopes_of
+from gmfpca.scores.functions import function_errors, observed_slopes
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated, Posterior, settle
 from gmfpca.scores.problem import Problem
@@ -35,7 +35,7 @@ class Conclusion(NamedTuple):
     # so that bands allow for the bias of smoothing.
     fixed_covariances: list[np.ndarray]
     fixed_freedom: np.ndarray  # of the contrasts, for the larger of the two
-    function_covariance: np.ndarray | None  # see `pointwise_covariance`; of a calibrated fit
+    function_covariance: np.ndarray | None  # see `function_errors`; of a calibrated fit
 
 
 def _scores(now: Evaluated, unsettled: int) -> Scores:
@@ -53,7 +53,7 @@ def _final_pass(
     (now, unsettled), design = settle(block, state, model), block.design
     sums = (
         fixed_effects.information(now, design),
-        slopes_of(now, design, second_moments(now, design)) if calibrate else None,
+        observed_slopes(now, design) if calibrate else None,
     )
     return _scores(now, unsettled), sums, (now.posterior.site, now.residuals)
 
@@ -94,9 +94,10 @@ def conclude(problem: Problem, result: Estimate, contrasts: np.ndarray) -> Concl
     )
     robust = found.covariance + covariance @ penalty @ covariance
     variances = (np.sum(contrasts @ own * contrasts, axis=(1, 2)) for own in (covariance, robust))
+    pointwise, added = function_errors(problem, result.model, slopes) if slopes else (None, 0.0)
     return Conclusion(
         _joined(parts),
-        [covariance, robust],
+        [covariance + added, robust + added],
         np.minimum(floored_freedom(found.freedom, *variances), problem.n_subjects - 1),
-        pointwise_covariance(problem, result.model, slopes) if slopes else None,
+        pointwise,
     )

@@ -61,14 +61,28 @@ def function_step(
     return step, hessian
 
 
-def pointwise_covariance(problem: Problem, model: GlobalModel, slopes: Slopes) -> np.ndarray:
-    """Return points x functions x functions: the functions' error, given the scores.
+def observed_slopes(now: Evaluated, design: np.ndarray) -> Slopes:
+    """Add up the derivatives with the information that the data hold, rather than the scores.
 
-    That is the part which reaches a linear predictor; the rest is offset by the scores.
+    A score that is mostly its prior tells little about its function, so only its mean counts.
+    """
+    rows = np.hstack([design, now.posterior.mean])
+    return slopes_of(now, design, (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
+
+
+def function_errors(
+    problem: Problem, model: GlobalModel, slopes: Slopes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the functions' covariance, and what the eigenfunctions' adds to the fixed effects'.
+
+    The first is points x functions x functions. It holds the scores fixed, so it is the part of
+    the error that reaches a linear predictor. The second matters where outcomes are rare: they
+    occur in curves with large scores, from which the mean at a score of zero is extrapolated.
     """
     (count, size), banded = slopes.gradient.shape, model.banded
-    covariance = function_step(problem, model, slopes)[0].covariance
-    pairs = covariance.reshape(count, size, count, size)[:, banded.first, :, banded.second]
+    step, hessian = function_step(problem, model, slopes)
+    pairs = step.covariance.reshape(count, size, count, size)[:, banded.first, :, banded.second]
     pairs += pairs.transpose(0, 2, 1) * (banded.first != banded.second)[:, None, None]
-    design = problem.smoother.design
-    return np.tensordot(design[:, banded.first] * design[:, banded.second], pairs, 1)
+    design, fixed = problem.smoother.design, np.s_[: model.fixed.size, : model.fixed.size]
+    pointwise = np.tensordot(design[:, banded.first] * design[:, banded.second], pairs, 1)
+    return pointwise, step.covariance[fixed] - np.linalg.inv((hessian + step.penalty)[fixed])
