@@ -23,11 +23,11 @@ from .fitting.predict import predict as predict
 from .fitting.rotate import rotate as rotate
 from .reading import read_curves as read_curves
 from .reading import read_table as read_table
+from .regression.cox.comparison import CoxComparison as CoxComparison
 from .regression.cox.functional_cox import functional_cox as functional_cox
 from .regression.cox.functional_result import FunctionalCox as FunctionalCox
 from .regression.cox.result import CoxResult as CoxResult
 from .regression.cox.score_cox import score_cox as score_cox
-from .regression.cox.score_result import CoxComparison as CoxComparison
 from .regression.cox.score_result import ScoreCox as ScoreCox
 from .regression.cox.simulation import SurvivalSimulation as SurvivalSimulation
 from .regression.cox.simulation import SurvivalTruth as SurvivalTruth

@@ -6,9 +6,10 @@ import pandas as pd
 
 from gmfpca import plot
 from gmfpca.fitting.bin_widths import BinWidths
+from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
-from gmfpca.regression.cox.score_result import CoxComparison, ScoreCox
+from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.reporting.parts import Part, Text, picture, table
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
@@ -115,6 +116,8 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
         f"perfect), the Brier score {cox.brier:.4f} up to time {cox.horizon:g}, and the AIC "
         f"{cox.aic:.1f}."
     )
+    if isinstance(cox, ScoreCox):
+        yield Text(f"Cross-validated, the concordance is {cox.cv_concordance:.3f}.")
     yield from (Text(warning, "warning") for warning in cox.warnings)
     if len(cox.coefficients):
         yield from _ratios(cox)

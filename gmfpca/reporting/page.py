@@ -10,8 +10,8 @@ from gmfpca.arguments import check_type
 from gmfpca.files import as_path, replacing
 from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.plot.choices import check_fit
+from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.result import CoxResult
-from gmfpca.regression.cox.score_result import CoxComparison
 from gmfpca.reporting import sections as report_sections
 from gmfpca.reporting.parts import drawing
 from gmfpca.results.fit import Fit

@@ -85,7 +85,9 @@ def _numbers(values: pd.Series, name: str, wanted: str) -> pd.Series:
     values = values.astype(object) if isinstance(values.dtype, pd.CategoricalDtype) else values
     known = values.dropna().infer_objects()
     if len(known) and not pd.api.types.is_numeric_dtype(known):
-        raise InputError(f"{name} holds values like {known.iloc[0]!r}; give {wanted}.")
+        at = pd.to_numeric(known.astype(str), errors="coerce").isna().argmax()
+        found = f"{known.iloc[at]!r} (subject {known.index[at]})"
+        raise InputError(f"{name} holds values like {found}; give {wanted}.")
     return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), values.index)
 
 

@@ -1,13 +1,13 @@
 """The functional Cox model on arrays: transform, expand, and fit with chosen smoothness."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.numerics.splines import Smoother
-from gmfpca.regression.cox.likelihood import Estimate, RiskSets, column_scales, row_sums
+from gmfpca.regression.cox.likelihood import Estimate, column_scales, row_sums
+from gmfpca.regression.cox.risk_sets import RiskSets
 from gmfpca.regression.cox.smoothing import fit_smooth
 from gmfpca.regression.cox.surface import SurfaceBasis
 from gmfpca.regression.cox.transforms import Transformation
@@ -15,7 +15,8 @@ from gmfpca.regression.cox.transforms import Transformation
 _KEPT_ORDER_STATISTICS = 1000  # enough to count the subjects near a value to a tenth of a percent
 
 
-class Predictors(NamedTuple):
+@dataclass(frozen=True)
+class Predictors:
     """What is known of each subject at baseline."""
 
     curves: np.ndarray  # subjects x points, complete
@@ -24,7 +25,7 @@ class Predictors(NamedTuple):
 
     def select(self, rows: np.ndarray) -> "Predictors":
         """Return some of the subjects."""
-        return Predictors(*(part[rows] for part in self))
+        return Predictors(self.curves[rows], self.covariates[rows], self.given[rows])
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def _order_statistics(curves: np.ndarray) -> np.ndarray:
 
 def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification) -> FunctionalFit:
     """Fit log hazard = baseline + covariates @ beta + the grid's average of F(s, h(X(s)))."""
-    curves, covariates, given = predictors
+    curves, covariates, given = predictors.curves, predictors.covariates, predictors.given
     transformation = Transformation.learn(
         model.transform, curves, model.smoother.weights, given, model.may_bend
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
+from gmfpca.data.formulas import formula_columns
 from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.splines import DEGREE, MIN_POINTS, Smoother
@@ -17,7 +18,8 @@ from gmfpca.regression.cox.follow_up import check_complete, follow_up, subject_t
 from gmfpca.regression.cox.functional import Predictors, Specification, fit_functional
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.outcome import Outcome
-from gmfpca.regression.cox.terms import Terms, formula_columns
+from gmfpca.regression.cox.terms import Terms
+from gmfpca.regression.cox.wald import Wald
 from gmfpca.spelling import option
 
 _MAX_COEFFICIENTS = 1600  # each Newton step factors a dense matrix of this order
@@ -53,7 +55,7 @@ def functional_cox(
         subject; an array has a value for each subject, in order of first appearance, or for
         each curve.
     formula : str, optional
-        Scalar covariates, such as ``"age + gender"``.
+        Scalar covariates, such as ``"age + strata(gender)"``.
     model : {"additive", "linear"}
         A smooth surface, or F(s, x) = beta(s) x.
     transform : {None, "identity", "quantile", "standardised", "cumulative"}
@@ -80,12 +82,12 @@ def functional_cox(
     grid_size, value_size = _basis_sizes(basis_size, model)
     followed = follow_up(curves, time, event)
     check_complete(followed, ["time", "event"])
-    outcome = Outcome.of(followed, ties, horizon)
     columns = [name for text in (formula, given) for name in formula_columns(text, curves.table)]
     table = subject_table(curves, columns)
     check_complete(table, columns)
-    terms, conditions = Terms.learn(formula, table), Terms.learn(given, table)
-    outcome.check_enough_events(len(terms.names) + (1 if periodic else 2))
+    terms, conditions = Terms.learn(formula, table), Terms.learn(given, table, strata=False)
+    outcome = Outcome.of(followed, ties, horizon, terms.strata_of(table))
+    outcome.check_columns(terms.matrix, terms.names, 1 if periodic else 2)
     if len(table) < (least := _SUBJECTS_A_GIVEN_COLUMN * len(conditions.names)):
         raise InputError(
             f"{option('given', given)} needs {least} subjects or more, not {len(table)}; "
@@ -100,21 +102,22 @@ def functional_cox(
     with Workers(1):
         fit = fit_functional(outcome.sets, predictors, specification)
 
-    freedom = len(terms.names) + fit.edf
-    doubts += outcome.doubts(fit.estimate, terms.names, freedom)
-    warn(*doubts)
+    own = slice(len(terms.names))
+    wald = Wald.plain(fit.estimate.covariance[own, own])
+    scalars = pd.DataFrame(terms.matrix, columns=terms.names)
+    fields = outcome.label(fit.estimate, wald, scalars, len(terms.names) + fit.edf, doubts)
+    warn(*fields["warnings"])
     averaged = Curves(
         means, table.index, grid=curves.grid, covariates=table, time_of_day=curves.time_of_day
     )
     settings = {"model": model, "transform": transform, "given": given, "formula": formula}
     sizes = [smoother.splines.size] + ([] if value_size is None else [value_size])
     return FunctionalCox(
-        **outcome.label(fit.estimate, terms.names, freedom),
+        **fields,
         functional_term=pd.Series(fit.functional_term, table.index, name="functional_term"),
         edf=fit.edf,
         curves=averaged,
         settings=settings | {"periodic": bool(periodic), "basis_size": sizes, "ties": ties},
-        warnings=tuple(doubts),
         _fit=fit,
         _terms=terms,
         _conditions=conditions,

@@ -12,9 +12,9 @@ from gmfpca.data.requirements import check_is_curves
 from gmfpca.errors import InputError, warn
 from gmfpca.inference.bands import band_multiplier, covariance_root
 from gmfpca.regression.cox.averages import average_curves, extrapolated
+from gmfpca.regression.cox.baseline import Baseline, Risk
 from gmfpca.regression.cox.follow_up import check_complete, subject_table
 from gmfpca.regression.cox.functional import FunctionalFit, Predictors, fit_functional
-from gmfpca.regression.cox.likelihood import Baseline
 from gmfpca.regression.cox.result import CoxResult, finite_values
 from gmfpca.regression.cox.terms import Terms
 from gmfpca.results.level import grid_index
@@ -57,8 +57,8 @@ class FunctionalCox(CoxResult):
         settings = self.settings
         given = f" given {settings['given']}" if settings["given"] else ""
         return [
-            f"{settings['model'].capitalize()} functional Cox model: {self.n_subjects:,} "
-            f"subjects, {self.n_events:,} events, {len(self.curves.grid):,} points",
+            f"{settings['model'].capitalize()} functional Cox model: "
+            f"{self._subjects_and_events()}, {len(self.curves.grid):,} points",
             f"Transformation: {settings['transform']}{given}; the surface has {self.edf:.2f} "
             "effective degrees of freedom",
         ]
@@ -160,12 +160,14 @@ class FunctionalCox(CoxResult):
         warn(*doubts, *extrapolated(means, self.curves.values, table.index))
         return means, table
 
-    def _predict(self, data: Any) -> pd.Series:
+    def _predict(self, data: Any) -> tuple[Risk, pd.Index]:
         means, table = self._averages(data, self._terms.columns)
         new = Predictors(means, self._terms.apply(table), self._conditions.apply(table))
-        return pd.Series(self._fit.linear_predictor(new), table.index, name="linear_predictor")
+        stratum = self._outcome.stratum_numbers(self._terms.strata_of(table), len(table))
+        return Risk.exact(self._fit.linear_predictor(new), stratum), table.index
 
-    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
-        sets, known = self._sets.select(training), self._fit.predictors
-        fit = fit_functional(sets, known.select(training), self._fit.specification)
-        return fit.linear_predictor(known.select(held)), fit.estimate.baseline
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[Risk, Baseline]:
+        sets, known = self._outcome.sets, self._fit.predictors
+        fit = fit_functional(sets.select(training), known.select(training), self._fit.specification)
+        risk = Risk.exact(fit.linear_predictor(known.select(held)), sets.stratum[held])
+        return risk, fit.estimate.baseline

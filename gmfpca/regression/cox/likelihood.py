@@ -1,9 +1,13 @@
-"""Cox's partial likelihood with tied times, its penalised maximum, and the baseline hazard."""
+"""Cox's partial likelihood with ties, strata and weights, and its penalised maximum."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
+
+from gmfpca.regression.cox.baseline import Baseline, Risk
+from gmfpca.regression.cox.risk_sets import RiskSets
 
 # A prior too weak to move an estimate on unit-variance columns, which keeps one that runs off to
 # infinity finite, so that it can be reported.
@@ -14,74 +18,50 @@ _TOLERANCE = 1e-11  # twice the gain that a step promises; leaves 3e-6 of a stan
 _MAX_STEPS, _MAX_HALVINGS = 100, 40  # reached only where an estimate runs off to infinity
 
 
-def _indicator(group: np.ndarray, chosen: np.ndarray, n_groups: int) -> sparse.csr_array:
-    """Return the groups x rows matrix that adds up the chosen rows of each group."""
-    rows = np.flatnonzero(chosen)
-    return sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), (n_groups, len(group)))
-
-
-class RiskSets:
-    """Who is at risk at each event.
-
-    Under Efron's rule, the k-th of d tied events (from 0) sees those d subjects with weight
-    1 - k / d; under Breslow's, in full.
-    """
-
-    def __init__(self, time: np.ndarray, event: np.ndarray, ties: str = "efron") -> None:
-        self.time, self.event, self.ties = time, event, ties
-        self.event_times, tied = np.unique(time[event], return_counts=True)
-        n_times = len(self.event_times)
-        last = np.searchsorted(self.event_times, time, side="right") - 1
-        self._leaving = _indicator(last, last >= 0, n_times)
-        self._failing = _indicator(last, event, n_times)
-        self._time_of_event = np.repeat(np.arange(n_times), tied)
-        self._first_event = np.cumsum(tied) - tied
-        rank = np.arange(tied.sum()) - self._first_event[self._time_of_event]
-        self._gone = (rank / tied[self._time_of_event] * (ties == "efron"))[:, None]
-
-    def select(self, rows: np.ndarray) -> "RiskSets":
-        """Return the risk sets of some of the subjects."""
-        return RiskSets(self.time[rows], self.event[rows], self.ties)
-
-    def sums(self, by_subject: np.ndarray) -> np.ndarray:
-        """Add up subjects x columns over each event's risk set, giving events x columns."""
-        at_risk = np.cumsum((self._leaving @ by_subject)[::-1], axis=0)[::-1]
-        failing = self._failing @ by_subject
-        return at_risk[self._time_of_event] - self._gone * failing[self._time_of_event]
-
-    def spread(self, by_event: np.ndarray) -> np.ndarray:
-        """Add up events x columns over the risk sets that hold each subject: `sums` transposed."""
-        so_far = np.cumsum(self.by_time(by_event), axis=0)
-        return self._leaving.T @ so_far - self._failing.T @ self.by_time(self._gone * by_event)
-
-    def by_time(self, by_event: np.ndarray) -> np.ndarray:
-        """Add up the rows of tied events."""
-        return np.add.reduceat(by_event, self._first_event, axis=0)
-
-
 class PartialLikelihood:
-    """The log partial likelihood at one linear predictor, and its derivatives."""
+    """The weighted log partial likelihood at one linear predictor, and its derivatives."""
 
     def __init__(self, sets: RiskSets, linear_predictor: np.ndarray) -> None:
         self._sets, self._shift = sets, linear_predictor.max()
         self._risk = np.exp(linear_predictor - self._shift)[:, None]
-        self._total = sets.sums(self._risk)
+        self._weight = sets.weight[:, None]
+        self._total = sets.sums(self._weight * self._risk)
         self.value = -np.inf  # where a whole risk set underflows, so that the step is refused
         if self._total.min() > 1e-290:
-            own = np.sum(linear_predictor[sets.event] - self._shift)
-            self.value = float(own - np.log(self._total).sum())
+            own = np.sum((sets.weight * (linear_predictor - self._shift))[sets.event])
+            self.value = float(own - np.sum(sets.event_weight * np.log(self._total)))
 
     def _means(self, columns: np.ndarray) -> np.ndarray:
-        return self._sets.sums(self._risk * columns) / self._total
+        return self._sets.sums(self._weight * self._risk * columns) / self._total
 
     def _shares(self, by_event: np.ndarray | float) -> np.ndarray:
-        return self._risk * self._sets.spread(by_event / self._total)
+        return self._risk * self._sets.spread(self._sets.event_weight * by_event / self._total)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """Each subject's cumulative hazard over its follow-up."""
+        return self._shares(1.0)[:, 0]
+
+    def expected_means(self, design: np.ndarray) -> np.ndarray:
+        """Integrate the risk sets' mean row over each subject's hazard."""
+        return self._shares(self._means(design))
+
+    def answers(self, design: np.ndarray) -> np.ndarray:
+        """Return how the score falls as each subject's linear predictor rises."""
+        return self._weight * (self.expected[:, None] * design - self.expected_means(design))
+
+    def residuals(self, design: np.ndarray) -> np.ndarray:
+        """Return each subject's term in the score, before its weight."""
+        means, sets = self._means(design), self._sets
+        own = (sets.event - self.expected)[:, None] * design
+        return own - sets.at_own_event(means) + self._shares(means)
 
     def derivatives(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score and the information of a centred design's coefficients."""
-        expected, means = self._shares(1.0), self._means(design)
-        weighted = design * np.sqrt(expected)
-        score = design.T @ (self._sets.event - expected[:, 0])
+        sets = self._sets
+        weighted = design * np.sqrt(sets.weight * self.expected)[:, None]
+        means = self._means(design) * np.sqrt(sets.event_weight)
+        score = design.T @ (sets.weight * (sets.event - self.expected))
         return score, weighted.T @ weighted - means.T @ means
 
     def trace_gradient(self, design: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -94,26 +74,14 @@ class PartialLikelihood:
         leverage = row_products(turned, design)
         centre = 2 * row_products(means @ covariance, means) - self._means(leverage)
         cross = row_products(turned, self._shares(means))
-        return (leverage * self._shares(1.0) + self._shares(centre) - 2 * cross)[:, 0]
+        unweighted = leverage * self.expected[:, None] + self._shares(centre) - 2 * cross
+        return self._sets.weight * unweighted[:, 0]
 
-    def baseline(self) -> "Baseline":
-        """Estimate the cumulative hazard, with the same rule for ties."""
-        jumps = self._sets.by_time(1 / self._total)[:, 0]
-        log_hazard = np.log(np.cumsum(jumps)) - self._shift
-        return Baseline(self._sets.event_times, log_hazard)
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """The cumulative hazard at a linear predictor of zero: a right-continuous step function."""
-
-    times: np.ndarray  # the distinct event times
-    log_hazard: np.ndarray  # on the log scale, where uncentred covariates cannot overflow
-
-    def survival(self, linear_predictor: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return the probability of surviving beyond each time, subjects x times."""
-        steps = np.append(-np.inf, self.log_hazard)[np.searchsorted(self.times, times, "right")]
-        return np.exp(-np.exp(np.minimum(linear_predictor[:, None] + steps, 700)))
+    def baseline(self) -> Baseline:
+        """Estimate each stratum's cumulative hazard, with the same rule for ties."""
+        sets = self._sets
+        hazard = sets.accumulate(sets.by_moment(sets.event_weight / self._total))[:, 0]
+        return Baseline(*sets.moments[:2], np.log(hazard) - self._shift)
 
 
 @dataclass(frozen=True)
@@ -194,7 +162,7 @@ class Estimate:
 
     coefficients: np.ndarray
     covariance: np.ndarray
-    linear_predictor: np.ndarray  # subjects
+    risk: Risk
     baseline: Baseline
     log_likelihood: float
     undetermined: np.ndarray  # columns, true where the data do not bound the coefficient
@@ -211,12 +179,18 @@ class Estimate:
         return cls(
             coefficients,
             maximum.covariance / np.outer(scale, scale),
-            linear_predictor,
+            Risk.exact(linear_predictor, sets.stratum),
             likelihood.baseline(),
             likelihood.value,
             maximum.undetermined,
             maximum.converged,
         )
+
+    def influences(self, sets: RiskSets, design: np.ndarray) -> np.ndarray:
+        """Return how far each subject moves the coefficients, to first order."""
+        likelihood = PartialLikelihood(sets, self.risk.linear_predictor)
+        residuals = likelihood.residuals(design - design.mean(axis=0))
+        return sets.weight[:, None] * residuals @ self.covariance
 
 
 def row_sums(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -227,3 +201,9 @@ def row_sums(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 def column_scales(design: np.ndarray) -> np.ndarray:
     """Return each column's standard deviation, or one where it is constant."""
     return np.where(np.ptp(design, axis=0) > 0, design.std(axis=0), 1.0)
+
+
+def standardised(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return centred columns of unit variance, and what each was divided by."""
+    scale = column_scales(design)
+    return (design - design.mean(axis=0)) / scale, scale

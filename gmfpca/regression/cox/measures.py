@@ -4,23 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.numerics.workers import Workers
-from gmfpca.regression.cox.likelihood import Baseline, RiskSets
+from gmfpca.regression.cox.baseline import Baseline, Risk
+from gmfpca.regression.cox.risk_sets import RiskSets
 
 _MAX_BRIER_TIMES = 500  # a midpoint rule on this many is exact to the digits shown
 _HORIZON_SHARE = 0.9  # of the subjects have left; later, the few who remain would weigh a lot
 
-# Fits on the first rows given; returns the second rows' linear predictor, and the baseline.
-Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Baseline]]
+# Fits on the first rows given; returns the second rows' risk, and the baseline.
+Refit = Callable[[np.ndarray, np.ndarray], tuple[Risk, Baseline]]
 
 
-def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> float:
+def concordance(sets: RiskSets, risk: np.ndarray) -> float:
     """Return the share of comparable pairs in which the higher risk fails first.
 
     Equal risks count a half. Two events at one time are not comparable, and a subject censored
-    at the time of an event outlives it. Without any comparable pair the result is NaN.
+    at the time of an event outlives it. Pairs are compared within strata; without any comparable
+    pair the result is NaN.
     """
+    strata, order = Groups.sorting(np.unique(sets.stratum, return_inverse=True)[1])
+    parts = np.split(order, strata.starts[1:-1])
+    halves, pairs = np.sum([_agreement(sets.time[p], sets.event[p], risk[p]) for p in parts], 0)
+    return float(halves / (2 * pairs)) if pairs else np.nan
+
+
+def _agreement(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> tuple[int, int]:
+    """Return twice the number of concordant pairs, and the number of comparable ones."""
     n = len(time)
     lateness = 2 * np.unique(time, return_inverse=True)[1] + ~event
     ranks = np.unique(risk, return_inverse=True)[1]
@@ -36,7 +46,7 @@ def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> float:
         wanted = run * n + own[uses]
         below, up_to = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
         halves += int(np.sum(below + up_to - 2 * (run << bit)))
-    return halves / (2 * int(outliving.sum())) if outliving.any() else np.nan
+    return halves, int(outliving.sum())
 
 
 def _uncensored(sets: RiskSets, at: np.ndarray, side: str) -> np.ndarray:
@@ -54,7 +64,7 @@ def default_horizon(time: np.ndarray) -> float:
 
 def brier_score(
     sets: RiskSets,
-    linear_predictor: np.ndarray,
+    risk: Risk,
     baseline: Baseline,
     horizon: float,
     rows: np.ndarray | slice = slice(None),
@@ -73,7 +83,7 @@ def brier_score(
     alive_weight = 1 / _uncensored(sets, times, "right")
     total = 0.0
     for part in row_slices(len(time), len(times), 1 << 16):
-        survival = baseline.survival(linear_predictor[part], times)
+        survival = baseline.survival(risk.select(part), times)
         alive = time[part, None] > times
         weight = np.where(alive, alive_weight, failed_weight[part, None])
         total += (weight * (alive - survival) ** 2).sum(axis=0) @ widths
@@ -97,7 +107,7 @@ def cross_validate(
         rows = np.flatnonzero(fold == number)
         risk, baseline = refit(np.flatnonzero(fold != number), rows)
         brier = brier_score(sets, risk, baseline, horizon, rows)
-        return [concordance(sets.time[rows], sets.event[rows], risk), brier]
+        return [concordance(sets.select(rows), risk.linear_predictor), brier]
 
     with Workers(n_jobs) as workers:
         return np.array(list(workers.map(score, range(fold.max() + 1))))

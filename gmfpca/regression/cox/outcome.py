@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import one_of, positive_number
+from gmfpca.data.formulas import check_full_rank
 from gmfpca.errors import InputError
+from gmfpca.inference.bands import LEAST_FREEDOM, scarcity_notes
 from gmfpca.regression.cox import measures
-from gmfpca.regression.cox.likelihood import Estimate, RiskSets
+from gmfpca.regression.cox.likelihood import Estimate, column_scales
+from gmfpca.regression.cox.risk_sets import RiskSets
+from gmfpca.regression.cox.wald import Wald
 from gmfpca.spelling import option
 
 _EVENTS_A_PARAMETER = 5  # with fewer, estimates are biased away from zero
+_ROUNDING = 1e-9  # of a column's SD: what is left of it once the strata's means are removed
 
 
 @dataclass(frozen=True)
@@ -22,9 +27,12 @@ class Outcome:
     subjects: pd.Index
     sets: RiskSets
     horizon: float
+    strata: pd.Index | None  # the label of each number in sets.stratum
 
     @classmethod
-    def of(cls, follow_up: pd.DataFrame, ties: str, horizon: float | None) -> "Outcome":
+    def of(
+        cls, follow_up: pd.DataFrame, ties: str, horizon: float | None, stratum: pd.Index | None
+    ) -> "Outcome":
         """Check that complete follow-up can support a model."""
         one_of(ties, "ties", ("efron", "breslow"))
         time, event = follow_up["time"].to_numpy(), follow_up["event"].to_numpy() == 1
@@ -35,22 +43,47 @@ class Outcome:
         if horizon is None:
             horizon = measures.default_horizon(time)
         horizon = positive_number(horizon, "horizon", time.max())
-        return cls(follow_up.index, RiskSets(time, event, ties), horizon)
+        codes, strata = (None, None) if stratum is None else stratum.factorize(sort=True)
+        sets = RiskSets.of(time, event, ties, codes)
+        if stratum is not None and (sets.sums(np.ones((len(time), 1))) <= 1).all():
+            raise InputError("No event shares its stratum with a subject at risk; merge strata.")
+        return cls(follow_up.index, sets, horizon, strata)
 
     @property
     def n_events(self) -> int:
         """The number of subjects with an event."""
         return int(self.sets.event.sum())
 
-    def check_enough_events(self, n_parameters: int) -> None:
-        """Refuse a model with as many unpenalised parameters as events."""
-        if self.n_events <= n_parameters:
-            raise InputError(
-                f"{self.n_events} events cannot determine {n_parameters} coefficients; use fewer "
-                "terms or more subjects."
-            )
+    def stratum_numbers(self, stratum: pd.Index | None, n_subjects: int) -> np.ndarray:
+        """Return the numbers of new subjects' strata."""
+        if stratum is None or self.strata is None:
+            return np.zeros(n_subjects, np.int64)
+        numbers = self.strata.get_indexer(stratum)
+        for unknown in stratum[numbers < 0]:
+            raise InputError(f"The model has no subject in the stratum {unknown!r}; recode it.")
+        return numbers
 
-    def doubts(self, estimate: Estimate, names: list[str], freedom: float) -> list[str]:
+    def check_columns(self, matrix: np.ndarray, names: list[str], n_others: int = 0) -> None:
+        """Refuse columns that the events cannot determine, with ``n_others`` unpenalised more."""
+        if self.n_events <= len(names) + n_others:
+            raise InputError(
+                f"{self.n_events} events cannot determine {len(names) + n_others} coefficients; "
+                "use fewer terms or more subjects."
+            )
+        check_full_rank(np.column_stack([np.ones(len(matrix)), matrix]), ["the baseline", *names])
+        within = self.sets.within_strata(matrix) / column_scales(matrix)
+        for name in np.array(names)[within.std(axis=0) < _ROUNDING]:
+            raise InputError(f"Term {str(name)!r} is constant within strata; remove it or them.")
+        check_full_rank(within, names)
+
+    def _freedom(self, matrix: np.ndarray) -> np.ndarray:
+        """Return how many subjects' worth of contrast each column has, less one."""
+        sets = self.sets.select(at_risk := np.flatnonzero(self.sets.ever_at_risk))
+        centred = sets.within_strata(matrix[at_risk]) / column_scales(matrix)
+        shares = np.linalg.pinv(centred) ** 2
+        return shares.sum(axis=1) ** 2 / np.maximum((shares**2).sum(axis=1), 1e-300) - 1
+
+    def _doubts(self, estimate: Estimate, names: list[str], freedom: float) -> list[str]:
         """Return the reasons to doubt a fit; columns beyond ``names`` are the surface's."""
         doubts = []
         loose = [repr(name) for name, at in zip(names, estimate.undetermined, strict=False) if at]
@@ -78,26 +111,44 @@ class Outcome:
             )
         return doubts
 
-    def label(self, estimate: Estimate, names: list[str], freedom: float) -> dict[str, Any]:
-        """Return the fields of a `CoxResult`; ``names`` label the estimate's first columns."""
-        sets, risk, baseline = self.sets, estimate.linear_predictor, estimate.baseline
-        terms, own = pd.Index(names, name="term"), slice(len(names))
-        times = pd.Index(baseline.times, name="time")
+    def label(
+        self,
+        estimate: Estimate,
+        wald: Wald,
+        columns: pd.DataFrame,
+        freedom: float,
+        notes: list[str],
+    ) -> dict[str, Any]:
+        """Return the fields of a `CoxResult`; the estimate starts with the scalar ``columns``."""
+        sets, risk, baseline = self.sets, estimate.risk, estimate.baseline
+        names, terms = list(columns.columns), pd.Index(columns.columns, name="term")
+        support = self._freedom(columns.to_numpy())
+        wald = wald.only(support >= LEAST_FREEDOM)
+        doubts = self._doubts(estimate, names, freedom)
+        doubts += scarcity_notes(names, support) if names else []
+        steps = pd.Index(baseline.times, name="time")
+        if self.strata is not None:
+            steps = pd.MultiIndex.from_arrays(
+                [self.strata[baseline.stratum].rename("stratum"), steps]
+            )
         with np.errstate(over="ignore"):  # zero can lie absurdly far from the covariates
             hazard = np.exp(baseline.log_hazard)
+        coefficients = estimate.coefficients[: len(names)]
         return {
-            "coefficients": pd.Series(
-                estimate.coefficients[own], terms, name="coefficient", copy=True
+            "coefficients": pd.Series(coefficients, terms, name="coefficient", copy=True),
+            "covariance": pd.DataFrame(wald.covariance, terms, terms, copy=True),
+            "linear_predictor": pd.Series(
+                risk.linear_predictor, self.subjects, name="linear_predictor", copy=True
             ),
-            "covariance": pd.DataFrame(estimate.covariance[own, own], terms, terms, copy=True),
-            "linear_predictor": pd.Series(risk, self.subjects, name="linear_predictor"),
             "follow_up": pd.DataFrame({"time": sets.time, "event": sets.event}, self.subjects),
-            "baseline_hazard": pd.Series(hazard, times, name="cumulative_hazard"),
-            "concordance": measures.concordance(sets.time, sets.event, risk),
+            "baseline_hazard": pd.Series(hazard, steps, name="cumulative_hazard"),
+            "concordance": measures.concordance(sets, risk.linear_predictor),
             "brier": measures.brier_score(sets, risk, baseline, self.horizon),
             "horizon": self.horizon,
             "log_likelihood": estimate.log_likelihood,
             "aic": 2 * freedom - 2 * estimate.log_likelihood,
-            "_sets": sets,
-            "_baseline": baseline,
+            "warnings": (*notes, *doubts),
+            "_outcome": self,
+            "_estimate": estimate,
+            "_wald": wald,
         }

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.errors import InputError
-from gmfpca.inference.bands import band_multiplier
 from gmfpca.regression.cox import measures
-from gmfpca.regression.cox.likelihood import Baseline, RiskSets
+from gmfpca.regression.cox.baseline import Baseline, Risk
+from gmfpca.regression.cox.likelihood import Estimate
+from gmfpca.regression.cox.outcome import Outcome
+from gmfpca.regression.cox.wald import Wald
 from gmfpca.results.summary import Summary
 from gmfpca.spelling import option
 
@@ -32,9 +33,10 @@ class CoxResult:
     follow_up : DataFrame
         The ``time`` and ``event`` of each subject in the model.
     baseline_hazard : Series
-        The cumulative hazard at each event time, where the linear predictor is zero.
+        The cumulative hazard at each event time, where the linear predictor is zero. With
+        strata it is indexed by stratum and time.
     concordance : float
-        Harrell's C on the subjects fitted; `cross_validate` gives it out of sample.
+        Harrell's C on the subjects fitted, within strata; `cross_validate` gives it out of sample.
     brier : float
         The Brier score on the subjects fitted, averaged from time 0 to ``horizon``.
     horizon : float
@@ -58,8 +60,9 @@ class CoxResult:
     aic: float
     settings: Mapping[str, Any]
     warnings: tuple[str, ...]
-    _sets: RiskSets
-    _baseline: Baseline
+    _outcome: Outcome
+    _estimate: Estimate
+    _wald: Wald
 
     @property
     def n_subjects(self) -> int:
@@ -92,18 +95,19 @@ class CoxResult:
         -------
         DataFrame
             A row a term: ``coefficient``, ``se``, ``hazard_ratio``, ``lower``, ``upper`` (limits
-            of the hazard ratio) and ``p_value``.
+            of the hazard ratio) and ``p_value``. A term that rests on too few subjects has no test,
+            and NaN instead.
         """
-        estimate, se = self.coefficients, self.se
-        reach = band_multiplier(np.ones((1, 1)), level, joint=False) * se
+        estimate = self.coefficients
+        lower, upper = self._wald.limits(estimate.to_numpy(), level)
         with np.errstate(over="ignore"):  # an unbounded interval ends at infinity
             columns = {
                 "coefficient": estimate,
-                "se": se,
+                "se": self.se,
                 "hazard_ratio": np.exp(estimate),
-                "lower": np.exp(estimate - reach),
-                "upper": np.exp(estimate + reach),
-                "p_value": 2 * special.ndtr(-np.abs(estimate / se)),
+                "lower": np.exp(lower),
+                "upper": np.exp(upper),
+                "p_value": self._wald.p_values(estimate.to_numpy()),
             }
         return pd.DataFrame(columns)
 
@@ -121,7 +125,10 @@ class CoxResult:
         Series
             By subject, in order of first appearance.
         """
-        return self.linear_predictor.copy() if data is None else self._predict(data)
+        if data is None:
+            return self.linear_predictor.copy()
+        risk, subjects = self._predict(data)
+        return pd.Series(risk.linear_predictor, subjects, name="linear_predictor")
 
     def survival(self, data: Any = None, times: Any = None) -> pd.DataFrame:
         """Return each subject's probability of being free of the event after each time.
@@ -138,16 +145,17 @@ class CoxResult:
         DataFrame
             Subject x time.
         """
-        times = self.baseline_hazard.index if times is None else times
+        times = np.unique(self._estimate.baseline.times) if times is None else times
         times, longest = finite_values(times, "times"), self.follow_up["time"].max()
         if times.min() < 0 or times.max() > longest:
             raise InputError(
                 f"times runs from {times.min():g} to {times.max():g}, but subjects were followed "
                 f"from 0 to {longest:g}; stay within that, in the same unit."
             )
-        risk = self.predict(data)
-        survival = self._baseline.survival(risk.to_numpy(), times)
-        return pd.DataFrame(survival, risk.index, pd.Index(times, name="time"))
+        fitted = self._estimate.risk, self.follow_up.index
+        risk, subjects = fitted if data is None else self._predict(data)
+        survival = self._estimate.baseline.survival(risk, times)
+        return pd.DataFrame(survival, subjects, pd.Index(times, name="time"))
 
     def cross_validate(
         self, folds: int = 10, *, seed: Any = 0, n_jobs: int | None = None
@@ -175,16 +183,26 @@ class CoxResult:
                 f"{option('folds', folds)} leaves a fold fewer than two of the {self.n_events} "
                 "events; lower it."
             )
-        fold = measures.assign_folds(self._sets.event, folds, seed_sequence(seed))
-        scores = measures.cross_validate(self._sets, self._refit, fold, self.horizon, n_jobs)
+        fold = measures.assign_folds(self._outcome.sets.event, folds, seed_sequence(seed))
+        scores = measures.cross_validate(
+            self._outcome.sets, self._refit, fold, self.horizon, n_jobs
+        )
         numbers = pd.RangeIndex(1, folds + 1, name="fold")
         return pd.DataFrame(scores, numbers, ["concordance", "brier"])
 
-    def _predict(self, data: Any) -> pd.Series:
+    def _predict(self, data: Any) -> tuple[Risk, pd.Index]:
         raise NotImplementedError
 
-    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[Risk, Baseline]:
         raise NotImplementedError
+
+    def _concordances(self) -> str:
+        return f"{self.concordance:.3f}"
+
+    def _subjects_and_events(self) -> str:
+        strata = self._outcome.strata
+        counts = f"{self.n_subjects:,} subjects, {self.n_events:,} events"
+        return counts if strata is None else f"{counts}, {len(strata):,} strata"
 
     def headline(self) -> list[str]:
         """Return the lines that open the summary: the model, and its subjects and events."""
@@ -198,7 +216,7 @@ class CoxResult:
             lines += ["", table.to_string(float_format="{:.4g}".format)]
         lines += [
             "",
-            f"Concordance {self.concordance:.3f}; Brier score {self.brier:.4f} up to time "
+            f"Concordance {self._concordances()}; Brier score {self.brier:.4f} up to time "
             f"{self.horizon:g}; AIC {self.aic:.1f}",
             *(f"Warning: {text}" for text in self.warnings),
         ]

@@ -1,12 +1,13 @@
 """Cox models on a few columns: statsmodels' fit, and stepwise selection by AIC."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.regression.cox.likelihood import Estimate, RiskSets, column_scales, maximise
+from gmfpca.regression.cox.likelihood import Estimate, maximise, standardised
+from gmfpca.regression.cox.risk_sets import RiskSets
 
 
 class Step(NamedTuple):
@@ -17,15 +18,10 @@ class Step(NamedTuple):
     aic: float
 
 
-def _standardised(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scale = column_scales(design)
-    return (design - design.mean(axis=0)) / scale, scale
-
-
 def fit_native(sets: RiskSets, design: np.ndarray) -> Estimate:
     """Fit by vectorised Newton steps: the start of `fit_statsmodels`, and enough for folds."""
-    standardised, scale = _standardised(design)
-    return Estimate.of(sets, design, scale, maximise(sets, standardised))
+    scaled, scale = standardised(design)
+    return Estimate.of(sets, design, scale, maximise(sets, scaled))
 
 
 def fit_statsmodels(sets: RiskSets, design: np.ndarray) -> Estimate:
@@ -35,19 +31,14 @@ def fit_statsmodels(sets: RiskSets, design: np.ndarray) -> Estimate:
     """
     from statsmodels.duration.hazard_regression import PHReg
 
-    standardised, scale = _standardised(design)
-    start = maximise(sets, standardised)
+    scaled, scale = standardised(design)
+    start = maximise(sets, scaled)
     if not len(scale) or start.undetermined.any() or not start.converged:
         return Estimate.of(sets, design, scale, start)
-    model = PHReg(sets.time, standardised, status=sets.event.astype(int), ties=sets.ties)
+    model = PHReg(sets.time, scaled, sets.event.astype(int), strata=sets.stratum, ties=sets.ties)
     fitted = model.fit(start_params=start.coefficients)
     estimate = Estimate.of(sets, design, scale, replace(start, coefficients=fitted.params))
     return replace(estimate, covariance=fitted.cov_params() / np.outer(scale, scale))
-
-
-def columns_of(terms: Mapping[str, list[int]], chosen: Sequence[str]) -> list[int]:
-    """Return the columns of the chosen terms, in the design's order."""
-    return sorted(column for name in chosen for column in terms[name])
 
 
 def select_stepwise(
@@ -60,13 +51,14 @@ def select_stepwise(
 
     A term is a group of columns, and stays only with the terms that it ``needs``.
     """
-    standardised, _ = _standardised(design)
+    scaled, _ = standardised(design)
 
     def fit(chosen: list[str], start: np.ndarray) -> tuple[float, np.ndarray]:
-        columns, coefficients = columns_of(terms, chosen), np.zeros(design.shape[1])
-        maximum = maximise(sets, standardised[:, columns], start=start[columns])
+        columns = sorted(column for name in chosen for column in terms[name])
+        coefficients = np.zeros(design.shape[1])
+        maximum = maximise(sets, scaled[:, columns], start=start[columns])
         if not maximum.converged:  # nearly collinear terms leave a poor start when one goes
-            maximum = maximise(sets, standardised[:, columns])
+            maximum = maximise(sets, scaled[:, columns])
         coefficients[columns] = maximum.coefficients
         return 2 * len(columns) - 2 * maximum.likelihood.value, coefficients
 

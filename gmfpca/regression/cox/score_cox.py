@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import one_of
+from gmfpca.data.formulas import formula_columns
 from gmfpca.errors import InputError, warn
+from gmfpca.numerics.workers import Workers
+from gmfpca.regression.cox.evidence import Posteriors
+from gmfpca.regression.cox.features import check_is_fit, feature_table, unmeasurable
 from gmfpca.regression.cox.follow_up import follow_up
 from gmfpca.regression.cox.likelihood import column_scales
 from gmfpca.regression.cox.outcome import Outcome
-from gmfpca.regression.cox.score_design import ScoreDesign, check_is_fit, feature_table
-from gmfpca.regression.cox.score_result import REASONS, ScoreCox, ScoreStudy, fit_model
-from gmfpca.regression.cox.terms import check_not_collinear, formula_columns
-from gmfpca.results.fit import Fit
+from gmfpca.regression.cox.score_design import ScoreDesign
+from gmfpca.regression.cox.score_model import ScoreStudy
+from gmfpca.regression.cox.score_result import REASONS, ScoreCox, fit_model
+from gmfpca.regression.cox.terms import Terms
+from gmfpca.results.fit import Fit, loadings_of
 from gmfpca.spelling import option
 
 
@@ -24,6 +29,7 @@ def score_cox(
     formula: str | None = None,
     *,
     features: Any = "all",
+    calibrate: bool | None = None,
     stepwise: bool = False,
     per_sd: bool = False,
     ties: str = "efron",
@@ -43,11 +49,16 @@ def score_cox(
         subject; an array has a value for each subject, in order of first appearance, or for
         each curve.
     formula : str, optional
-        Covariates, such as ``"age + gender"``. It may name features too, for an interaction or
-        a spline.
+        Covariates, such as ``"age + strata(gender)"``. It may name features too, for an
+        interaction or a spline.
     features : {"all", "subject", "none"} or list of str
         The subject scores and the SDs of the visit scores; the former alone; neither; or those
         columns of `Fit.features`.
+    calibrate : bool, optional
+        Allow for the error of the features, so that hazard ratios are those of each subject's
+        true scores and true SDs between visits. False takes `Fit.features` as exact, as the paper
+        does. By default true if the fit holds the covariances of its scores, as those of `fit`,
+        `mfpca` and `sample` do.
     stepwise : bool
         Start from all terms, covariates included, and drop or restore them by AIC.
     per_sd : bool
@@ -63,11 +74,13 @@ def score_cox(
     check_is_fit(fit)
     one_of(stepwise, "stepwise", (False, True))
     one_of(per_sd, "per_sd", (False, True))
-    available = fit.features()
+    calibrate, available = _calibrates(fit, calibrate), fit.features()
     wanted = _feature_names(features, list(available.columns))
     followed = follow_up(fit.curves, time, event)
-    named = formula_columns(formula, _curve_table(fit, available))
+    named = formula_columns(formula, _every_column(fit, available))
     table = feature_table(fit, named)
+    if calibrate:  # one visit says little about a subject's SD, and calibration knows how little
+        table = table.fillna(available.mean().to_dict())
     used = [name for name in available.columns if name in wanted or name in named]
     covariates = [name for name in named if name not in used]
 
@@ -77,20 +90,51 @@ def score_cox(
     excluded = pd.Series(reasons[~kept], table.index[~kept], name="reason", dtype=object)
     if kept.sum() < 2:
         raise InputError(f"Too few subjects are complete. {_left_out(excluded, len(table))}")
-    outcome, table = Outcome.of(followed[kept], ties, horizon), table[kept]
+    table, notes = table[kept], [_left_out(excluded, len(kept))] if len(excluded) else []
+    stratum = Terms.learn(formula, table).strata_of(table)
+    outcome, posteriors = Outcome.of(followed[kept], ties, horizon, stratum), None
+    if calibrate and used:
+        with Workers(1):
+            posteriors = Posteriors.of(fit, np.flatnonzero(kept))
+        hidden = [name for name in unmeasurable(posteriors) if name in used]
+        notes += _untestable(hidden, named if isinstance(features, str) else used)
+        wanted = [name for name in wanted if name not in hidden]
+
     units = dict.fromkeys(used, 1.0)
     if per_sd:
         units = dict(zip(used, column_scales(table[used].to_numpy()), strict=True))
     design = ScoreDesign.learn(formula, wanted, units, table)
-    outcome.check_enough_events(len(design.names))
-    check_not_collinear(design.matrix, design.names)
-
-    settings = {"formula": formula, "per_sd": bool(per_sd), "ties": ties}
-    notes = [_left_out(excluded, len(kept))] if len(excluded) else []
-    study = ScoreStudy(fit, outcome, design, excluded, settings, notes)
+    outcome.check_columns(design.matrix, design.names)
+    settings = {"formula": formula, "calibrate": calibrate, "per_sd": bool(per_sd), "ties": ties}
+    study = ScoreStudy(
+        loadings_of(fit), outcome, table, design, posteriors, excluded, settings, notes
+    )
     result = fit_model(study, list(design.groups), bool(stepwise))
     warn(*result.warnings)
     return result
+
+
+def _calibrates(fit: Fit, calibrate: Any) -> bool:
+    possible = fit.internals.score_covariance is not None
+    if one_of(calibrate, "calibrate", (None, False, True)) and not possible:
+        raise InputError(
+            f"{option('calibrate', True)} needs the covariances of the scores, which this fit "
+            "does not hold; use a result of gmfpca.fit or mfpca."
+        )
+    return possible if calibrate is None else bool(calibrate)
+
+
+def _untestable(hidden: list[str], asked_by_name: list[str]) -> list[str]:
+    """Refuse SDs that cannot be tested if they were named; otherwise say that they are left out."""
+    if not hidden:
+        return []
+    reason = (
+        f"The curves say too little about how subjects differ in {', '.join(hidden)} to support a "
+        "test: that needs more visits, or more data in each."
+    )
+    if set(hidden) & set(asked_by_name):
+        raise InputError(reason)
+    return [f"{reason} The model leaves {'it' if len(hidden) == 1 else 'them'} out."]
 
 
 def _feature_names(features: Any, available: list[str]) -> list[str]:
@@ -102,13 +146,12 @@ def _feature_names(features: Any, available: list[str]) -> list[str]:
     return list(dict.fromkeys(one_of(name, "features", available) for name in features))
 
 
-def _curve_table(fit: Fit, features: pd.DataFrame) -> pd.DataFrame:
-    """Return all that a formula can name, a row for each curve."""
+def _every_column(fit: Fit, features: pd.DataFrame) -> pd.DataFrame:
+    """Return an empty table with all that a formula can name."""
     table = fit.curves.table
     for name in features.columns.intersection(table.columns):
         raise InputError(f"The covariate {name!r} has the name of a feature; rename it.")
-    by_curve = features.iloc[fit.curves.subject.factorize()[0]].reset_index(drop=True)
-    return pd.concat([table, by_curve], axis=1)
+    return pd.DataFrame(columns=[*table.columns, *features.columns])
 
 
 def _left_out(excluded: pd.Series, n_subjects: int) -> str:

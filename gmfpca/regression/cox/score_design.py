@@ -2,32 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gmfpca.errors import InputError
-from gmfpca.regression.cox import scalar
-from gmfpca.regression.cox.follow_up import subject_table
-from gmfpca.regression.cox.likelihood import RiskSets
 from gmfpca.regression.cox.terms import Terms
-from gmfpca.results.fit import Fit
 
-
-def check_is_fit(fit: Any) -> None:
-    """Refuse anything but a `Fit`."""
-    if not isinstance(fit, Fit):
-        raise InputError(
-            f"Scores come from a Fit, not a {type(fit).__name__}; pass the result of gmfpca.fit, "
-            "mfpca or, for new subjects, gmfpca.predict."
-        )
-
-
-def feature_table(fit: Fit, columns: list[str]) -> pd.DataFrame:
-    """Return the named covariates and every feature, a row for each subject."""
-    table = subject_table(fit.curves, columns)
-    return table.assign(**{name: column.to_numpy() for name, column in fit.features().items()})
+_NUDGE = 1e-6  # of the way toward a feature's mean, which no spline's range can end short of
 
 
 @dataclass(frozen=True)
@@ -37,6 +18,7 @@ class ScoreDesign:
     terms: Terms
     added: list[str]
     units: dict[str, float]  # what each feature in use is divided by
+    centres: dict[str, float]  # their means
     matrix: np.ndarray
 
     @classmethod
@@ -44,16 +26,35 @@ class ScoreDesign:
         cls, formula: str | None, wanted: list[str], units: dict[str, float], table: pd.DataFrame
     ) -> "ScoreDesign":
         """Build the columns from a table with a complete row for each subject."""
-        table = _in_units(table, units)
+        centres, table = {name: table[name].mean() for name in units}, _in_units(table, units)
         terms = Terms.learn(formula, table)
-        main_effects = " ".join(term for term in terms.groups if ":" not in term)
-        added = [name for name in wanted if name not in re.findall(r"\w+", main_effects)]
-        return cls(terms, added, units, np.hstack([terms.matrix, table[added].to_numpy(float)]))
+        main_effects = _words(" ".join(term for term in terms.groups if ":" not in term))
+        added = [name for name in wanted if name not in main_effects]
+        matrix = np.hstack([terms.matrix, table[added].to_numpy(float)])
+        return cls(terms, added, units, centres, matrix)
 
     def apply(self, table: pd.DataFrame) -> np.ndarray:
         """Return the same columns for new subjects."""
         table = _in_units(table, self.units)
         return np.hstack([self.terms.apply(table), table[self.added].to_numpy(float)])
+
+    def covariates(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the columns of the terms that read no feature."""
+        own = [term for term in self.groups if not self.features_in(term)]
+        return self.apply(table.assign(**self.centres))[:, self.columns_of(own)]
+
+    def slopes(self, table: pd.DataFrame, features: list[str]) -> np.ndarray:
+        """Differentiate the columns: subjects (or 1, if alike) x columns x features."""
+        named = [name for name in features if name in self.terms.columns]
+        slopes = np.zeros((len(table) if named else 1, len(self.names), len(features)))
+        for name in named:
+            toward = np.where(table[name] > self.centres[name], -1, 1)
+            step = _NUDGE * toward * (abs(self.centres[name]) + self.units[name])
+            change = self.apply(table.assign(**{name: table[name] + step})) - self.apply(table)
+            slopes[:, :, features.index(name)] = change / step[:, None]
+        for name in set(self.added) & set(features):
+            slopes[:, self.groups[name][0], features.index(name)] = 1 / self.units[name]
+        return slopes
 
     @property
     def names(self) -> list[str]:
@@ -66,16 +67,18 @@ class ScoreDesign:
         first = len(self.terms.names)
         return self.terms.groups | {name: [first + k] for k, name in enumerate(self.added)}
 
-    def features_in(self, term: str) -> list[str]:
-        """Return the features that a term reads."""
-        return [word for word in re.findall(r"\w+", term) if word in self.units]
+    def columns_of(self, terms: list[str]) -> list[int]:
+        """Return the columns of some terms, in order."""
+        return sorted(column for term in terms for column in self.groups[term])
 
-    def select(self, sets: RiskSets, rows: Any, terms: list[str]) -> list[scalar.Step]:
-        """Choose among the terms by AIC; an interaction needs the terms that it contains."""
-        factors = {term: set(term.split(":")) for term in terms}
-        needs = {term: {t for t in terms if factors[t] < factors[term]} for term in terms}
-        groups = {term: self.groups[term] for term in terms}
-        return scalar.select_stepwise(sets, self.matrix[rows], groups, needs)
+    def features_in(self, *terms: str) -> list[str]:
+        """Return the features that some terms read."""
+        words = _words(" ".join(terms))
+        return [name for name in self.units if name in words]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"\w+", text.lower())
 
 
 def _in_units(table: pd.DataFrame, units: dict[str, float]) -> pd.DataFrame:

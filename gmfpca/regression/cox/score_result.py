@@ -1,41 +1,24 @@
-"""The result of `score_cox`, and the comparison of its nested models."""
+"""The result of `score_cox`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.workers import Workers
-from gmfpca.regression.cox import scalar
+from gmfpca.regression.cox.baseline import Baseline, Risk
+from gmfpca.regression.cox.comparison import CoxComparison
+from gmfpca.regression.cox.features import check_is_fit, feature_table
 from gmfpca.regression.cox.follow_up import check_complete
-from gmfpca.regression.cox.likelihood import Baseline, row_sums
-from gmfpca.regression.cox.outcome import Outcome
 from gmfpca.regression.cox.result import CoxResult
-from gmfpca.regression.cox.score_design import ScoreDesign, check_is_fit, feature_table
-from gmfpca.results.fit import Fit, loadings_of
+from gmfpca.regression.cox.score_model import ScoreModel, ScoreStudy
+from gmfpca.results.fit import loadings_of
 
 REASONS = ("missing follow-up", "missing covariates", "one visit")
-_MEASURES = {
-    "concordance": ("Concordance", "{:.3f}"),
-    "brier": ("Integrated Brier score", "{:.4f}"),
-    "aic": ("AIC", "{:.1f}"),
-    "n_subjects": ("Subjects", "{:,}"),
-    "n_events": ("Events", "{:,}"),
-}
-
-
-class ScoreStudy(NamedTuple):
-    """The subjects and candidate terms, from which any nested model can be fitted."""
-
-    fit: Fit
-    outcome: Outcome
-    design: ScoreDesign
-    excluded: pd.Series
-    settings: dict[str, Any]
-    notes: list[str]
+_FOLDS = 10  # the usual choice: each refit lacks only a tenth of the events
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -44,17 +27,33 @@ class ScoreCox(CoxResult):
 
     Attributes
     ----------
+    features : DataFrame
+        The features as they enter the model, subject x feature, in their own units.
+    reliability : Series or None
+        For each feature, the share of its true variance beyond the covariates that a subject's
+        curves reveal, on average. None where the features are taken as exact.
     excluded : Series
         The reason for each subject left out: "missing follow-up", "missing covariates" or
-        "one visit", whichever applies first.
+        (without calibration) "one visit", whichever applies first.
     steps : DataFrame or None
         The ``change`` made and the ``aic`` reached at each step of a stepwise selection.
     """
 
+    features: pd.DataFrame
+    reliability: pd.Series | None
     excluded: pd.Series
     steps: pd.DataFrame | None
-    _study: ScoreStudy
-    _candidates: list[str]
+    _model: ScoreModel
+    _frailty_share: float
+
+    @cached_property
+    def cv_concordance(self) -> float:
+        """The mean concordance over the ten folds of `cross_validate`; fewer if events are few."""
+        folds = min(_FOLDS, self.n_events // 2)
+        return float(self.cross_validate(folds)["concordance"].mean()) if folds > 1 else np.nan
+
+    def _concordances(self) -> str:
+        return f"{self.concordance:.3f}, and {self.cv_concordance:.3f} cross-validated"
 
     @property
     def counts(self) -> pd.Series:
@@ -71,7 +70,20 @@ class ScoreCox(CoxResult):
 
     def headline(self) -> list[str]:
         """Return the lines that open the summary."""
-        lines = [f"Cox model on scores: {self.n_subjects:,} subjects, {self.n_events:,} events"]
+        lines = [f"Cox model on scores: {self._subjects_and_events()}"]
+        if self._model.calibrated is not None:
+            signals = self._model.calibrated.signals().loc[self.features.columns]
+            lines.append(
+                "Hazard ratios are those of the true scores and SDs, which are known with "
+                f"reliability {signals.reliability.min():.2f} to {signals.reliability.max():.2f}"
+            )
+            if weak := ", ".join(signals.index[signals.weak]):
+                lines.append(
+                    f"Subjects barely differ beyond noise in {weak}: the tests hold, but any "
+                    "effect there is understated"
+                )
+        elif len(self.features.columns):
+            lines.append("Scores and their SDs are taken as exact, as in the paper")
         if self.steps is not None:
             lines.append(
                 f"Chosen by AIC in {len(self.steps) - 1} steps; intervals and p-values take no "
@@ -79,7 +91,7 @@ class ScoreCox(CoxResult):
             )
         return lines
 
-    def compare(self) -> "CoxComparison":
+    def compare(self) -> CoxComparison:
         """Fit the paper's four models to this model's subjects.
 
         They hold the covariates; those and the subject scores; those and the SDs of the visit
@@ -90,24 +102,25 @@ class ScoreCox(CoxResult):
         -------
         CoxComparison
         """
-        study, models, previous = self._study, {}, None
+        study, models, previous = self._model.study, {}, None
         allowed = {"covariates": (), "subject scores": ("subject",), "visit SDs": ("",)}
         for label, prefixes in allowed.items():
             terms = [
                 term
-                for term in self._candidates
+                for term in self._model.terms
                 if all(name.startswith(prefixes) for name in study.design.features_in(term))
             ]
             if terms != previous:
                 models[label], previous = fit_model(study, terms, stepwise=False), terms
-        models["stepwise"] = fit_model(study, self._candidates, stepwise=True)
+        models["stepwise"] = fit_model(study, self._model.terms, stepwise=True)
         doubts = [text for model in models.values() for text in model.warnings]
         warn(*(text for text in dict.fromkeys(doubts) if text not in study.notes))
         return CoxComparison(models)
 
-    def _predict(self, data: Any) -> pd.Series:
+    def _predict(self, data: Any) -> tuple[Risk, pd.Index]:
         check_is_fit(data)
-        design, ours, theirs = self._study.design, loadings_of(self._study.fit), loadings_of(data)
+        model, theirs = self._model, loadings_of(data)
+        design, ours = model.design, model.study.loadings
         if ours.shape != theirs.shape or not np.allclose(ours, theirs):
             raise InputError(
                 "That fit has other eigenfunctions, so its scores mean something else; score new "
@@ -115,95 +128,49 @@ class ScoreCox(CoxResult):
             )
         table = feature_table(data, design.terms.columns)
         check_complete(table[:0], design.terms.columns)
-        needed = [name for name in design.added if name in self.coefficients]
-        complete = table[design.terms.columns + needed].notna().all(axis=1).to_numpy()
-        risk = np.full(len(table), np.nan)
+        exact = design.features_in(*self.coefficients.index) if model.calibrated is None else []
+        unread = {name: centre for name, centre in design.centres.items() if name not in exact}
+        table = table.assign(**unread)
+        complete = table[design.terms.columns + exact].notna().all(axis=1).to_numpy()
+        risk = Risk.unknown(len(table))
         if complete.any():
-            matrix = design.apply(table[complete])[:, np.isin(design.names, self.se.index)]
-            risk[complete] = row_sums(matrix, self.coefficients.to_numpy())
+            rows = np.flatnonzero(complete)
+            risk.fill(rows, model.risk(data, table, rows, self.coefficients, self._frailty_share))
         if not complete.all():
             warn(
                 f"{(~complete).sum():,} subjects, such as {table.index[complete.argmin()]}, have "
-                "one visit or a missing covariate, so their predictions are missing."
+                f"{'one visit or ' if exact else ''}a missing covariate, so their predictions are "
+                "missing."
             )
-        return pd.Series(risk, table.index, name="linear_predictor")
+        return risk, table.index
 
-    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Baseline]:
-        sets, design, chosen = self._sets.select(training), self._study.design, self._candidates
-        if self.steps is not None:
-            chosen = design.select(sets, training, chosen)[-1].terms
-        matrix = design.matrix[:, scalar.columns_of(design.groups, chosen)]
-        estimate = scalar.fit_native(sets, matrix[training])
-        return row_sums(matrix[held], estimate.coefficients), estimate.baseline
+    def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[Risk, Baseline]:
+        model = self._model
+        terms = model.terms if self.steps is None else model.select(training)[-1].terms
+        return model.refit(terms, training, held)
 
 
 def fit_model(study: ScoreStudy, candidates: list[str], stepwise: bool) -> ScoreCox:
     """Fit some of a study's terms, or those of them that AIC keeps."""
-    outcome, design, chosen, history = study.outcome, study.design, candidates, None
+    outcome, chosen, history = study.outcome, candidates, None
     with Workers(1):
+        model = ScoreModel.of(study, candidates)
         if stepwise:
-            steps = design.select(outcome.sets, slice(None), candidates)
+            steps = model.select(np.arange(len(study.table)))
             chosen = steps[-1].terms
             history = pd.DataFrame(steps)[["change", "aic"]].rename_axis("step")
-        columns = scalar.columns_of(design.groups, chosen)
-        estimate = scalar.fit_statsmodels(outcome.sets, design.matrix[:, columns])
-    names = [design.names[column] for column in columns]
-    features = dict.fromkeys(name for term in candidates for name in design.features_in(term))
+        estimate, wald, share, doubts = model.estimate(chosen)
+    design, features = model.design, model.design.features_in(*candidates)
+    columns = pd.DataFrame(design.matrix, columns=design.names).iloc[:, design.columns_of(chosen)]
     return ScoreCox(
-        **outcome.label(estimate, names, len(names)),
+        **outcome.label(estimate, wald, columns, columns.shape[1], study.notes + doubts),
+        features=model.table[features].copy(),
+        reliability=None
+        if model.calibrated is None
+        else model.calibrated.signals().loc[features, "reliability"],
         excluded=study.excluded.copy(),
         steps=history,
-        settings=study.settings | {"features": list(features), "stepwise": stepwise},
-        warnings=(*study.notes, *outcome.doubts(estimate, names, len(names))),
-        _study=study,
-        _candidates=candidates,
+        settings=study.settings | {"features": features, "stepwise": stepwise},
+        _model=model,
+        _frailty_share=share,
     )
-
-
-def _cell(row: pd.Series) -> str:
-    stars = "*" * sum(row["p_value"] < limit for limit in (0.05, 0.01, 0.001))
-    ratio, lower, upper = (
-        f"{value:.2f}" if 0.01 <= value < 1000 else f"{value:.2g}"
-        for value in row[["hazard_ratio", "lower", "upper"]]
-    )
-    return f"{ratio}{stars} ({lower}, {upper})"
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CoxComparison:
-    """Nested Cox models of the same subjects.
-
-    Attributes
-    ----------
-    models : dict of str to ScoreCox
-        "covariates", "subject scores", "visit SDs" and "stepwise".
-    """
-
-    models: Mapping[str, ScoreCox]
-
-    @property
-    def measures(self) -> pd.DataFrame:
-        """A row a model: ``concordance``, ``brier``, ``aic``, ``n_subjects``, ``n_events``."""
-        models = self.models.values()
-        columns = {name: [getattr(model, name) for model in models] for name in _MEASURES}
-        return pd.DataFrame(columns, pd.Index(list(self.models), name="model"))
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Text, term x model: hazard ratios with 95% intervals, then the measures of fit.
-
-        One, two and three stars mark p below 0.05, 0.01 and 0.001.
-        """
-        cells = {
-            name: {term: _cell(row) for term, row in model.table.iterrows()}
-            for name, model in self.models.items()
-        }
-        terms = dict.fromkeys(term for column in cells.values() for term in column)
-        rows = [[column.get(term, "") for column in cells.values()] for term in terms]
-        measures = self.measures
-        rows += [list(map(form.format, measures[name])) for name, (_, form) in _MEASURES.items()]
-        labels = [*terms, *(label for label, _ in _MEASURES.values())]
-        return pd.DataFrame(rows, pd.Index(labels, name="term"), list(self.models))
-
-    def __repr__(self) -> str:
-        return self.table.rename_axis(index=None).to_string()

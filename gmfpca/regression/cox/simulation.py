@@ -1,7 +1,7 @@
 """Curves with survival times from a known functional Cox model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,7 @@ def simulate_survival(
         # Beyond the values seen at a point, the fitted surface is only extrapolation.
         values = np.clip(_expected_curves(like, rows) + deviations, seen.min(0), seen.max(0))
         covariates = like.curves.covariates.iloc[rows].reset_index(drop=True)
-        drawn = like._fit.predictors.select(rows)._replace(curves=values)
+        drawn = replace(like._fit.predictors.select(rows), curves=values)
         risk, table = like._fit.linear_predictor(drawn), like.surface()
     else:
         sd = np.linalg.norm(loadings, axis=0)
@@ -144,6 +144,8 @@ def _check(surface: Any, n_subjects: Any, n_points: Any, like: Any, seed: Any) -
     if surface is not None and not callable(surface):
         one_of(surface, "surface", SURFACES)
     check_type(like, "like", FunctionalCox | None, "the result of functional_cox")
+    if like is not None and like.baseline_hazard.index.nlevels > 1:
+        raise InputError("like has strata; refit it with them as covariates to imitate it.")
     if like is not None and n_points is not None:
         raise InputError("like sets the grid; leave n_points out.")
     if like is not None and surface is None and {"time", "event"} & set(like.curves.covariates):

@@ -9,11 +9,11 @@ from scipy import optimize
 from gmfpca.regression.cox.likelihood import (
     RIDGE,
     Maximum,
-    RiskSets,
     maximise,
     penalised_factor,
     solve,
 )
+from gmfpca.regression.cox.risk_sets import RiskSets
 
 _CANDIDATES = 12  # for each smoothing parameter, in the search for a start
 _BEYOND = (-8, 14)  # in logs, past the penalties that match the information: e^-8 is none

@@ -21,10 +21,6 @@ CONDITIONAL = ("quantile", "standardised")
 _ROUNDING = 1e-13
 
 
-def _identity(curves: np.ndarray, given: np.ndarray) -> np.ndarray:
-    return curves
-
-
 @dataclass(frozen=True)
 class Cumulative:
     """The integral of a curve up to each point, on the domain rescaled to [0, 1]."""
@@ -121,7 +117,7 @@ class Standardised:
 class Transformation:
     """A named transformation with what it learnt, given covariates or not."""
 
-    transform: Transform
+    transform: Transform | None  # None is the identity
     covariates: conditional.CovariateBasis | None
 
     @classmethod
@@ -135,14 +131,14 @@ class Transformation:
     ) -> "Transformation":
         """Learn from curves and the columns they are conditioned on, of which there may be none."""
         if name not in CONDITIONAL:
-            return cls(Cumulative(weights) if name == "cumulative" else _identity, None)
+            return cls(Cumulative(weights) if name == "cumulative" else None, None)
         basis = conditional.CovariateBasis.learn(given, may_bend) if given.shape[1] else None
         learn = Quantile.learn if name == "quantile" else Standardised.learn
         return cls(learn(curves, _functions(basis, given)), basis)
 
     def apply(self, curves: np.ndarray, given: np.ndarray) -> np.ndarray:
         """Return the transformed curves, in the precision that they came in."""
-        if self.transform is _identity:
+        if self.transform is None:
             return curves
         functions = _functions(self.covariates, given)
         transformed = np.empty_like(curves)

@@ -10,6 +10,7 @@ from scipy import stats
 import gmfpca
 from gmfpca.plot.cox import cox_surface
 from gmfpca.regression.cox import averages, measures
+from gmfpca.regression.cox.risk_sets import RiskSets
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning", "error::RuntimeWarning")
 
@@ -220,7 +221,7 @@ def test_cross_validation_matches_separate_fits(curves):
     )
     risk = cox(curves[~held], "sex", transform="quantile", given="age").predict(curves[held])
     time, event = (column.to_numpy() for _, column in fit.follow_up[held].items())
-    expected = measures.concordance(time, event, risk.to_numpy())
+    expected = measures.concordance(RiskSets.of(time, event), risk.to_numpy())
     assert folds.loc[2, "concordance"] == pytest.approx(expected)
     assert folds["brier"].mean() == pytest.approx(fit.brier, rel=0.1)
     pd.testing.assert_frame_equal(folds, fit.cross_validate(3, seed=4, n_jobs=2))

@@ -5,7 +5,9 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 from gmfpca.regression.cox import measures, scalar
-from gmfpca.regression.cox.likelihood import Baseline, PartialLikelihood, RiskSets, maximise
+from gmfpca.regression.cox.baseline import Baseline, Risk
+from gmfpca.regression.cox.likelihood import PartialLikelihood, maximise
+from gmfpca.regression.cox.risk_sets import RiskSets
 from gmfpca.regression.cox.smoothing import fit_smooth, marginal_likelihood
 
 # R 4, survival 3.5-3:
@@ -32,24 +34,61 @@ COXPH = {
 }
 
 
+def unstratified(linear_predictor):
+    return Risk.exact(linear_predictor, np.zeros(len(linear_predictor), int))
+
+
 def cohort(n=150, columns=6, seed=0, ties="efron"):
     random = np.random.default_rng(seed)
     design = random.normal(size=(n, columns))
     time = np.ceil(5 * random.exponential(np.exp(-design @ (0.8 / np.arange(1, columns + 1)))))
-    return RiskSets(time, random.random(n) < 0.7, ties), design - design.mean(axis=0)
+    return RiskSets.of(time, random.random(n) < 0.7, ties), design - design.mean(axis=0)
 
 
 @pytest.mark.parametrize("fit", [scalar.fit_native, scalar.fit_statsmodels])
 @pytest.mark.parametrize("ties", COXPH)
 def test_tied_fit_and_baseline_match_coxph(fit, ties):
-    estimate, expected = fit(RiskSets(TIME, EVENT, ties), np.column_stack([X, Z])), COXPH[ties]
+    estimate, expected = fit(RiskSets.of(TIME, EVENT, ties), np.column_stack([X, Z])), COXPH[ties]
     np.testing.assert_allclose(estimate.coefficients, expected["coefficients"], rtol=1e-6)
     np.testing.assert_allclose(np.sqrt(np.diag(estimate.covariance)), expected["se"], rtol=1e-6)
     assert estimate.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-10)
-    survival = estimate.baseline.survival(np.zeros(1), np.array([0, 1, 3, 8]))
+    survival = estimate.baseline.survival(unstratified(np.zeros(1)), np.array([0, 1, 3, 8]))
     np.testing.assert_allclose(-np.log(survival[0]), expected["hazard"], rtol=1e-6)
-    concordance = measures.concordance(TIME, EVENT, estimate.linear_predictor)
+    concordance = measures.concordance(RiskSets.of(TIME, EVENT), estimate.risk.linear_predictor)
     assert concordance == pytest.approx(0.644391408115)
+
+
+# coxph(Surv(time, event) ~ x + z + strata(i %% 5 %/% 2), ...) as above, with its concordance and
+# each stratum's hazard at times 0 and 3; then the same with weights = 1 + i %% 7, robust = TRUE.
+STRATIFIED = {
+    "efron": {
+        "fit": [0.601331670, 0.608559900, 0.254039286, 0.338852033, -94.147508902, 0.610983982],
+        "hazard": [0.093788912, 0.460613631, 0.088595497, 0.574987046, 0.205925537, 0.302533746],
+        "weighted": [0.463767011, 0.630607674, 0.242946670, 0.295083130],
+    },
+    "breslow": {
+        "fit": [0.550871142, 0.579186673, 0.252120432, 0.338485209, -97.929085448, 0.604118993],
+        "hazard": [0.093083810, 0.442999693, 0.087863144, 0.541097294, 0.185254786, 0.283457761],
+        "weighted": [0.436914367, 0.595379426, 0.225885180, 0.272375015],
+    },
+}
+
+
+@pytest.mark.parametrize("ties", STRATIFIED)
+def test_strata_and_weights_match_coxph(ties):
+    expected, design = STRATIFIED[ties], np.column_stack([X, Z])
+    sets = RiskSets.of(TIME, EVENT, ties, ROW % 5 // 2)
+    for fit in (scalar.fit_native, scalar.fit_statsmodels):
+        found = fit(sets, design)
+        measured = found.log_likelihood, measures.concordance(sets, found.risk.linear_predictor)
+        numbers = [*found.coefficients, *np.sqrt(np.diag(found.covariance)), *measured]
+        np.testing.assert_allclose(numbers, expected["fit"], rtol=1e-5)
+    survival = found.baseline.survival(Risk.exact(np.zeros(3), np.arange(3)), np.array([0, 3]))
+    np.testing.assert_allclose(-np.log(survival).ravel(), expected["hazard"], rtol=1e-5)
+    sets = RiskSets.of(TIME, EVENT, ties, ROW % 5 // 2, 1.0 + ROW % 7)
+    found = scalar.fit_native(sets, design)
+    numbers = [*found.coefficients, *np.linalg.norm(found.influences(sets, design), axis=0)]
+    np.testing.assert_allclose(numbers, expected["weighted"], rtol=1e-5)
 
 
 def test_stepwise_follows_r():
@@ -59,7 +98,7 @@ def test_stepwise_follows_r():
     design = np.column_stack([X, Z, w, g, np.sin(2.5 * ROW) + X, X * w])
     terms = {"x": [0], "z": [1], "w": [2], "g": [3, 4, 5, 6], "v": [7], "x:w": [8]}
     needs = {term: set() for term in terms} | {"x:w": {"x", "w"}}
-    steps = scalar.select_stepwise(RiskSets(TIME, EVENT), design, terms, needs)
+    steps = scalar.select_stepwise(RiskSets.of(TIME, EVENT), design, terms, needs)
     assert [step.change for step in steps] == ["start", "- g", "- v", "- x:w", "- w"]
     expected = [293.426980414, 285.526490663, 283.527036401, 281.527789793, 279.752245062]
     np.testing.assert_allclose([step.aic for step in steps], expected, rtol=1e-9)
@@ -93,6 +132,8 @@ def test_marginal_likelihood_matches_quadrature():
 @pytest.mark.parametrize("ties", COXPH)
 def test_marginal_likelihood_gradient_matches_differences(ties):
     sets, design = cohort(ties=ties)
+    row = np.arange(len(design))
+    sets = RiskSets.of(sets.time, sets.event, ties, stratum=row % 3, weight=1.0 + row % 4)
 
     def at(point):
         return marginal_likelihood(sets, design, ROUGHNESS, point)
@@ -123,7 +164,7 @@ def test_a_category_without_events_is_undetermined():
 
 def test_perfect_ordering_is_never_reported_as_a_clean_fit():
     time = np.arange(1.0, 201)
-    fit = maximise(RiskSets(time, np.ones(200, bool)), ((100 - time) / time.std())[:, None])
+    fit = maximise(RiskSets.of(time, np.ones(200, bool)), ((100 - time) / time.std())[:, None])
     assert fit.undetermined.any() or not fit.converged
 
 
@@ -136,16 +177,16 @@ def test_concordance_matches_all_pairs(n):
     later = (time[:, None] < time) | ((time[:, None] == time) & ~event)
     agreement = (1 + np.sign(risk[:, None] - risk)) / 2
     expected = agreement[event[:, None] & later].mean()
-    assert measures.concordance(time, event, risk) == pytest.approx(expected)
+    assert measures.concordance(RiskSets.of(time, event), risk) == pytest.approx(expected)
 
 
 def test_brier_score_of_a_small_case():
     # Censoring at 2 leaves 2/3 uncensored: the event at that time precedes it.
-    sets = RiskSets(np.array([1.0, 2, 2, 3, 4]), np.array([True, True, False, True, False]))
-    baseline = Baseline(np.array([1.0, 2, 3]), np.log(-np.log([0.8, 0.6, 0.3])))
+    sets = RiskSets.of(np.array([1.0, 2, 2, 3, 4]), np.array([True, True, False, True, False]))
+    baseline = Baseline(np.zeros(3), np.array([1.0, 2, 3]), np.log(-np.log([0.8, 0.6, 0.3])))
     by_interval = [0, 0.8**2 + 4 * 0.2**2, 2 * 0.6**2 + 2 * 1.5 * 0.4**2]
     by_interval.append(2 * 0.3**2 + 1.5 * 0.3**2 + 1.5 * 0.7**2)
-    score = measures.brier_score(sets, np.zeros(5), baseline, 4.0)
+    score = measures.brier_score(sets, unstratified(np.zeros(5)), baseline, 4.0)
     assert score == pytest.approx(np.mean(by_interval) / 5)
 
 
@@ -155,8 +196,9 @@ def test_weights_recover_the_uncensored_brier_score():
     failure, censoring = random.exponential(np.exp(-risk)), random.uniform(0, 2, len(risk))
     times = np.linspace(0.001, 1.5, 300)
     survival = np.exp(-np.exp(risk[:, None]) * times)
-    sets = RiskSets(np.minimum(failure, censoring), failure < censoring)
-    score = measures.brier_score(sets, risk, Baseline(times, np.log(times)), 1.5)
+    sets = RiskSets.of(np.minimum(failure, censoring), failure < censoring)
+    baseline = Baseline(0 * times, times, np.log(times))
+    score = measures.brier_score(sets, unstratified(risk), baseline, 1.5)
     assert score == pytest.approx(np.mean(survival * (1 - survival)), rel=0.02)
 
 

@@ -76,6 +76,19 @@ def test_table_matches_a_direct_fit(ties):
     assert result.counts.tolist() == [400, 0, 0, 0]
 
 
+def test_strata_match_a_direct_fit():
+    fit, table = known_fit()
+    columns, died = table[["age", "subject_1"]].to_numpy(), 1 * table["died"].to_numpy()
+    direct = PHReg(table["months"], columns, died, strata=table["site"].to_numpy(), ties="efron")
+    result = cox(fit, "age + strata(site)", features=["subject_1"])
+    np.testing.assert_allclose(result.coefficients, direct.fit().params, rtol=1e-6)
+    hazard = [result.baseline_hazard[f"site={site}"].asof(30.0) for site in table["site"]]
+    expected = np.exp(-np.exp(result.linear_predictor) * hazard)
+    np.testing.assert_allclose(result.survival(fit, [30])[30.0], expected)
+    with pytest.raises(gmfpca.InputError, match="no subject in the stratum 'site=d'"):
+        result.predict(known_fit(site="d")[0])
+
+
 def test_features_choose_the_terms(fit):
     def terms(*arguments, **options):
         return list(cox(fit, *arguments, **options).table.index)
@@ -148,6 +161,8 @@ def test_cross_validation_removes_the_optimism_of_noise():
     fit, _ = known_fit(200, months=random.random(200), **noise)
     result = cox(fit, " + ".join(noise))
     assert result.cross_validate(5, n_jobs=1)["concordance"].mean() < result.concordance - 0.04
+    assert result.cv_concordance == result.cross_validate(10)["concordance"].mean()
+    assert f"{result.cv_concordance:.3f} cross-validated" in result.summary()
     selected = cox(fit, " + ".join(noise), stepwise=True)
     assert selected.cross_validate(3, n_jobs=1)["brier"].mean() > selected.brier
 
@@ -167,6 +182,9 @@ def test_bad_input_is_refused(fit):
         (fit.curves, {}, "come from a Fit"),
         (fit, {"features": ["subject_9"]}, "features="),
         (fit, {"features": 3}, "features="),
+        (fit, {"calibrate": True}, "covariances of the scores"),
+        (fit, {"formula": "site + strata(site)"}, "constant within strata"),
+        (fit, {"formula": "strata(age)"}, "No event shares its stratum"),
         (fit, {"formula": "visit"}, "differs between the rows of subject 100"),
         (known_fit(subject_1=1.0)[0], {}, "name of a feature"),
         (known_fit(single=400)[0], {}, "400 with one visit"),

@@ -1,0 +1,48 @@
+"""Tests and intervals of single coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gmfpca.inference.bands import band_multiplier
+
+
+@dataclass(frozen=True)
+class Wald:
+    """The sampling error of the scalar terms' coefficients.
+
+    A calibrated feature's unit is estimated too. That error multiplies its coefficient, so it
+    widens the interval away from zero and has no part in the test, as in Fieller's method.
+    """
+
+    covariance: np.ndarray
+    null_se: np.ndarray  # were the coefficient zero
+    unit_error: np.ndarray  # relative to the coefficient
+    freedom: float = np.inf
+
+    @classmethod
+    def plain(cls, covariance: np.ndarray, freedom: float = np.inf) -> "Wald":
+        """Describe coefficients whose columns are known exactly."""
+        return cls(covariance, np.sqrt(np.diag(covariance)), np.zeros(len(covariance)), freedom)
+
+    def only(self, supported: np.ndarray) -> "Wald":
+        """Blank what concerns the other coefficients."""
+        blank = np.where(supported, 1.0, np.nan)
+        covariance = self.covariance * np.outer(blank, blank)
+        return Wald(covariance, self.null_se * blank, self.unit_error, self.freedom)
+
+    def limits(self, coefficients: np.ndarray, level: float) -> np.ndarray:
+        """Return the lower and the upper limits, which exclude zero just when the test does."""
+        multiplier = band_multiplier(np.ones((1, 1)), level, False, self.freedom)
+        reach = multiplier * np.array([[-1], [1]])
+        relative = np.minimum(self.unit_error, 1 / multiplier)
+        at_limit = relative * (coefficients + reach * self.null_se)
+        return coefficients + reach * np.hypot(self.null_se, at_limit)
+
+    def p_values(self, coefficients: np.ndarray) -> np.ndarray:
+        """Test each coefficient against zero."""
+        statistic = -np.abs(coefficients / self.null_se)
+        if np.isinf(self.freedom):
+            return 2 * special.ndtr(statistic)
+        return 2 * special.stdtr(self.freedom, statistic)
