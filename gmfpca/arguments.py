@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.errors import InputError
+from gmfpca.limits import MOST, check_limit
 from gmfpca.spelling import option
 
 _LONGEST_LIST = 14  # of names in a message, which a wide table's columns would drown
@@ -59,6 +60,8 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     """Return an argument that must be a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise InputError(f"{option(name, value)}: give a whole number of {minimum} or more.")
+    if name in MOST:
+        check_limit(name, int(value))
     return int(value)
 
 

@@ -9,6 +9,7 @@ from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.preparation import observed_points, unbroadcast
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
+from gmfpca.limits import MOST_POINTS
 from gmfpca.numerics.splines import MIN_POINTS
 from gmfpca.spelling import option
 
@@ -23,6 +24,11 @@ def check_grid(curves: Any) -> None:
     check_is_curves(curves)
     if len(curves.grid) < MIN_POINTS:
         raise InputError(f"The grid has {len(curves.grid)} points; give {MIN_POINTS} or more.")
+    if len(curves.grid) > MOST_POINTS:
+        raise InputError(
+            f"The grid has {len(curves.grid):,} points, beyond the limit of {MOST_POINTS:,}; "
+            "coarsen it."
+        )
 
 
 def check_curves(curves: Any) -> None:

@@ -1,5 +1,6 @@
 """Simulated curves with a known truth: the paper's two cases, and days of activity."""
 
+import math
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,6 +12,7 @@ from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import MINUTES_A_DAY, Curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
+from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.precision import stored_as
 
@@ -57,8 +59,8 @@ class Simulation:
 
 
 def _check_counts(**counts: Any) -> None:
-    for name, count in counts.items():
-        whole_number(count, name)
+    cells = math.prod(whole_number(count, name) for name, count in counts.items())
+    check_memory(4 * cells, f"{cells:,} simulated cells", "ask for fewer")
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -171,7 +173,7 @@ def simulate_activity(*, n_subjects: int = 300, n_days: int = 7, seed: Any = Non
     Simulation
         Its curves have the covariates ``age``, ``gender``, ``months`` (followed) and ``died``.
     """
-    _check_counts(n_subjects=n_subjects, n_days=n_days)
+    _check_counts(n_subjects=n_subjects, n_days=n_days, minutes=MINUTES_A_DAY)
     rng, minutes = _generator(seed), np.arange(MINUTES_A_DAY)
 
     def bump(hour: float, hours: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmfpca.arguments import per_level, positive_number, whole_number
 from gmfpca.decomposition.multilevel import Basis
+from gmfpca.limits import check_limit
 from gmfpca.numerics.components import Components, sssod
 from gmfpca.spelling import option
 
@@ -73,6 +74,7 @@ class Selection:
         kept = []
         for k, (name, level) in enumerate(zip(names, levels, strict=False)):
             wanted, ceiling = self.n_components[k], self.max_sssod[k]
+            check_limit("n_components", wanted or 0, room=len(level))
             chosen = level.leading(wanted, self.explained[k] or PAPERS_SHARE)
             if self.open_levels[k]:
                 kept.append(chosen.leading(_FIRST_COMPONENTS, 1))

@@ -16,6 +16,7 @@ from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.fitting.fixed_terms import FixedTerms
 from gmfpca.fitting.plan import Plan
+from gmfpca.limits import check_limit, check_memory
 from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.banded import Banded
@@ -49,6 +50,8 @@ class Study:
             check_engine(settings["local"], "local", family, data)
             _check_variation(data)
         smoother = Smoother.on_grid(grid, settings["knots"], periodic)
+        stepped = family.binned or settings.get("refine", False)
+        _check_size(data, smoother.splines.size, settings["n_components"], stepped)
         plan = Plan(
             family=family,
             grid=grid,
@@ -68,6 +71,22 @@ class Study:
     def behind(cls, fit: Fit) -> "Study":
         """Return the study that a fit solved, to solve it again."""
         return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), fit.settings)
+
+
+def _check_size(data: Observations, n_splines: int, counts: list[Any], stepped: bool) -> None:
+    """Refuse what cannot fit in memory; ``stepped`` fits update their functions in step 4."""
+    room = min(n_splines, len(data))
+    for count in counts:
+        check_limit("n_components", count or 0, room)
+    n_scores = sum(min(count or 0, room) for count in counts)
+    if stepped:
+        block = max(map(len, data.blocks()))
+        n_functions = 1 if data.design is None else data.design.shape[1]
+        check_memory(
+            8 * n_splines**2 * (2 * block + 3 * n_functions**2) + 2 * len(data) * n_scores**2,
+            f"{n_splines:,} splines, {n_functions} fixed effects and {n_scores} components",
+            "use fewer knots, terms or components",
+        )
 
 
 def _check_variation(data: Observations) -> None:

@@ -7,9 +7,12 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.interpolate import BSpline
 
+from gmfpca.limits import check_limit, check_memory
+
 DEGREE = 3
 MIN_POINTS = DEGREE + 1
 DEFAULT_KNOTS = 35  # as in the fast MFPCA paper; 41 minutes of a day
+_DESIGN_COPIES = 3  # matrices of points x splines that a method holds at once, at least
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ class Splines:
         points = np.asarray(grid, dtype=float)
         extra = 0 if periodic else DEGREE
         size = max(MIN_POINTS, min(knots + extra, 3 * len(points) // 4))
+        check_limit("knots", knots, room=size - extra)
+        check_memory(
+            _DESIGN_COPIES * 8 * len(points) * size,
+            f"{size:,} splines on {len(points):,} grid points",
+            "coarsen the grid, or use fewer knots",
+        )
         if periodic:
             points = np.append(points, points[-1] + np.median(np.diff(points)))
         ranks = np.linspace(0, len(points) - 1, size - extra + 1)

@@ -11,6 +11,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.labelling import with_scores
 from gmfpca.fitting.study import basis_of, check_is_fit, model_of, observations
+from gmfpca.limits import check_memory
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
 from gmfpca.sampling.checks import diagnose
@@ -107,6 +108,11 @@ def _check_size(
             "group, and the fit "
             f"has {n_subjects}; {'lower it' if n_subjects > 1 else 'give more subjects'}."
         )
+    check_memory(
+        16 * chains * draws * len(target.loadings),  # the eigenvalues' draws are never thinned
+        f"{chains:,} chains of {draws:,} draws",
+        f"lower {option('draws')} or {option('chains')}",
+    )
     # Bytes a score and draw: PyMC holds every chain until it ends, CmdStanPy a chain's text.
     each = {"native": 0, "stan": 12, "pymc": 8 * chains}[engine]
     held = 1e-9 * each * draws * target.counts.sum() / partitions

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.errors import InputError
+from gmfpca.limits import MOST_POINTS, check_memory
 from gmfpca.numerics.precision import NARROW_ABOVE
 from gmfpca.reading.options import Options
 from gmfpca.reading.shapes.rows import Rows
 from gmfpca.reading.shapes.sums import parts_of_an_epoch
 from gmfpca.spelling import keyword, option
 
-MAX_POINTS = 1_000_000  # a day in tenths of a second
 MAX_CELLS = 1 << 31  # 8 GB of float32
 MAX_CELLS_A_RECORD = 50  # beyond this, in a large matrix, the times share no grid
 # Distances from the middle 80% of the times, in its lengths. Even a logarithmic grid stays within
@@ -35,10 +35,10 @@ class Points:
 def check_size(n_curves: int, n_points: int, n_records: int | None = None) -> None:
     """Refuse a matrix that is too large or, given the number of records, nearly empty."""
     cells = n_curves * n_points
-    if n_points > MAX_POINTS:
+    if n_points > MOST_POINTS:
         raise InputError(
-            f"The times make a grid of {n_points:,} points, beyond the limit of {MAX_POINTS:,}; if "
-            f"the values are counts, sum them into longer epochs with {keyword('step')}."
+            f"The times make a grid of {n_points:,} points, beyond the limit of {MOST_POINTS:,}; "
+            f"if the values are counts, sum them into longer epochs with {keyword('step')}."
         )
     if n_records and cells > max(NARROW_ABOVE, MAX_CELLS_A_RECORD * n_records):
         raise InputError(
@@ -51,6 +51,8 @@ def check_size(n_curves: int, n_points: int, n_records: int | None = None) -> No
             f"{n_curves:,} curves of {n_points:,} points pass the limit of {MAX_CELLS:,} cells; "
             "use longer epochs, or read fewer subjects at a time."
         )
+    what = f"{n_curves:,} curves of {n_points:,} points"
+    check_memory(4 * cells, what, "use longer epochs, or read fewer subjects at a time")
 
 
 def refuse_stray_time(points: np.ndarray, counts: np.ndarray, place: Callable[[int], str]) -> None:

@@ -80,6 +80,7 @@ def fui(
     distribution = get_family(family)
     data = Block(curves.values, check_response(curves, distribution))
     n_boot, knots = _resample_count(n_boot), whole_number(knots, "knots")
+    over_grid = Smoother.on_grid(curves.grid, knots, periodic)
     periodic, seeds = bool(one_of(periodic, "periodic", (False, True))), seed_sequence(seed)
     design = MixedDesign.learn(formula, curves.table, _tells_curves_apart(distribution, data))
     random = [t.matrix for t in design.random], [t.codes for t in design.random]
@@ -96,7 +97,7 @@ def fui(
         usable = fit.usable(distribution)
         _check_usable(usable)
 
-        smoother = GapSmoother(Smoother.on_grid(curves.grid, knots, periodic), curves.grid, usable)
+        smoother = GapSmoother(over_grid, curves.grid, usable)
         raw = fit.beta @ model.fixed_scale.T
         smooth = smoother.smooth_each(raw.T)
         basis, names = smoother.smoother.orthonormal, design.fixed.names

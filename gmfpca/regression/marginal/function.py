@@ -17,6 +17,7 @@ from gmfpca.families import get_family
 from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
+from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import DEFAULT_KNOTS, DEGREE, Smoother, Splines
 from gmfpca.numerics.workers import Workers
@@ -31,6 +32,7 @@ _FEW_SUBJECTS = 20  # below this, a sandwich is rough
 # subjects a regressor. With fewer, the covariance is estimated again after a weighted fit.
 _AMPLE_SUBJECTS = 100
 _LEAST_NOISE = 1e-6  # of the residual variance: keeps the working covariance invertible
+_NORMAL_MATRICES = 5  # of coefficients x coefficients, held at once
 
 
 def marginal(
@@ -85,6 +87,12 @@ def marginal(
     _check_terms(design, name, position, seen)
     smoother = Smoother.on_grid(curves.grid, knots, periodic)
     splines = Splines.even(position[seen].min(), position[seen].max(), index_knots + DEGREE)
+    n_coefficients = len(design.names) * splines.size * smoother.splines.size
+    check_memory(
+        _NORMAL_MATRICES * 8 * n_coefficients**2,
+        f"Surfaces with {n_coefficients:,} coefficients",
+        "use fewer knots, index_knots or terms",
+    )
     subject = curves.subject.factorize()[0]
 
     def label(stage: Stage, roots: np.ndarray) -> MarginalFit:
