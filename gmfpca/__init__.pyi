@@ -43,8 +43,9 @@ from .results.level import Level as Level
 from .sampling.function import pymc_model as pymc_model
 from .sampling.function import sample as sample
 from .sampling.priors import Prior as Prior
-from .storage.fits import load as load
-from .storage.fits import save as save
+from .storage.export import export as export
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .structured.function import sfpca as sfpca
 
 __version__: str

@@ -2,8 +2,8 @@
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,3 +43,10 @@ def replacing(path: Path, parents: bool = False) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_all(paths: Iterable[Path]) -> Iterator[list[Path]]:
+    """Yield a draft for each path, in folders that are made; none counts unless all succeed."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(replacing(path, parents=True)) for path in paths]

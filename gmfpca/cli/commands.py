@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import gmfpca
-from gmfpca.cli import inputs, outputs, tables
+from gmfpca.arguments import check_type
+from gmfpca.cli import inputs, outputs
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import Console
 from gmfpca.decomposition.selection import PAPERS_SHARE
@@ -16,14 +17,17 @@ from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.study import check_is_fit
+from gmfpca.reporting.additions import ratios_caption
 from gmfpca.results.fit import Fit
 from gmfpca.spelling import option
+from gmfpca.storage.saving import FIT_FILE
 
 _BINNED = ("bin_width", "local")
 _MODEL = (
     *("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots"),
     *("calibrate", "refine"),
 )
+_COX = ("formula", "per_sd", "calibrate", "stepwise")
 _PRIOR = ("prior", "prior_scale", "prior_shape")
 _SAMPLING = (
     *("draws", "tune", "chains", "seed", "partitions", "grid_step"),
@@ -93,7 +97,7 @@ def _sampled(
 
 def fit(arguments: Namespace, console: Console) -> None:
     """Read, fit, optionally sample, and write the results."""
-    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+    with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         model, sampler = _model_options(arguments), _sampler_options(arguments)
         recipe = inputs.typed_recipe(arguments)
         curves = inputs.read(arguments, recipe, console)
@@ -105,16 +109,16 @@ def fit(arguments: Namespace, console: Console) -> None:
         if arguments.scale == "response":
             result = gmfpca.rotate(result, arguments.scale)
         result = _recorded(result, recipe, console.warnings)
-        outputs.write_results(result, out)
+        written = outputs.write_results(result, out, arguments)
         if sampler is not None:
             result = _sampled(result, sampler, run, out, console)
-            outputs.write_results(result, out)
-    outputs.conclude(result, out, console)
+            written = outputs.write_results(result, out, arguments)
+    outputs.conclude(result, out, console, written)
 
 
 def demo(arguments: Namespace, console: Console) -> None:
     """Fit simulated activity days, and relate their scores to survival."""
-    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+    with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         people, days = arguments.subjects, arguments.days
         console.step(f"Simulating {days} days of active and inactive minutes for {people} people")
         study = gmfpca.simulate_activity(n_subjects=people, n_days=days, seed=arguments.seed)
@@ -122,13 +126,13 @@ def demo(arguments: Namespace, console: Console) -> None:
         result = gmfpca.fit(
             study.curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
         )
-        outputs.write_results(result, out)
-    outputs.conclude(result, out, console)
+        written = outputs.write_results(result, out, arguments)
+    outputs.conclude(result, out, console, written)
 
 
 def _fit_file(given: str) -> Path:
     path = Path(given).expanduser()
-    return path / outputs.FIT if os.path.isdir(path) else path
+    return path / FIT_FILE if os.path.isdir(path) else path
 
 
 def predict(arguments: Namespace, console: Console) -> None:
@@ -136,31 +140,28 @@ def predict(arguments: Namespace, console: Console) -> None:
     if not 0 < arguments.level < 1:
         raise InputError(f"--level {arguments.level:g} must lie between 0 and 1, such as 0.95.")
     source = _fit_file(arguments.fit)
-    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+    with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         known = gmfpca.load(source)
         check_is_fit(known, "predict")
-        if (out / outputs.FIT).exists() and source.samefile(out / outputs.FIT):
+        if (out / FIT_FILE).exists() and source.samefile(out / FIT_FILE):
             raise InputError(f"--out {out} would overwrite the fit itself; choose another folder.")
         recipe = inputs.recorded_recipe(arguments, known)
         curves = inputs.read(arguments, recipe, console, known)
         console.step("Scoring the new subjects")
         result = _recorded(gmfpca.predict(known, curves, **run), recipe, console.warnings)
-        outputs.write_results(result, out)
-    cells, more = curves.values.size, []
-    (out / outputs.FITTED).unlink(missing_ok=True)  # it would describe an earlier prediction
+        written = outputs.write_results(result, out, arguments)
+    cells = curves.values.size
     if arguments.fitted or (arguments.fitted is None and cells <= _SPREADSHEET_ROWS):
         console.step("Writing the fitted curves")
-        parts = tables.fitted_tables(result, arguments.level)
-        tables.write_csv(out / outputs.FITTED, parts, result)
-        more = [outputs.FITTED]
+        written.append(outputs.write_fitted(result, out, arguments.level))
     elif arguments.fitted is None:
         console.step(f"{outputs.FITTED} would have {cells:,} rows; give --fitted to write it.")
-    outputs.conclude(result, out, console, *more)
+    outputs.conclude(result, out, console, written)
 
 
 def bin_widths(arguments: Namespace, console: Console) -> None:
     """Compare bin widths, and write the comparison with the recommended width's fit."""
-    with outputs.folder(arguments.out) as out, running(arguments, console) as run:
+    with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         model = inputs.given(arguments, (*_MODEL, "local", "refine"))
         fit_settings(**model)
         recipe = inputs.typed_recipe(arguments)
@@ -171,35 +172,34 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
             curves, arguments.family, arguments.widths, **model, **run
         )
         best = _recorded(comparison.fits[comparison.recommended], recipe, of_reading)
-        outputs.write_results(best, out)
-    tables.write_csv(out / outputs.COMPARISON, [comparison.table.reset_index()])
-    tables.write_csv(out / outputs.AGREEMENT, [comparison.agreement])
+        written = outputs.write_results(best, out, arguments) + gmfpca.export(comparison, out)
     console.result(f"{comparison!r}\n")
-    more = (outputs.COMPARISON, outputs.AGREEMENT)
-    outputs.conclude(best, out, console, *more, bin_widths=comparison)
+    outputs.conclude(best, out, console, written, bin_widths=comparison)
 
 
 def report(arguments: Namespace, console: Console) -> None:
     """Write the report of a saved fit, optionally with a Cox model on its scores."""
-    for name in inputs.given(arguments, ("formula", "covariates", "on")):
+    for name in inputs.given(arguments, (*_COX, "covariates", "on")):
         if not arguments.cox:
-            raise InputError(f"--{name} serves the Cox model; add --cox TIME EVENT.")
+            raise InputError(f"{option(name)} serves the Cox model; add --cox TIME EVENT.")
     source = _fit_file(arguments.fit)
-    result, cox = gmfpca.load(source), None
+    result, cox, written = gmfpca.load(source), None, []
+    check_type(result, str(source), Fit, "the fit.nc of `gmfpca fit`")
     path = source.parent if arguments.out is None else Path(arguments.out).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or os.path.isdir(path):
         path = path / outputs.REPORT
-    with outputs.folder(path.parent, (path.name,)):
+    with outputs.folder(path.parent, arguments, (path.name, *outputs.COX_FILES)):
         if arguments.covariates:
             curves = result.curves.join(gmfpca.read_table(arguments.covariates), arguments.on)
             result = replace(result, curves=curves)
         if arguments.cox:
-            time, event = arguments.cox
-            cox = gmfpca.score_cox(result, time, event, arguments.formula)
-            console.result(f"{cox!r}\n")
+            options = inputs.given(arguments, _COX)
+            cox = gmfpca.score_cox(result, *arguments.cox, **options)
+            written = gmfpca.export(cox, path.parent)
+            console.result(f"{replace(cox, warnings=()).summary()}\n{ratios_caption(cox)}\n")
         console.step("Drawing the report")
         gmfpca.report(result, path, cox=cox)
-    console.result(f"Open {path} in a browser.")
+    outputs.list_files(written, path, console)
 
 
 COMMANDS = {

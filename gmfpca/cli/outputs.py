@@ -1,6 +1,8 @@
 """The output folder."""
 
+import os
 import tempfile
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -8,25 +10,41 @@ from pathlib import Path
 from typing import Any
 
 import gmfpca
-from gmfpca.cli import tables
 from gmfpca.cli.console import Console
 from gmfpca.errors import InputError
+from gmfpca.files import replacing
 from gmfpca.results.fit import Fit
+from gmfpca.storage.saving import FIT_FILE
+from gmfpca.storage.tidy.csv_files import write_csv
+from gmfpca.storage.tidy.of_fits import fitted_tables
 
-FIT, REPORT, FITTED = "fit.nc", "report.html", "fitted.csv"
-COMPARISON, AGREEMENT = "bin_widths.csv", "bin_width_agreement.csv"
-_TABLES = {
-    "subject_scores.csv": lambda fit: tables.score_table(fit, "subject"),
-    "visit_scores.csv": lambda fit: tables.score_table(fit, "visit"),
-    "eigenfunctions.csv": tables.eigenfunction_table,
-    "eigenvalues.csv": tables.eigenvalue_table,
-    "mean.csv": tables.mean_table,
-}
-_RESULTS = (FIT, REPORT, *_TABLES)
+REPORT, FITTED = "report.html", "fitted.csv"
+_FIT_TABLES = (
+    *("subject_scores", "visit_scores", "eigenfunctions", "eigenvalues", "mean", "effects"),
+    *("features", "preparation"),
+)
+COX_FILES = tuple(
+    f"cox{part}.csv" for part in ("", "_measures", "_baseline_hazard", "_excluded", "_subjects")
+)
+_OF_AN_EARLIER_FIT = (REPORT, FITTED, *COX_FILES)
+_RESULTS = (FIT_FILE, *_OF_AN_EARLIER_FIT, *(f"{name}.csv" for name in _FIT_TABLES))
+
+
+def _check_names(out: Path, names: tuple[str, ...], arguments: Namespace) -> None:
+    given = vars(arguments)
+    read = [*given.get("data", ()), given.get("covariates"), given.get("mask")]
+    inputs = {os.path.realpath(Path(path).expanduser()) for path in read if path}
+    for path in (out / name for name in names):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; remove it or choose another --out.")
+        if os.path.realpath(path) in inputs:
+            raise InputError(f"{path} is an input, and would be replaced; choose another --out.")
 
 
 @contextmanager
-def folder(path: str | Path, names: tuple[str, ...] = _RESULTS) -> Iterator[Path]:
+def folder(
+    path: str | Path, arguments: Namespace, names: tuple[str, ...] = _RESULTS
+) -> Iterator[Path]:
     """Yield a folder that takes files of those names; a new one that stays empty is removed."""
     if not str(path).strip():
         raise InputError("--out is empty; name a folder.")
@@ -42,9 +60,7 @@ def folder(path: str | Path, names: tuple[str, ...] = _RESULTS) -> Iterator[Path
             raise InputError(
                 f"The folder {path} cannot be written to ({reason}); choose another with --out."
             ) from error
-        for name in names:
-            if (out / name).is_dir():
-                raise InputError(f"{out / name} is a folder; remove it or choose another --out.")
+        _check_names(out, names, arguments)
         yield out
     finally:
         for part in created:
@@ -52,18 +68,37 @@ def folder(path: str | Path, names: tuple[str, ...] = _RESULTS) -> Iterator[Path
                 part.rmdir()
 
 
-def write_results(fit: Fit, out: Path) -> None:
+def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
     """Write the fit, before anything else can fail, and then its tables."""
-    gmfpca.save(fit, out / FIT)
-    (out / REPORT).unlink(missing_ok=True)  # it would describe an earlier fit
-    for name, build in _TABLES.items():
-        tables.write_csv(out / name, [build(fit)], fit)
+    outdated = _OF_AN_EARLIER_FIT if (out / FIT_FILE).exists() else ()
+    gmfpca.save(fit, out / FIT_FILE)
+    for name in outdated:
+        (out / name).unlink(missing_ok=True)
+    written = [out / FIT_FILE, *gmfpca.export(fit, out)]
+    if getattr(arguments, "write_curves", None):
+        written += gmfpca.export(fit.curves, out)
+    return written
 
 
-def conclude(fit: Fit, out: Path, console: Console, *more: str, **sections: Any) -> None:
+def write_fitted(fit: Fit, out: Path, level: float) -> Path:
+    """Write a row for each cell."""
+    with replacing(out / FITTED) as draft:
+        labels = [*fit.curves.subject.unique(), *fit.curves.visit.unique()]
+        write_csv(draft, fitted_tables(fit, level), labels)
+    return out / FITTED
+
+
+def list_files(written: list[Path], report: Path, console: Console) -> None:
+    """Say what was written."""
+    if written:
+        names = dict.fromkeys(path.name for path in written)
+        console.result(f"Wrote to {report.parent}: {', '.join(names)}")
+    console.result(f"Open {report} in a browser.")
+
+
+def conclude(fit: Fit, out: Path, console: Console, written: list[Path], **sections: Any) -> None:
     """Show the summary, write the report and list the files."""
     console.result(f"{replace(fit, warnings=()).summary()}\n")  # warnings were shown as they arose
     console.step("Drawing the report")
     gmfpca.report(fit, out / REPORT, **sections)
-    console.result(f"Wrote to {out}: {', '.join([FIT, *_TABLES, *more])}")
-    console.result(f"Open {out / REPORT} in a browser.")
+    list_files(written, out / REPORT, console)

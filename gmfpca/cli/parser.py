@@ -43,6 +43,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         "data", nargs="+", metavar="DATA", help="tables or device exports: files, folders, patterns"
     )
     command.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    command.add_argument("--write-curves", action="store_true", help="also write the prepared data")
 
 
 def _add_fit_file(command: argparse.ArgumentParser) -> None:
@@ -104,6 +105,10 @@ def _add_report(commands: Any) -> None:
     add("--out", metavar="PATH", help="an .html file or a folder (default: report.html beside FIT)")
     add("--cox", nargs=2, metavar=("TIME", "EVENT"), help="add a Cox model on the scores")
     add("--formula", metavar="TERMS", help="the Cox model's covariates, such as 'age + gender'")
+    add("--per-sd", action="store_true", default=None, help="hazard ratios for one SD of a score")
+    text = "allow for the noise in the scores; --no-calibrate takes them as exact"
+    add("--calibrate", action=argparse.BooleanOptionalAction, help=text)
+    add("--stepwise", action="store_true", default=None, help="choose the Cox model's terms by AIC")
     flags.add_covariates(report)
     flags.add_quiet(report)
 

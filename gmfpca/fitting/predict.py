@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.data.curves import Curves
+from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_is_curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
@@ -27,6 +28,16 @@ def _check_grid(known: np.ndarray, given: np.ndarray) -> None:
         f"fit's grid ({len(known)} points from {known[0]:g} to {known[-1]:g}); give the same "
         f"points, with {either('NaN', 'empty cells')} where a curve was not observed."
     )
+
+
+def _nonwear_notes(known: Curves, given: Curves) -> list[str]:
+    """Point out the one step of preparation whose absence no other check would show."""
+    masked = any(step.name == "mask_nonwear" for step in known.steps)
+    if not masked or any(step.name.startswith("mask") for step in given.steps):
+        return []
+    if observed_points(given.values).min() < len(given.grid):
+        return []
+    return ["The fit's curves had their non-wear masked, and these have no missing cell; mask it."]
 
 
 def predict(
@@ -62,7 +73,7 @@ def predict(
     model = model_of(fit, data)
     with Workers(n_jobs, client, progress) as workers:
         scores = solve_scores(data.blocks(), model, workers)
-    notes = missing_data_notes(curves)
+    notes = missing_data_notes(curves) + _nonwear_notes(fit.curves, curves)
     if scores.unsettled:
         notes.append(
             f"The scores of {scores.unsettled} subjects did not converge; check their curves."

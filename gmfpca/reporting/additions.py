@@ -79,14 +79,19 @@ def bin_widths(result: BinWidths | None) -> Iterator[Part]:
     )
 
 
+def ratios_caption(cox: CoxResult) -> str:
+    """Say what change in its term a hazard ratio is for."""
+    caption = "Hazard ratios with 95% intervals"
+    if isinstance(cox, ScoreCox) and len(cox.features.columns):
+        unit = "standard deviation (per SD)" if cox.settings["per_sd"] else "unit"
+        caption += f"; those of scores are for one {unit}"
+    return caption + "."
+
+
 def _ratios(cox: CoxResult) -> Iterator[Part]:
     ratios = cox.table[["hazard_ratio", "lower", "upper", "p_value"]].rename_axis("term")
     ratios["p_value"] = [f"{p:.3f}" if not p < 0.001 else "< 0.001" for p in ratios["p_value"]]
-    caption = "Hazard ratios with 95% intervals"
-    if isinstance(cox, ScoreCox):
-        unit = "standard deviation" if cox.settings["per_sd"] else "unit"
-        caption += f"; those of scores are for one {unit}"
-    yield table(ratios, caption + ".", dict.fromkeys(ratios, "#.3g"))
+    yield table(ratios, ratios_caption(cox), dict.fromkeys(ratios, "#.3g"))
     yield picture(
         plot.hazard_ratios(cox),
         "Hazard ratios",

@@ -1,20 +1,17 @@
-"""Saving and loading a fit.
+"""A fit in a saved file.
 
 The keys below are the format (docs/saving.md), which every later release must read. They are spelt
 out so that renaming a field cannot change the format. Read a new key with ``get``; raise the
 version only where an older release would misread the file.
 """
 
-import os
 from typing import Any
 
-from gmfpca.errors import InputError
-from gmfpca.files import as_path, replacing
+from gmfpca.data.curves import Curves
 from gmfpca.results.arviz_compat import from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import Level
-from gmfpca.storage.curves import read_curves, store_curves
-from gmfpca.storage.netcdf import Group, opened, read_array, write
+from gmfpca.storage.netcdf import Group, read_array
 from gmfpca.storage.tables import (
     read_column,
     read_numbers,
@@ -23,66 +20,11 @@ from gmfpca.storage.tables import (
     store_numbers,
     store_table,
 )
-from gmfpca.storage.values import UnstorableError, decode, encode
+from gmfpca.storage.values import decode, encode
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write a fit, with its curves, settings and draws, to one netCDF file.
-
-    An existing file is replaced only once the new one is complete.
-
-    Parameters
-    ----------
-    fit : Fit
-        From `fit`, `mfpca`, `sfpca`, `sample` or `predict`.
-    path : path
-        Such as ``"fit.nc"``, in a folder that exists.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be created, or a label has a type that cannot be stored.
-    """
-    if not isinstance(fit, Fit):
-        raise InputError(
-            "save(fit, path) takes the result of fit, mfpca, sfpca, sample or predict; this is a "
-            f"{type(fit).__name__}."
-        )
-    target, root = as_path(path), Group()
-    try:
-        record = _store_fit(root, fit)
-    except UnstorableError as error:
-        raise InputError(
-            f"The fit cannot be saved, because it holds {error}; use text, numbers or dates "
-            "instead, as with astype(str)."
-        ) from error
-    with replacing(target) as draft:
-        write(draft, root, record)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `save` or the command line wrote.
-
-    Parameters
-    ----------
-    path : path
-
-    Returns
-    -------
-    Fit
-        Equal to the one saved, and wholly in memory.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged, not a saved fit, or from a newer format.
-    """
-    with opened(as_path(path)) as (file, record):
-        return _read_fit(file, record)
-
-
-def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
-    curves = store_curves(root.group("curves"), fit.curves)  # first: its errors name the column
+def store_fit(root: Group, fit: Fit) -> dict[str, Any]:
+    """Add all of a fit but its curves to a group, and return its entries in the record."""
     levels, model = root.group("levels"), root.group("model")
     return {
         "method": fit.method,
@@ -93,7 +35,6 @@ def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
         "noise_variance": encode(fit.noise_variance),
         "dispersion": encode(fit.dispersion),
         "inflation": fit.inflation,
-        "curves": curves,
         "mean": store_numbers(root, "mean", fit.mean, "grid"),
         "visit_effects": store_numbers(root, "visit_effects", fit.visit_effects, "grid", "visit"),
         "coefficients": store_numbers(root, "coefficients", fit.coefficients, "grid", "term"),
@@ -115,7 +56,8 @@ def _store_fit(root: Group, fit: Fit) -> dict[str, Any]:
     }
 
 
-def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
+def read_fit(file: Any, record: dict[str, Any], curves: Curves) -> Fit:
+    """Undo `store_fit`."""
     return Fit(
         method=record["method"],
         family=record["family"],
@@ -125,7 +67,7 @@ def _read_fit(file: Any, record: dict[str, Any]) -> Fit:
         noise_variance=decode(record["noise_variance"]),
         dispersion=decode(record["dispersion"]),
         inflation=record.get("inflation", 1.0),
-        curves=read_curves(file, record["curves"]),
+        curves=curves,
         mean=read_numbers(file, record["mean"]),
         visit_effects=read_numbers(file, record["visit_effects"]),
         coefficients=read_numbers(file, record["coefficients"]),

@@ -15,7 +15,8 @@ import gmfpca
 from gmfpca.errors import InputError
 from gmfpca.storage.values import UnstorableError
 
-FORMAT, VERSION = "gmfpca fit", 2
+FIT_FORMAT, RESULT_FORMAT = "gmfpca fit", "gmfpca result"
+VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_CELLS = 1 << 18  # compressed together: 1 MB of float32, the size of HDF5's cache
 
@@ -136,7 +137,7 @@ class Group:
             group._write(target.create_group(name), filling)
 
 
-def write(path: Path, root: Group, record: dict[str, Any]) -> None:
+def write(path: Path, root: Group, record: dict[str, Any], kind: str) -> None:
     """Write the record and the arrays, a piece at a time."""
     import h5netcdf
     import h5py
@@ -147,7 +148,7 @@ def write(path: Path, root: Group, record: dict[str, Any]) -> None:
     # Through a Python file: HDF5's own locks fail on network drives, and its errors are obscure.
     with path.open("rb+") as stream:
         with h5netcdf.File(stream, "w") as file:
-            file.attrs["format"] = FORMAT
+            file.attrs["format"] = kind
             file.attrs["format_version"] = np.int32(VERSION)
             file.attrs["gmfpca_version"] = gmfpca.__version__
             root._write(file, filling)
@@ -181,7 +182,7 @@ def _check_format(path: Path, attributes: Any) -> None:
         value = attributes.get(name)
         return value.decode() if isinstance(value, bytes) else str(value)
 
-    if text("format") != FORMAT:
+    if text("format") not in (FIT_FORMAT, RESULT_FORMAT):
         raise InputError(
             f"{path} is a netCDF or HDF5 file, but not a saved fit; give a file that gmfpca.save "
             "or the command line wrote."

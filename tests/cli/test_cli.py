@@ -142,7 +142,7 @@ def test_bin_widths_and_report(capsys):
     chosen = comparison["width"][comparison["recommended"]].item()
     assert gmfpca.load("out/fit.nc").settings["bin_width"] == chosen
     assert run("report out --cox months died --formula age --covariates people.csv") == 0
-    assert "cox" in Path("out/report.html").read_text() and "4 terms" in capsys.readouterr().out
+    assert "cox" in Path("out/report.html").read_text() and "subject_2" in capsys.readouterr().out
 
 
 def test_labels_are_not_formulas_in_a_spreadsheet(table):

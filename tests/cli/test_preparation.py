@@ -1,6 +1,7 @@
 """The flags of preparation, from a device's counts to a Cox table."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,8 @@ def test_each_step_is_done_recorded_and_repeated(days):
         curves = gmfpca.load(f"{folder}/fit.nc").curves
         assert_array_equal(curves.values, expected.values)
         pd.testing.assert_frame_equal(curves.preparation, expected.preparation)
+    unmasked = days.between("08:00", "21:00").threshold(100).coarsen(30)
+    assert "non-wear masked" in gmfpca.predict(gmfpca.load("out"), unmasked).warnings[0]
     assert run("predict out days.csv --min-days 1 -q --out more") == 0
     assert gmfpca.load("more/fit.nc").curves.subject.nunique() > expected.subject.nunique()
 
@@ -64,3 +67,24 @@ def test_each_step_is_done_recorded_and_repeated(days):
 def test_a_bad_step_is_named_by_its_flag(flags, said, capsys):
     assert run(f"fit days.csv --subject id --family poisson -q {flags} --out out") == 2
     assert said in capsys.readouterr().err
+
+
+def test_from_counts_to_a_cox_table(days, capsys):
+    rng = np.random.default_rng(1)
+    people = pd.DataFrame({"ID": range(30), "months": rng.uniform(1, 90, 30), "died": [0, 1] * 15})
+    people.assign(age=rng.uniform(50, 80, 30)).to_csv("features.csv", index=False)
+    assert run(f"{FIT} --covariates features.csv --out .") == 2
+    assert "is an input" in capsys.readouterr().err
+    assert run(f"{FIT} --write-curves --out out") == 0
+    fit = gmfpca.load("out")
+    again = gmfpca.read_curves("out/prepared_curves.csv", "id", "day", trials="trials")
+    assert_array_equal(again.values, fit.curves.values)
+
+    assert run("report out --cox months died --formula AGE --covariates features.csv --per-sd") == 0
+    curves = fit.curves.join(pd.read_csv("features.csv"))
+    cox = gmfpca.score_cox(replace(fit, curves=curves), "months", "died", "AGE", per_sd=True)
+    written = pd.read_csv("out/cox.csv")
+    np.testing.assert_allclose(written["hazard_ratio"], cox.table["hazard_ratio"])
+    printed = capsys.readouterr().out
+    assert "subject_1" in printed and "per SD" in printed
+    assert run(f"{FIT} --out out") == 0 and not Path("out/cox.csv").exists()

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from gmfpca.data.formulas import FixedDesign
 from gmfpca.results.arviz_compat import to_groups
 
 
 def assert_same(a, b, at="fit"):
     """Compare types, dtypes and bits, walking whatever fields the records have."""
     assert type(a) is type(b), at
-    if dataclasses.is_dataclass(a):
+    if isinstance(a, FixedDesign):  # the rest is formulaic's, and follows from these
+        for name in ("formula", "table", "names", "matrix", "terms", "strata"):
+            assert_same(getattr(a, name), getattr(b, name), f"{at}.{name}")
+    elif dataclasses.is_dataclass(a):
         for field in dataclasses.fields(a):
             one, other = getattr(a, field.name), getattr(b, field.name)
             if field.name == "idata" and one is not None:

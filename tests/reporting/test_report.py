@@ -1,6 +1,7 @@
 import base64
 import dataclasses
 import io
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import matplotlib
@@ -45,7 +46,7 @@ def unrendered(monkeypatch):
 @pytest.fixture(scope="module")
 def cox():
     with pytest.warns(gmfpca.FitWarning, match="events are few"):
-        return gmfpca.score_cox(fit_of("labelled"), "months", "died", "_dose")
+        return gmfpca.score_cox(fit_of("labelled"), "months", "died", "_dose", calibrate=False)
 
 
 @pytest.fixture(scope="module")
@@ -164,3 +165,17 @@ def test_bad_arguments(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             gmfpca.report(*arguments, **options)
+
+
+def test_the_preparation_is_shown_with_its_counts():
+    fit = fit_of("gaussian")
+    curves = fit.curves[3:].mask(np.arange(24) == 0)
+    settings = {**fit.settings, "preparation": {"steps": {"between": ["08:00", "21:00"]}}}
+    fit = replace(gmfpca.predict(fit, curves), settings=settings)
+    flow = next(part for part in report_sections._data(fit) if part.kind == "table")
+    assert flow.rows[1:] == [
+        ["Curves selected", "29", "87", "1", "3", "0"],
+        ["Flagged cells masked", "29", "87", "0", "0", "87"],
+    ]
+    (options,) = report_sections._settings(fit)
+    assert ["preparation", "steps: between: 08:00, 21:00"] in options.rows

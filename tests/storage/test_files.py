@@ -11,7 +11,7 @@ import pytest
 import xarray
 
 import gmfpca
-from gmfpca.storage import fits as storage
+from gmfpca.storage import saving as storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 DATA = Path(__file__).parents[1] / "fixtures"
@@ -58,11 +58,11 @@ def test_a_flipped_bit(path):
 
 def test_foreign_newer_and_absent_files(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     xarray.Dataset({"x": ("t", [1.0])}).to_netcdf(path.with_name("other.nc"), engine="h5netcdf")
     path.with_name("text.nc").write_text("subject,t1\n")
     for name, message in [
-        ("fit.nc", "format 2.*Upgrade"),
+        ("fit.nc", "format 99.*Upgrade"),
         ("other.nc", "not a saved fit"),
         ("text.nc", "not a saved fit"),
         ("absent.nc", "cannot be read"),

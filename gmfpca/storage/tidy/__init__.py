@@ -1,0 +1,1 @@
+"""Results as plain tables, and those as CSV files."""

@@ -1,0 +1,127 @@
+"""The tables of a fit."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmfpca.numerics.groups import row_slices
+from gmfpca.results.bands import Bands
+from gmfpca.results.fit import Fit
+from gmfpca.results.summary import component_table
+from gmfpca.storage.tidy.csv_files import label_columns
+
+Tables = Iterator[tuple[str, pd.DataFrame]]  # each with its file's name, less the suffix
+
+
+def long_table(
+    parts: dict[str, pd.DataFrame], names: tuple[str, str] | None = None
+) -> pd.DataFrame:
+    """Return a row for each cell of tables that share their labels, and a column for each table."""
+    first = next(iter(parts.values()))
+    rows, columns = names or (first.index.name, first.columns.name)
+    labels = {
+        columns: first.columns.repeat(len(first)),
+        rows: np.tile(first.index, len(first.columns)),
+    }
+    return pd.DataFrame(labels | {name: part.to_numpy().ravel("F") for name, part in parts.items()})
+
+
+def with_bands(se: Any, bands: Callable[..., Bands]) -> dict[str, Any]:
+    """Name standard errors, if any, and the edges of the pointwise and the joint 95% bands."""
+    joint = {f"joint_{edge}": band for edge, band in bands(joint=True)._asdict().items()}
+    return ({} if se is None else {"se": se}) | bands(joint=False)._asdict() | joint
+
+
+def _curve_labels(fit: Fit) -> pd.DataFrame:
+    subject, visit = fit.curves.subject_columns, fit.curves.visit_columns
+    return pd.concat([label_columns("subject", subject), label_columns("visit", visit)], axis=1)
+
+
+def _score_table(fit: Fit, name: str) -> pd.DataFrame:
+    """Return a level's labels, scores and SDs; a level that the fit lacks has no rows."""
+    if name not in fit.levels:
+        return _curve_labels(fit).iloc[:0]
+    level = fit.levels[name]
+    first = np.unique(level.unit_of_curve, return_index=True)[1]
+    if len(first) == len(fit.curves) and name != "subject":
+        labels = _curve_labels(fit).iloc[first]
+    elif fit.method == "sfpca":
+        labels = label_columns(name, level.scores.index.to_frame(index=False))
+    else:
+        labels = label_columns(name, fit.curves.subject_columns).iloc[first]
+    parts = (labels, level.scores.add_prefix("score_"), level.score_sd.add_prefix("sd_"))
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+
+def _feature_table(fit: Fit) -> pd.DataFrame:
+    first = np.unique(fit.levels["subject"].unit_of_curve, return_index=True)[1]
+    parts = (label_columns("subject", fit.curves.subject_columns).iloc[first], fit.features())
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+
+def _eigenfunction_table(fit: Fit) -> pd.DataFrame:
+    """Return a row for each grid point and a column for each component."""
+    parts = [level.eigenfunctions.add_prefix(f"{name}_") for name, level in fit.levels.items()]
+    return pd.concat(parts, axis=1).reset_index()
+
+
+def _eigenvalue_table(fit: Fit) -> pd.DataFrame:
+    """Return a row for each component."""
+    parts = {name: component_table(level) for name, level in fit.levels.items()}
+    table = pd.concat(parts, names=["level"]).reset_index()
+    return table.rename(columns={"step 3": "initial_eigenvalue", "SSSOD": "sssod"})
+
+
+def _mean_table(fit: Fit) -> pd.DataFrame:
+    """Return the mean, the visit effects and the coefficients over the grid."""
+    parts = [fit.mean.to_frame()]
+    for prefix, effects in (("visit", fit.visit_effects), ("coefficient", fit.coefficients)):
+        if effects is not None:
+            labels = (x if isinstance(x, tuple) else (x,) for x in effects.columns)
+            parts.append(
+                effects.set_axis(["_".join(map(str, (prefix, *x))) for x in labels], axis=1)
+            )
+    return pd.concat(parts, axis=1).reset_index()
+
+
+def fitted_tables(fit: Fit, level: float) -> Iterator[pd.DataFrame]:
+    """Yield a row for each cell, with its fitted value and interval, some curves at a time."""
+    labels, grid = _curve_labels(fit), fit.curves.grid
+    for rows in row_slices(len(labels), len(grid)):
+        part, (lower, upper) = labels.iloc[rows], fit.intervals(level, rows)
+        yield part.loc[part.index.repeat(len(grid))].assign(
+            grid=np.tile(grid, len(part)),
+            observed=fit.curves.values[rows].ravel(),
+            fitted=fit.fitted(rows).ravel().astype(np.float32),
+            lower=lower.ravel().astype(np.float32),
+            upper=upper.ravel().astype(np.float32),
+        )
+
+
+def _effect_table(fit: Fit) -> pd.DataFrame:
+    bands = with_bands(fit.se, fit.bands)
+    estimate = pd.concat([fit.mean, fit.coefficients, fit.visit_effects], axis=1)
+    estimate = estimate.iloc[:, : fit.se.shape[1]].set_axis(fit.se.columns, axis=1)
+    return long_table({"estimate": estimate} | bands)
+
+
+def fit_tables(fit: Fit) -> Tables:
+    """Yield the scores, the components, the fixed effects and the preparation."""
+    taken: list[str] = []
+    for name in fit.levels if fit.method == "sfpca" else ("subject", "visit"):
+        stem = re.sub(r"\W", "_", name)[:60]  # the user's name for a level may hold a slash
+        while stem.casefold() in taken:
+            stem += "_"
+        taken.append(stem.casefold())
+        yield f"{stem}_scores", _score_table(fit, name)
+    yield "eigenfunctions", _eigenfunction_table(fit)
+    yield "eigenvalues", _eigenvalue_table(fit)
+    yield "mean", _mean_table(fit)
+    if fit.internals.fixed_roots is not None:
+        yield "effects", _effect_table(fit)
+    if fit.method != "sfpca":
+        yield "features", _feature_table(fit)
+    yield "preparation", fit.curves.preparation
