@@ -1,10 +1,11 @@
-"""Tables 1 and S.1-S.7 of the GM-FPCA paper: its figures, the default fit's and the refined fit's.
+"""Tables 1 and S.1-S.7 of the GM-FPCA paper: its figures, its method's here, and the default's.
 
 paper_figures.csv holds the published means over 20 replicates, a row for each setting.
 """
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ import gmfpca
 
 PAPER = pd.read_csv(Path(__file__).with_name("paper_figures.csv"))
 FIGURES = list(PAPER.columns[6:])
+METHODS = ("unrefined", "default")
 BASE = {"subjects": 1000, "visits": 10, "bin_width": 0.05, "intercept": 0}
 TITLES = {
     "subjects": "Subjects (tables 1 and S.1)",
@@ -27,7 +29,7 @@ TITLES = {
 
 
 def errors(setting: pd.Series, seed: int) -> list[list[float]]:
-    """Return the default's and the refined fit's figures on one data set."""
+    """Return the figures of the paper's method and of the default fit on one data set."""
     warnings.simplefilter("ignore", gmfpca.FitWarning)
     made = gmfpca.simulate(
         setting["family"],
@@ -45,7 +47,8 @@ def errors(setting: pd.Series, seed: int) -> list[list[float]]:
         "n_jobs": 1,
         "progress": False,
     }
-    fits = (gmfpca.fit(made.curves, setting["family"], refine=r, **options) for r in (False, True))
+    fit = partial(gmfpca.fit, made.curves, setting["family"], **options)
+    fits = fit(calibrate=False, refine=False), fit()
     return [[mse(fit, made.truth), *ise(fit, made.truth)] for fit in fits]
 
 
@@ -53,7 +56,7 @@ def show(ours: np.ndarray) -> None:
     """Print the tables, with figures above the paper's in bold; each setting stands once."""
     worse = ours.round(3) > PAPER[FIGURES].to_numpy()[:, None]
     header("above the paper's", "MSE", "ISE")
-    for k, name in enumerate(("default", "refined")):
+    for k, name in enumerate(METHODS):
         row(name, *(f"{w.sum()} of {w.size}" for w in (worse[:, k, 0], worse[:, k, 1:])))
     varied = (PAPER[list(BASE)] != pd.Series(BASE)).idxmax(axis=1)
     for factor, title in TITLES.items():
@@ -62,7 +65,7 @@ def show(ours: np.ndarray) -> None:
         for at, setting in PAPER[varied == factor].iterrows():
             kind = f"{'binary' if setting['family'] == 'binomial' else 'Poisson'} {setting['case']}"
             row(kind, f"{setting[factor]:g}", "paper", *map("{:.3f}".format, setting[FIGURES]))
-            for k, name in enumerate(("default", "refined")):
+            for k, name in enumerate(METHODS):
                 cells = zip(ours[at, k], worse[at, k], strict=True)
                 row("", "", name, *(f"**{x:.3f}**" if bad else f"{x:.3f}" for x, bad in cells))
 

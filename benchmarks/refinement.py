@@ -1,6 +1,7 @@
-"""The refined fit beside an oracle that knows the true functions and eigenvalues."""
+"""The default fit and the paper's method, beside an oracle that knows the true functions and eigenvalues."""
 
 import argparse
+from functools import partial
 
 import numpy as np
 from common import compile_kernels, header, row, timed
@@ -24,7 +25,10 @@ SETTINGS = {
 
 
 def figures(setting: tuple, width: float, seed: int) -> list[float]:
-    """Return the default's, the refined and the oracle's MSE, the seconds, and the ISEs."""
+    """Return the MSEs of the paper's method, an oracle and the default with and without 4 + 4.
+
+    Then follow the last one's number of components, its inflation and seconds, and its ISEs.
+    """
     family, case, visits, intercept, _ = setting
     shape = {"n_subjects": 1000, "n_visits": visits, "n_points": 101}
     made = (
@@ -32,11 +36,13 @@ def figures(setting: tuple, width: float, seed: int) -> list[float]:
         if case
         else with_other_shapes(family, 1000, seed)
     )
-    options = {"bin_width": width, "n_components": 4, "progress": False}
-    default = gmfpca.fit(made.curves, family, **options)
-    refined, seconds = timed(gmfpca.fit, made.curves, family, refine=True, **options)
-    fits = (default, refined, oracle(refined, made.truth))
-    return [*(mse(fit, made.truth) for fit in fits), seconds, *ise(refined, made.truth)]
+    fit = partial(gmfpca.fit, made.curves, family, bin_width=width, progress=False)
+    paper, told = fit(n_components=4, calibrate=False, refine=False), fit(n_components=4)
+    default, seconds = timed(fit)
+    errors = [mse(each, made.truth) for each in (paper, oracle(told, made.truth), told, default)]
+    count = sum(len(level.eigenvalues) for level in default.levels.values())
+    inflation = max(told.inflation, default.inflation)
+    return [*errors, count, inflation, seconds, *ise(default, made.truth)]
 
 
 def main() -> None:
@@ -45,12 +51,16 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=2)
     seeds = range(parser.parse_args().replicates)
     compile_kernels("binomial"), compile_kernels("poisson")
-    header("setting", "bins", "default", "refined", "oracle", "excess", "largest ISE", "seconds")
+    header(
+        *("setting", "bins", "oracle", "paper's method", "4 + 4", "default"),
+        *("components", "inflation", "largest ISE", "seconds"),
+    )
     for name, setting in SETTINGS.items():
         for width in setting[-1]:
             mean = np.mean([figures(setting, width, seed) for seed in seeds], axis=0)
-            errors, excess = map("{:.4f}".format, mean[:3]), f"{mean[1] / mean[2] - 1:.1%}"
-            row(name, f"{width:.0%}", *errors, excess, f"{mean[4:].max():.3f}", f"{mean[3]:.1f}")
+            excess = (f"{error / mean[1] - 1:+.1%}" for error in mean[[0, 2, 3]])
+            rest = f"{mean[4]:g}", f"{mean[5]:g}", f"{mean[7:].max():.3f}", f"{mean[6]:.1f}"
+            row(name, f"{width:.0%}", f"{mean[1]:.4f}", *excess, *rest)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,11 @@ from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step
 from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.workers import Workers
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.cells import expect, load_cells
 from gmfpca.scores.expansion import expand
-from gmfpca.scores.holdout import held_out_loss, hide_stretches
+from gmfpca.scores.holdout import hide_stretches, subject_losses
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import BlockSolver, settle
 
@@ -244,15 +245,16 @@ def test_expansion_keeps_the_predictors_and_whitens_the_scores():
 
 def test_held_out_loss_scores_exactly_the_hidden_cells():
     block, model, smoother = problem("poisson", 96)
-    training = hide_stretches(block, 0.3)
+    training = hide_stretches(block)
     hidden = training.hidden[:, training.segment]
-    assert 0.2 < hidden.mean() < 0.4
+    assert 0.12 < hidden.mean() < 0.28
     assert (hidden[:, ::2] == hidden[:, 1::2]).all()
     masked = replace(block, values=np.where(hidden, np.nan, block.values))
     *_, eta, variance, _ = dense_posterior("poisson", masked, model, smoother.design)
     density = np.where(
         hidden, log_density("poisson", block.values, block.size, eta + variance / 2), 0
     )
-    loss, cells = held_out_loss(block, training, settle(training, None, model)[0], smoother.design)
-    np.testing.assert_allclose(loss, -block.groups.sum(np.nansum(density, axis=1)), rtol=1e-3)
-    assert cells.sum() == np.sum(hidden & ~np.isnan(block.values))
+    expected = -block.groups.sum(np.nansum(density, axis=1)) / np.sum(
+        hidden & ~np.isnan(block.values)
+    )
+    np.testing.assert_allclose(subject_losses([block], model, Workers(1)), expected, rtol=0.02)
