@@ -13,7 +13,6 @@ from gmfpca.data.frames import long_frame, wide_frame
 from gmfpca.data.preparation import joining, nonwear, windows
 from gmfpca.data.preparation import values as arrays
 from gmfpca.errors import InputError
-from gmfpca.spelling import option
 
 __all__ = ["MINUTES_A_DAY", "Curves", "log1p", "refuse_cells"]
 
@@ -293,12 +292,7 @@ class Curves(LabelledCells):
         """
         check_type(table, "table", pd.DataFrame, "a DataFrame, such as gmfpca.read_table returns")
         table = joining.by_subject(table, on, list(self.subject_columns.columns))
-        shared = list(table.columns.intersection(self.table.columns))
-        if shared:
-            raise InputError(
-                f"The curves already have {shared}; drop or rename them in {option('table')}."
-            )
-        added = joining.rows_of_subjects(table, self.subject)
+        added = joining.new_columns(joining.rows_of_subjects(table, self.subject), self.table)
         covariates = pd.concat([self.covariates, added], axis=1)
         return self._after("join", f"{added.shape[1]} covariates joined", covariates=covariates)
 

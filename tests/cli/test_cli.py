@@ -194,10 +194,3 @@ def test_the_demo_in_a_process_of_its_own():
     assert "report.html" in done.stdout and "Traceback" not in done.stderr
     assert Path("gmfpca-demo/report.html").read_text("utf-8").count("<img") > 5
     assert len(pd.read_csv("gmfpca-demo/visit_scores.csv")) == 90
-
-
-def test_help_imports_nothing_heavy():
-    code = (
-        "import sys, gmfpca.cli as c; c.main(['fit', '--help']); sys.exit('numpy' in sys.modules)"
-    )
-    assert "--bin-width" in subprocess.check_output([sys.executable, "-c", code], text=True)

@@ -141,9 +141,17 @@ def test_join_does_not_take_row_numbers_for_subjects_in_silence():
         ("join", [pd.DataFrame({"id": [7]})], "name its subject column"),
         ("join", [pd.DataFrame({"id": [7]}), "who"], "not a column"),
         ("join", [pd.DataFrame({"SEQN": [7, 7]})], "several rows for subject 7"),
-        ("join", [pd.DataFrame({"SEQN": [7], "visit": [1]})], "already have"),
+        ("join", [pd.DataFrame({"SEQN": [7, 8], "visit": [1, 1]})], "already have"),
     ],
 )
 def test_bad_arguments(method, arguments, message):
     with pytest.raises(InputError, match=message):
         getattr(make(), method)(*arguments)
+
+
+def test_a_table_joined_again_adds_only_what_is_new():
+    table = pd.DataFrame({"SEQN": [7, 8], "age": [50, nan], "sex": ["f", "m"]})
+    again = make().join(table).join(table.assign(died=[0, 1]))
+    assert list(again.covariates) == ["age", "sex", "died"]
+    with pytest.raises(InputError, match=r"\['age'\], with other values"):
+        again.join(table.assign(age=[50, 60]))

@@ -56,6 +56,21 @@ def rows_of_subjects(table: pd.DataFrame, subject: pd.Index) -> pd.DataFrame:
     return table.reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
 
+def new_columns(added: pd.DataFrame, present: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns that the curves have already; refuse any that say something else."""
+    shared = list(added.columns.intersection(present.columns))
+    differing = []
+    for name in shared:
+        new, old = (table[name].astype(object).dropna() for table in (added, present))
+        differing += [] if new.equals(old) else [name]
+    if differing:
+        raise InputError(
+            f"The curves already have {differing}, with other values; drop or rename them in "
+            f"{option('table')}."
+        )
+    return added.drop(columns=shared)
+
+
 def aligned_flags(curves: LabelledCells, flags: LabelledCells) -> np.ndarray:
     """Return the flags in the curves' row order; a missing flag counts as set."""
     where = option("where")

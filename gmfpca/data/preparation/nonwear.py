@@ -34,8 +34,9 @@ class Rule:
     allowance: float
     stream: float
     ceiling: float
-    # Whether zeros that the record's end cuts off need only last as long as the stream.
-    open_ended: bool
+    # The share of the window that a stretch needs where the record ends before it does. R's
+    # PhysicalActivity asks for none, which would hide every zero at a recording's first minute.
+    if_cut_off: float
 
     @classmethod
     def of(cls, rule: str, window: Any, allowance: Any, stream: Any, ceiling: Any) -> "Rule":
@@ -57,8 +58,8 @@ class Rule:
 
 
 _RULES = {
-    "choi": Rule("Choi", 90, 2, 30, math.inf, open_ended=True),
-    "troiano": Rule("Troiano", 60, 2, 1, 100, open_ended=False),
+    "choi": Rule("Choi", 90, 2, 30, math.inf, if_cut_off=1 / 3),
+    "troiano": Rule("Troiano", 60, 2, 1, 100, if_cut_off=1),
 }
 
 
@@ -84,8 +85,7 @@ def _off(counts: np.ndarray, rule: Rule, epoch: float) -> np.ndarray:
     still = (kind == _ZERO) | burst
     first, _ = _runs(still)
     length = np.add.reduceat(lengths, first)
-    cut_off = np.logical_or.reduceat(at_an_end, first) & rule.open_ended
-    needed = np.where(cut_off, min(rule.stream, rule.window), rule.window)
+    needed = rule.window * np.where(np.logical_or.reduceat(at_an_end, first), rule.if_cut_off, 1)
     return np.repeat(still[first] & (length * epoch + slack >= needed), length)
 
 
@@ -148,7 +148,7 @@ def _warn_of_zeros(curves: LabelledCells, complete: np.ndarray, epoch: float) ->
     """Point out whole days with long runs of zeros, unless non-wear was looked for."""
     if not curves.time_of_day or any(step.name.startswith("mask") for step in curves.steps):
         return
-    rule = replace(_RULES["choi"], allowance=0, open_ended=False)
+    rule = replace(_RULES["choi"], allowance=0, if_cut_off=1)
     rows, count = np.flatnonzero(complete), 0
     for part in row_slices(len(rows), len(curves.grid), _CELLS_AT_ONCE):
         days = curves.values[rows[part]]
