@@ -81,10 +81,14 @@ def places(n_points: int) -> np.ndarray:
     return np.unique(np.linspace(0, n_points - 1, N_PLACES).round().astype(int))
 
 
-def along_grid(freedom: np.ndarray, n_points: int, at: np.ndarray | None = None) -> np.ndarray:
-    """Interpolate functions x `places` to every point; the scarcer neighbour prevails."""
-    at, reciprocals = places(n_points) if at is None else at, 1 / np.maximum(freedom, 1e-3)
-    return 1 / np.array([np.interp(np.arange(n_points), at, row) for row in reciprocals])
+def interpolated(freedom: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Interpolate each row of degrees of freedom; the scarcer neighbour prevails."""
+    return 1 / np.array([np.interp(wanted, known, row) for row in 1 / np.maximum(freedom, 1e-3)])
+
+
+def along_grid(freedom: np.ndarray, n_points: int) -> np.ndarray:
+    """Spread functions x `places` over every point."""
+    return interpolated(freedom, places(n_points), np.arange(n_points))
 
 
 def floored_freedom(freedom: np.ndarray, model: np.ndarray, robust: np.ndarray) -> np.ndarray:

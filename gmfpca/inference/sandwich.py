@@ -62,7 +62,7 @@ def _apply(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _correction(
-    equations: Equations, inverse: np.ndarray, shift: np.ndarray, tolerance: float = _TOLERANCE
+    equations: Equations, inverse: np.ndarray, shift: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Return ``(I - H_i M)^(-1/2) v - v``, given ``shift = M v`` at the equations' places."""
     variances = np.abs(np.einsum("...aa->...a", inverse))[..., None, None, :]
@@ -83,7 +83,7 @@ def influences(equations: Equations, inverse: np.ndarray) -> np.ndarray:
     """
     columns = inverse[..., equations.places]
     own, scores = columns[..., equations.places, :], equations.scores[..., None, :]
-    corrected = scores + _correction(equations, own, _apply(own, scores))
+    corrected = scores + _correction(equations, own, _apply(own, scores), _TOLERANCE)
     return _apply(columns, corrected)[..., 0, :]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.families.record import Family
-from gmfpca.inference.bands import N_PLACES, along_grid, places
+from gmfpca.inference.bands import N_PLACES, interpolated, places
 from gmfpca.inference.sandwich import Equations, influences, sandwich
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.workers import Workers, add_up
@@ -23,8 +23,9 @@ class Analytic(NamedTuple):
     """The uncertainty of the raw coefficients' coordinates."""
 
     covariance: np.ndarray  # terms x size x size
-    # The same if the pointwise models held and their errors were independent: the least credible.
-    floor: np.ndarray
+    # The same from the pointwise models' variances: as correlated as these, and white.
+    modelled: np.ndarray
+    white: np.ndarray
     freedom: np.ndarray  # terms x places
 
 
@@ -35,7 +36,7 @@ def _block_sums(
     family: Family,
     units: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a block's part of the units' influences and of the floor, and its places' freedom.
+    """Return a block's part of the influences, plain and rescaled, and of the other sums.
 
     ``own`` holds each point's weights on the coordinates, and its number among the places or -1.
     """
@@ -57,8 +58,12 @@ def _block_sums(
         freedom[:, place[points[k]]] = found.freedom[:, 0]
     projection = projection[points]
     variances = np.einsum("ca,sab,cb,s->cs", scale, inverse, scale, held[1].noise[points])
-    floor = projection.T * variances[:, None] @ projection
-    return np.tensordot(moves, projection, (0, 0)), floor, freedom
+    squares = np.sum(moves**2, axis=1)
+    ratio = np.divide(variances.T, squares, out=np.zeros_like(squares), where=squares > 0)
+    both = [
+        np.tensordot(each, projection, (0, 0)) for each in (moves, moves * ratio[:, None] ** 0.5)
+    ]
+    return np.array(both), projection.T * variances[:, None] @ projection, freedom
 
 
 def analytic_covariance(
@@ -74,7 +79,9 @@ def analytic_covariance(
     size, n_terms, known = smoother.smoother.splines.size, model.fixed.shape[1], fitted.nonzero()[0]
     if not len(known):  # the fixed terms fit every curve exactly
         nothing = np.zeros((n_terms, size, size))
-        return Analytic(nothing, nothing, np.full((n_terms, len(places(len(fitted)))), units.max()))
+        return Analytic(
+            nothing, nothing, nothing, np.full((n_terms, len(places(len(fitted)))), units.max())
+        )
     at, place = known[places(len(known))], np.full(len(fitted), -1)
     place[at] = np.arange(len(at))
     cuts = np.cumsum([len(fit.beta) for _, fit in blocks])[:-1]
@@ -82,6 +89,7 @@ def analytic_covariance(
     own = list(zip(np.split(projection, cuts), np.split(place, cuts), strict=True))
     shared = model, family, units[model.subjects.starts[:-1]]
     parts = workers.map(_block_sums, blocks, *shared, states=own, label="Standard errors")
-    moves, floor, freedom = add_up(parts)
-    freedom = along_grid(freedom[:, : len(at)], len(fitted), at)[:, places(len(fitted))]
-    return Analytic(moves.transpose(1, 2, 0) @ moves.swapaxes(0, 1), floor, freedom)
+    moves, white, freedom = add_up(parts)
+    freedom = interpolated(freedom[:, : len(at)], at, places(len(fitted)))
+    covariance, modelled = moves.transpose(0, 2, 3, 1) @ moves.swapaxes(1, 2)
+    return Analytic(covariance, modelled, white, freedom)

@@ -19,13 +19,21 @@ class Errors(NamedTuple):
     method: dict[str, Any]
 
     @classmethod
-    def analytic(cls, found: Analytic, smooth: Smoothed, basis: np.ndarray) -> "Errors":
-        """Take the subjects' influences, but never less than the pointwise models imply."""
-        roots, floor = smooth.roots(found.covariance), smooth.roots(found.floor)
-        variances = (np.sum(root**2, axis=(1, 2)) + np.finfo(float).tiny for root in (floor, roots))
-        freedom = floored_freedom(found.freedom, *variances)
-        least_se = np.linalg.norm(basis @ floor, axis=2)
-        return cls(roots, least_se, freedom, {"inference": "analytic"})
+    def analytic(
+        cls, found: Analytic, smooth: Smoothed, basis: np.ndarray, n_between: int
+    ) -> "Errors":
+        """Take the subjects' influences, but never less than the pointwise models imply.
+
+        Those models' variances between subjects have ``n_between`` degrees of freedom.
+        """
+        roots = np.array([smooth.roots(covariance) for covariance in found[:3]])
+        robust, modelled, white = np.sum(roots**2, axis=(2, 3)) + np.finfo(float).tiny
+        freedom = np.maximum(
+            np.minimum(floored_freedom(found.freedom, modelled, robust), n_between),
+            floored_freedom(found.freedom, white, robust),
+        )
+        least_se = np.linalg.norm(basis @ roots[1:], axis=3).max(axis=0)
+        return cls(roots[0], least_se, freedom, {"inference": "analytic"})
 
     @classmethod
     def resampled(

@@ -110,7 +110,7 @@ def fui(
             )
             errors = Errors.resampled(boot, analytic, smooth, n_boot, redrawn)
         else:
-            errors = Errors.analytic(analytic, smooth, basis)
+            errors = Errors.analytic(analytic, smooth, basis, model.freedom(units))
 
         effects = components.predicted_effects(model, fit, [len(t.names) for t in design.random])
         smooth_effects = [

@@ -5,20 +5,20 @@ the splines' span, so the Woodbury identity, once for visits and once for subjec
 inverse of V with matrices no larger than the basis.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmfpca.decomposition.projected import Projected, project
+from gmfpca.inference.sandwich import Equations
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 
 _CURVES_A_BLOCK = 256  # each holds a size x size precision
-# The series is cut where a term moves a score by this share.
-_LEVERAGE_TERMS, _LEVERAGE_TOLERANCE = 50, 1e-3
 
 
 class WorkingCovariance(NamedTuple):
@@ -83,38 +83,34 @@ class _Weighted:
         by_visit = _times(visit_root.swapaxes(1, 2)[kind], data)
         # Each curve's precision and data, with its visit function integrated out.
         self.precision = (grams - absorbed @ absorbed.swapaxes(1, 2))[kind]
-        self.data = data - _times(absorbed[kind], by_visit)
+        self.data = (data - _times(absorbed[kind], by_visit))[:, :, None]
         self.subject_root = _woodbury_root(self.subjects.sum(self.precision), working.between)
         self.absorbed = self.precision @ self.subject_root[self.subjects.codes]
         self.squares = curves.squares.sum() / working.noise - np.sum(by_visit**2)
         self.squares -= np.sum(self._by_subject(self.data) ** 2)
 
     def _by_subject(self, weighted: np.ndarray) -> np.ndarray:
-        return _times(self.subject_root.swapaxes(1, 2), self.subjects.sum(weighted))
+        return self.subject_root.swapaxes(1, 2) @ self.subjects.sum(weighted)
 
     def scores(self, weighted: np.ndarray) -> np.ndarray:
-        """Return each subject's X' V^-1 y, from curves that are weighted like `data`."""
-        left = weighted - _times(self.absorbed, self._by_subject(weighted)[self.subjects.codes])
-        products = self.regressors[:, :, None] * left[:, None, :]
-        return self.subjects.sum(products).reshape(len(self.subjects), -1)
+        """Return subjects x any x places of X' V^-1 y, from curves x size x any, like `data`."""
+        left = weighted - self.absorbed @ self._by_subject(weighted)[self.subjects.codes]
+        products = self.subjects.cross(self.regressors, left).transpose(0, 3, 1, 2)
+        return products.reshape(*products.shape[:2], -1)
 
     def information_times(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return each subject's X' V^-1 X times its own row of coefficients."""
-        own = coefficients.reshape(len(coefficients), -1, self.data.shape[1])[self.subjects.codes]
-        means = _times(own.swapaxes(1, 2), self.regressors)
-        return self.scores(_times(self.precision, means))
+        """Multiply subjects x any x places by each subject's X' V^-1 X."""
+        own = coefficients.reshape(*coefficients.shape[:2], -1, self.data.shape[1])
+        means = (self.regressors[:, None, None] @ own[self.subjects.codes])[:, :, 0]
+        return self.scores(self.precision @ means.swapaxes(1, 2))
 
     def information(self) -> np.ndarray:
         """Return X' V^-1 X, summed over the subjects."""
         regressors, total = self.regressors, len(self.block.places)
         pairs = regressors[:, :, None] * regressors[:, None, :]
         direct = np.tensordot(pairs, self.precision, axes=(0, 0)).transpose(0, 2, 1, 3)
-        starts, rank = self.subjects.starts, self.absorbed.shape[2]
-        shared = np.empty((len(self.subjects), total, rank))
-        for subject, rows in enumerate(map(slice, starts[:-1], starts[1:])):
-            summed = np.tensordot(regressors[rows], self.absorbed[rows], axes=(0, 0))
-            shared[subject] = summed.reshape(total, rank)
-        flat = shared.swapaxes(0, 1).reshape(total, len(shared) * rank)
+        shared = self.subjects.cross(regressors, self.absorbed)
+        flat = np.moveaxis(shared, 0, 2).reshape(total, len(shared) * shared.shape[3])
         return direct.reshape(total, total) - flat @ flat.T
 
 
@@ -123,31 +119,18 @@ def normal_equations(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the block's X' V^-1 X and X' V^-1 y, at its places, and y' V^-1 y."""
     weighted = _Weighted(block, smoother, working)
-    return weighted.information(), weighted.scores(weighted.data).sum(axis=0), weighted.squares
+    return weighted.information(), weighted.scores(weighted.data).sum(axis=(0, 1)), weighted.squares
 
 
-def score_products(
+def run_on_equations(
     block: Block,
     smoother: Smoother,
     working: WorkingCovariance,
     coefficients: np.ndarray,
-    inverse: np.ndarray,
-) -> np.ndarray:
-    """Return the block's part of the sandwich's middle: the outer products of subjects' scores.
-
-    A subject pulls the fit towards itself, which makes its residuals too small. So its score is
-    multiplied by (I - X' V^-1 X inverse)^(-1/2), as a binomial series, where ``inverse`` is that
-    of the penalised information of all subjects.
-    """
+    task: Callable[[Equations], Any],
+) -> Any:
+    """Run a task of `sandwich` on the block's estimating equations, at some coefficients."""
     weighted = _Weighted(block, smoother, working)
-    inverse = inverse[np.ix_(block.places, block.places)]
-    fitted = np.tile(coefficients[block.places], (len(block.curves.groups), 1))
-    scores = term = weighted.scores(weighted.data) - weighted.information_times(fitted)
-    shift = term @ inverse
-    negligible = _LEVERAGE_TOLERANCE**2 * np.sum(shift * term, axis=1)
-    for power in range(1, _LEVERAGE_TERMS):
-        term = weighted.information_times(shift) * (1 - 0.5 / power)
-        scores, shift = scores + term, term @ inverse
-        if np.all(np.sum(shift * term, axis=1) <= negligible):
-            break
-    return scores.T @ scores
+    fitted = np.tile(coefficients[block.places], (len(block.curves.groups), 1, 1))
+    scores = weighted.scores(weighted.data) - weighted.information_times(fitted)
+    return task(Equations(scores[:, 0], weighted.information_times, block.places))

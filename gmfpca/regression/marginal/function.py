@@ -18,6 +18,7 @@ from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
 from gmfpca.limits import check_memory
+from gmfpca.inference.bands import scarcity_notes
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import DEFAULT_KNOTS, DEGREE, Smoother, Splines
 from gmfpca.numerics.workers import Workers
@@ -95,7 +96,7 @@ def marginal(
     )
     subject = curves.subject.factorize()[0]
 
-    def label(stage: Stage, roots: np.ndarray) -> MarginalFit:
+    def label(stage: Stage, errors: tuple[np.ndarray, np.ndarray]) -> MarginalFit:
         freedom = stage.solution.freedom.reshape(len(design.names), -1).sum(axis=1)
         smoothing = pd.DataFrame(
             np.column_stack([stage.solution.weights.reshape(-1, 2), freedom]),
@@ -113,7 +114,8 @@ def marginal(
             _grid_basis=smoother.orthonormal,
             _index_splines=splines,
             _coefficients=stage.coefficients,
-            _roots=roots,
+            _roots=errors[0],
+            _freedom=errors[1],
         )
 
     workers = Workers(n_jobs, progress=progress)
@@ -122,7 +124,7 @@ def marginal(
             curves.values, subject, position, design.matrix, smoother, splines, workers
         )
         stage = problem.solve(WorkingCovariance.independence(problem.shape[2]), workers, "Stage 1")
-        first = label(stage, problem.covariance_roots(stage, workers))
+        first = label(stage, problem.errors(stage, workers))
     regressors = design.matrix[:, :, None] * splines.design(position)[:, None]
     for _ in range(1 if first.n_subjects >= _AMPLE_SUBJECTS * regressors[0].size else 2):
         fitted = np.tensordot(regressors, stage.coefficients, axes=2)
@@ -130,7 +132,8 @@ def marginal(
         with workers:
             stage = problem.solve(_working(covariance, smoother), workers, "Stage 2")
     with workers:
-        result = label(stage, problem.covariance_roots(stage, workers))
+        errors = problem.errors(stage, workers)
+    result = label(stage, errors)
 
     notes = []
     if not seen.all():
@@ -145,6 +148,7 @@ def marginal(
             f"The standard errors rest on {result.n_subjects} subjects; with fewer than "
             f"{_FEW_SUBJECTS} they are rough, and bands may cover too little."
         )
+    notes += scarcity_notes(design.names, errors[1])
     warn(*notes)
     return replace(result, first_stage=first, working_covariance=covariance, warnings=tuple(notes))
 

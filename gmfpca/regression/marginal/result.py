@@ -10,7 +10,7 @@ import pandas as pd
 from gmfpca.arguments import one_of
 from gmfpca.data.checks import as_numbers
 from gmfpca.errors import InputError
-from gmfpca.inference.bands import band_multiplier
+from gmfpca.inference.bands import band_multiplier, interpolated, withheld
 from gmfpca.numerics.splines import Splines
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
@@ -62,6 +62,7 @@ class MarginalFit:
     _index_splines: Splines
     _coefficients: np.ndarray  # terms x index size x size
     _roots: np.ndarray  # terms x index size x size x rank, of each term's covariance
+    _freedom: np.ndarray  # terms x index values x grid points, both evenly spaced
 
     def __repr__(self) -> str:
         low, high = self.index_range
@@ -112,13 +113,14 @@ class MarginalFit:
         Returns
         -------
         DataFrame
-            Grid x index value.
+            Grid x index value; NaN where too few subjects inform the surface.
         """
         at, design = self._index_design(at)
         roots = np.tensordot(design, self._roots[self._number(term)], axes=1)
         basis = self._grid_basis
         variances = [np.sum(basis @ (root @ root.T) * basis, axis=1) for root in roots]
-        return self._labelled(np.sqrt(np.maximum(variances, 0)).T, at)
+        se = np.sqrt(np.maximum(variances, 0)).T
+        return self._labelled(withheld(se, self._freedom_at(term, at)), at)
 
     def bands(
         self, term: str = "Intercept", at: Any = None, level: float = 0.95, joint: bool = True
@@ -143,7 +145,7 @@ class MarginalFit:
             step = max(1, len(self.grid) // (_POINTS_A_FUNCTION * self._grid_basis.shape[1]))
             roots = np.tensordot(self._index_design(at)[1], self._roots[self._number(term)], axes=1)
             root = (self._grid_basis[::step] @ roots).reshape(-1, roots.shape[2])
-        freedom = max(self.n_subjects - len(self.terms), 1)
+        freedom = self._freedom_at(term, self._index_design(at)[0])
         reach = self.se(term, at).to_numpy() * band_multiplier(root, level, joint, freedom)
         estimate = self.surface(term, at)
         return Bands(estimate - reach, estimate + reach)
@@ -162,6 +164,14 @@ class MarginalFit:
 
     def _number(self, term: str) -> int:
         return self.terms.index(one_of(term, "term", self.terms))
+
+    def _freedom_at(self, term: str, at: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom, grid x index value."""
+        known = self._freedom[self._number(term)]
+        by_index = interpolated(known.T, np.linspace(*self.index_range, len(known)), at)
+        return interpolated(
+            by_index.T, np.linspace(0, 1, known.shape[1]), np.linspace(0, 1, len(self.grid))
+        ).T
 
     def _index_design(self, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the index values wanted, and the B-splines there."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import covariance_root
+from gmfpca.inference.sandwich import sandwich
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.numerics.observations import Observations
@@ -15,6 +16,9 @@ from gmfpca.numerics.workers import Workers
 from gmfpca.regression.marginal import equations as gee
 from gmfpca.regression.marginal.equations import Block, WorkingCovariance
 from gmfpca.regression.marginal.smoothing import LeastSquares, Solution
+
+# Where degrees of freedom are worked out; they change most towards the ends of the index.
+_INDEX_PLACES, _GRID_PLACES = 9, 4
 
 
 class Stage(NamedTuple):
@@ -105,20 +109,42 @@ class Problem:
         coefficients[0] += self.offset * self.smoother.orthonormal.sum(axis=0)
         return Stage(coefficients, working, solution, rotation, equations, converged)
 
-    def covariance_roots(self, stage: Stage, workers: Workers) -> np.ndarray:
-        """Return terms x index size x size x rank: a root of each term's sandwich covariance."""
-        rotation, solution = stage.rotation, stage.solution
+    def errors(self, stage: Stage, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+        """Return a root of each term's covariance, and degrees of freedom over its surface.
+
+        They are terms x index size x size x rank, and terms x index values x grid points, both
+        evenly spaced.
+        """
+        rotation, solution, (n_terms, *_) = stage.rotation, stage.solution, self.shape
         standard = (rotation @ solution.coefficients.reshape(len(rotation), -1)).ravel()
         inverse = _transform(rotation, solution.inverse)
-        middle = _transform(rotation, stage.equations.smoothing_variance(solution))
-        shared = (self.smoother, stage.working, standard, inverse)
-        parts = workers.map(gee.score_products, self.blocks, *shared, label="Standard errors")
-        for block, part in zip(self.blocks, parts, strict=True):
-            middle[np.ix_(block.places, block.places)] += part
-        by_term = inverse.reshape(self.shape[0], -1, len(inverse))
-        by_term = np.tensordot(self.standardising, by_term, axes=1)
-        roots = [covariance_root(rows @ middle @ rows.T) for rows in by_term]
-        return np.reshape(roots, (*self.shape, -1))
+        shared = self.smoother, stage.working, standard
+        found = sandwich(
+            lambda task: workers.map(
+                gee.run_on_equations, self.blocks, *shared, task, label="Standard errors"
+            ),
+            inverse,
+            self._contrasts(),
+        )
+        smoothing = _transform(rotation, stage.equations.smoothing_variance(solution))
+        by_term = np.tensordot(self.standardising, inverse.reshape(n_terms, -1, len(inverse)), 1)
+        moves = self.standardising @ found.influences.reshape(len(found.influences), n_terms, -1)
+        roots = [
+            covariance_root(own.T @ own + rows @ smoothing @ rows.T)
+            for own, rows in zip(moves.swapaxes(0, 1), by_term, strict=True)
+        ]
+        return np.reshape(roots, (*self.shape, -1)), found.freedom.reshape(
+            n_terms, _INDEX_PLACES, -1
+        )
+
+    def _contrasts(self) -> np.ndarray:
+        """Return the weights that give each term's curve at some index values, at some points."""
+        basis, (low, high) = self.smoother.orthonormal, self.index_splines.breaks[[0, -1]]
+        at = np.linspace(0, len(basis) - 1, _GRID_PLACES).round().astype(int)
+        along_index = self.index_splines.design(np.linspace(low, high, _INDEX_PLACES))
+        return np.array(
+            [np.kron(row, basis[at]) for row in np.kron(self.standardising, along_index)]
+        )
 
     def _normal_equations(
         self, working: WorkingCovariance, workers: Workers, label: str

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg
 
 from gmfpca import Curves, FitWarning, InputError, marginal
+from gmfpca.inference import sandwich
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers
 from gmfpca.plot.marginal import marginal_slices, marginal_surface
@@ -48,8 +49,8 @@ def result():
 @pytest.mark.parametrize("ranks", [(0, 0), (2, 0), (2, 3)])
 def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
     monkeypatch.setattr(equations, "_CURVES_A_BLOCK", 7)
-    monkeypatch.setattr(equations, "_LEVERAGE_TOLERANCE", 1e-9)
-    monkeypatch.setattr(equations, "_LEVERAGE_TERMS", 2000)
+    monkeypatch.setattr(sandwich, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(sandwich, "_MOST_TERMS", 2000)
     curves, rng = simulate(25), np.random.default_rng(1)
     values, subject = curves.values.copy(), curves.subject.to_numpy()
     values[::2][rng.random(values[::2].shape) < 0.3] = np.nan
@@ -62,7 +63,7 @@ def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
     with Workers(2) as workers:
         problem = Problem.prepare(values, subject, x, covariates, smoother, splines, workers)
         stage = problem.solve(working, workers)
-        roots = problem.covariance_roots(stage, workers)
+        roots = problem.errors(stage, workers)[0]
 
     between, within = (basis @ root @ root.T @ basis.T for root in working[:2])
     whitened = []
@@ -178,7 +179,7 @@ def test_results_are_labelled_and_bands_are_ordered(result):
         np.subtract(*result.bands("z", at, **options)[::-1])[0.6] / result.se("z", 0.6)[0.6] / 2
         for at, options in [(0.6, {"joint": False}), (0.6, {}), ([0.1, 0.6], {})]
     ]
-    np.testing.assert_allclose(widths[0], 2.0017, atol=1e-3)  # Student's t, 58 degrees of freedom
+    assert widths[0].between(2.0017, 2.1).all()  # Student's t, under 58 degrees of freedom
     assert np.all(widths[0] < widths[1]) and np.all(widths[1] < widths[2])
     assert "Working variances: subject" in result.summary()
     assert "independence" in result.first_stage.summary()
