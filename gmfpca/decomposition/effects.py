@@ -13,7 +13,7 @@ from scipy import linalg
 
 from gmfpca.decomposition.projected import GaussianModel, Projected, factorised
 from gmfpca.inference.sandwich import Equations, sandwich
-from gmfpca.inference.smoothing import shrink
+from gmfpca.inference.smoothing import bias_root, shrink
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers, add_up
 
@@ -123,7 +123,7 @@ def effect_errors(
     change, kept = smoother.to_coefficients, np.minimum(effects.kept, _MOST_KEPT)
     smoothing = linalg.block_diag(*(change * own @ change.T for own in kept))
     inverse = smoothing @ np.kron(unscaled, np.eye(len(change)))
-    bias = linalg.block_diag(*(change * np.sqrt(own) for own in effects.bias_variance))
+    bias = linalg.block_diag(*(change @ bias_root(*term) for term in zip(*effects, strict=True)))
     lost = add_up(workers.map(_lost_information, blocks, model))
     if np.any(lost):
         feedback = linalg.lu_factor(np.eye(len(inverse)) - inverse @ lost)

@@ -30,3 +30,12 @@ def shrink(smoother: Smoother, energy: np.ndarray, outside: float) -> tuple[np.n
     # On a short grid the prior is barely determined; never charge more than not smoothing costs.
     bias_variance[rough] = np.minimum((1 - own) ** 2 * prior, (1 - own**2) * (weights @ noises))
     return kept, bias_variance
+
+
+def bias_root(smoothed: np.ndarray, kept: np.ndarray, bias_variance: np.ndarray) -> np.ndarray:
+    """Return a root of one function's squared bias, coordinates x rank.
+
+    The prior spreads the bias evenly over the grid, which is too little at a lone peak. What a
+    second smoothing would take from the estimate shows where the first took most.
+    """
+    return np.column_stack([np.diag(np.sqrt(bias_variance)), (1 - kept) * smoothed])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gmfpca.inference.bands import covariance_root
-from gmfpca.inference.smoothing import shrink
+from gmfpca.inference.smoothing import bias_root, shrink
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import Smoother
 
@@ -23,7 +23,8 @@ class Smoothed(NamedTuple):
     def roots(self, covariance: np.ndarray) -> np.ndarray:
         """Return roots of each term's mean squared error, given its raw coordinates' covariance."""
         shrunk = covariance * self.shrinkage[:, :, None] * self.shrinkage[:, None, :]
-        errors = shrunk + self.bias_variance[:, :, None] * np.eye(shrunk.shape[1])
+        bias = np.array([bias_root(*term) for term in zip(*self, strict=True)])
+        errors = shrunk + bias @ bias.swapaxes(1, 2)
         return np.array([covariance_root(error) for error in errors])
 
 
