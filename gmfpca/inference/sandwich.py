@@ -15,7 +15,6 @@ import numpy as np
 
 # The correction's binomial series is cut where a term moves the influences by this share.
 _TOLERANCE, _MOST_TERMS = 3e-3, 40
-_FREEDOM_TOLERANCE = 2e-2  # the same for degrees of freedom, which need fewer digits
 # With this many subjects' worth of information a rough count will do: t is within 2% of normal.
 _AMPLE = 200
 # Variance that no residual shows, as that of a group of one; beyond this share there is no test.
@@ -61,13 +60,11 @@ def _apply(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (flat @ matrix.swapaxes(-1, -2)).reshape(*vectors.shape[:-1], matrix.shape[-2])
 
 
-def _correction(
-    equations: Equations, inverse: np.ndarray, shift: np.ndarray, tolerance: float
-) -> np.ndarray:
+def _correction(equations: Equations, inverse: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """Return ``(I - H_i M)^(-1/2) v - v``, given ``shift = M v`` at the equations' places."""
     variances = np.abs(np.einsum("...aa->...a", inverse))[..., None, None, :]
     units = 1 / np.where(variances > 0, variances, np.inf)
-    negligible, total = tolerance**2 * np.sum(shift**2 * units, axis=-1), np.zeros(())
+    negligible, total = _TOLERANCE**2 * np.sum(shift**2 * units, axis=-1), np.zeros(())
     for power in range(1, _MOST_TERMS):
         term = equations.times(shift) * (1 - 0.5 / power)
         total, shift = total + term, _apply(inverse, term)
@@ -83,7 +80,7 @@ def influences(equations: Equations, inverse: np.ndarray) -> np.ndarray:
     """
     columns = inverse[..., equations.places]
     own, scores = columns[..., equations.places, :], equations.scores[..., None, :]
-    corrected = scores + _correction(equations, own, _apply(own, scores), _TOLERANCE)
+    corrected = scores + _correction(equations, own, _apply(own, scores))
     return _apply(columns, corrected)[..., 0, :]
 
 
@@ -102,7 +99,7 @@ def _second_pass(
 ) -> tuple:
     """Return the working variances of subjects' influences on contrasts, and what links them."""
     own, shift = inverse[equations.places][:, equations.places], shifts[:, equations.places]
-    weights = shift + _apply(own, _correction(equations, own, shift, _FREEDOM_TOLERANCE))
+    weights = shift + _apply(own, _correction(equations, own, shift))
     pulls = equations.times(weights)
     variances = np.sum(pulls * (weights - _apply(own, pulls)), axis=-1)
     # Only subjects with a sizeable share are correlated enough to matter.
