@@ -17,8 +17,8 @@ from gmfpca.families import get_family
 from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
-from gmfpca.limits import check_memory
 from gmfpca.inference.bands import scarcity_notes
+from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import DEFAULT_KNOTS, DEGREE, Smoother, Splines
 from gmfpca.numerics.workers import Workers
