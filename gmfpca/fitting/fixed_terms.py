@@ -16,7 +16,7 @@ from gmfpca.results.level import grid_index
 from gmfpca.spelling import option
 
 _MOST_TERMS = 100  # step 4 inverts a matrix of terms x splines rows
-_SAME_TERM = 1e-4  # of its largest value; release 0.1.0 computed some terms in single precision
+_SAME_TERM = 2e-3  # of its largest value; release 0.1.0 took the log of a byte in half precision
 
 
 def _visit_labels(curves: Curves) -> pd.Index:

@@ -99,7 +99,7 @@ def _off_in_days(days: np.ndarray, first: np.ndarray, rule: Rule, epoch: float) 
 def _epoch(curves: LabelledCells, rule: Rule) -> float:
     grid = curves.grid
     epoch = np.ptp(grid) / max(len(grid) - 1, 1)
-    if np.any(np.abs(np.diff(grid) - epoch) > 0.1 * epoch):
+    if len(grid) < 2 or np.any(np.abs(np.diff(grid) - epoch) > 0.1 * epoch):
         raise InputError("Non-wear needs evenly spaced points; mark absent ones as missing.")
     if not curves.time_of_day and len(grid) * epoch < rule.window:
         raise InputError(

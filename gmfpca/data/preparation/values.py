@@ -46,7 +46,8 @@ def classify(values: np.ndarray, cuts: Any) -> np.ndarray:
     classes = np.zeros(values.shape, np.float32 if values.dtype.kind == "f" else np.uint8)
     for rows in row_slices(*values.shape):
         for edge in edges.tolist():
-            classes[rows] += values[rows] >= edge
+            with np.errstate(over="ignore"):  # a cut beyond the values' type is infinite
+                classes[rows] += values[rows] >= edge
         if values.dtype.kind == "f":
             classes[rows][np.isnan(values[rows])] = np.nan
     return classes
