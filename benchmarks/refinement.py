@@ -1,4 +1,4 @@
-"""The default fit and the paper's method, beside an oracle that knows the true functions and eigenvalues."""
+"""The default fit and the paper's method, beside an oracle that knows the true functions."""
 
 import argparse
 from functools import partial

@@ -74,7 +74,7 @@ def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
             len(found.basis.subject),
             found.inflation,
         )
-        return subject_losses(data.blocks(), model, workers)
+        return np.divide(*subject_losses(data.blocks(), model, workers))
 
 
 def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:

@@ -14,7 +14,8 @@ from gmfpca.spelling import either
 _WINDOWS = 24  # the hours of a day
 _STANDARD_ERRORS = 4.0  # so that chance all but never warns, in any window
 _LARGE_DEPARTURE = 0.2  # of the observed mean; for Gaussian curves, of their SD
-_FEW_POINTS = 2  # non-zero ones; zero curves that arise by chance have many such neighbours
+# Zero curves that arise by chance have many neighbours with few non-zero points.
+_FEW_POINTS, _FEW_OF_USUAL = 2, 0.1
 _USUAL_POINTS = 8  # non-zero ones, from which a curve without any is remarkable
 
 
@@ -86,8 +87,9 @@ def zero_notes(fit: Fit) -> list[str]:
     positive = np.concatenate([np.count_nonzero(values[rows] > 0, axis=1) for rows in slices])
     none = np.flatnonzero(positive == 0)
     zero = [row for row in none if np.count_nonzero(values[row] == 0) > values.shape[1] / 2]
-    nearly = np.count_nonzero(positive <= _FEW_POINTS) - len(none)
-    if len(zero) <= 2 * nearly or np.median(positive) < _USUAL_POINTS:
+    usual = np.median(positive)
+    nearly = np.count_nonzero(positive <= max(_FEW_POINTS, _FEW_OF_USUAL * usual)) - len(none)
+    if len(zero) <= nearly or usual < _USUAL_POINTS:
         return []
     remedy = either("mask_nonwear() and keep_worn()", "--mask-nonwear and --keep-worn")
     return [

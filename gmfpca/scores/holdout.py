@@ -55,10 +55,12 @@ def _block_losses(block: Observations, model: GlobalModel) -> np.ndarray:
     return np.array([np.bincount(subject, weights, n_subjects) for weights in (loss, None)])
 
 
-def subject_losses(blocks: list[Any], model: GlobalModel, workers: Workers) -> np.ndarray:
-    """Score the subjects without some stretches; return their shares of the mean loss there.
+def subject_losses(
+    blocks: list[Any], model: GlobalModel, workers: Workers
+) -> tuple[np.ndarray, float]:
+    """Score the subjects without some stretches; return their losses there, and the cells in all.
 
     Each cell is predicted by its posterior mean on the response scale.
     """
     loss, cells = np.hstack(list(workers.map(_block_losses, blocks, model)))
-    return loss / max(cells.sum(), 1)
+    return loss, max(cells.sum(), 1)

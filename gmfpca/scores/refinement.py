@@ -24,7 +24,8 @@ _MOST_ADDED = 3  # to a level at once: the residuals are a linear guide only
 _MOST_ADDITIONS = 10  # so that the revisions end
 _FAR_BETTER = 2.0  # the evidence with which a newcomer displaces a component
 _DEEPER = 3.0  # on the link scale: an outcome has become 20 times rarer than at the start
-_CLEARLY_WORSE = 2.0  # standard errors of the loss on hidden stretches
+_STANDARD_ERRORS = 2.0  # by which a loss on hidden stretches is clearly worse
+_MATERIAL_LOSS = 1.0  # of log likelihood a curve; a spurious component gains less by tracing bouts
 
 
 class Refined(NamedTuple):
@@ -100,12 +101,13 @@ def refine_functions(
     """
     rounds = FunctionRounds(problem, start, states)
     tried, reason = _run(rounds, _Reviser(problem, open_levels))
-    before, after = (
+    (before, cells), (after, _) = (
         subject_losses(problem.blocks, model, problem.workers) for model in (start, rounds.model)
     )
-    excess = after - before
     record = {"rounds": tried, "tried": tried, "reason": reason}
-    record |= {"loss_before": float(before.sum()), "loss_after": float(after.sum())}
-    if not excess.sum() <= _CLEARLY_WORSE * np.sqrt(len(excess)) * excess.std():
+    record |= {"loss_before": float(before.sum() / cells), "loss_after": float(after.sum() / cells)}
+    excess = after - before
+    noise = _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std()
+    if not excess.sum() <= max(noise, _MATERIAL_LOSS * problem.n_curves * rounds.model.inflation):
         return Refined(start, states, record | {"rounds": 0})
     return Refined(rounds.model, rounds.states(), record)

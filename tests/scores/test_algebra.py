@@ -257,4 +257,6 @@ def test_held_out_loss_scores_exactly_the_hidden_cells():
     expected = -block.groups.sum(np.nansum(density, axis=1)) / np.sum(
         hidden & ~np.isnan(block.values)
     )
-    np.testing.assert_allclose(subject_losses([block], model, Workers(1)), expected, rtol=0.02)
+    np.testing.assert_allclose(
+        np.divide(*subject_losses([block], model, Workers(1))), expected, rtol=0.02
+    )
