@@ -1,4 +1,4 @@
-"""Accuracy and coverage of `marginal` in the simulation of Chén et al. (2016), section 4.
+"""Accuracy of `marginal` in the simulation of Chén et al. (2016), section 4.
 
 Compares the two stages with the same estimator given the true covariance. Errors are integrated
 squared errors over the grid and the observed range of the index.
@@ -64,7 +64,7 @@ def oracle_slope(
 
 
 def replicate(bases: str, n_subjects: int, sd: float, seed: int, **knots: int) -> dict[str, float]:
-    """Fit one data set, and measure errors and coverage."""
+    """Fit one data set, and measure the slope's errors."""
     curves = simulate(bases, n_subjects, sd, np.random.default_rng(seed))
     fit = gmfpca.marginal(curves, "x", "z", n_jobs=1, progress=False, **knots)
     at = np.linspace(*fit.index_range, 21)
@@ -74,14 +74,7 @@ def replicate(bases: str, n_subjects: int, sd: float, seed: int, **knots: int) -
         "stage 2": fit.surface("z", at).to_numpy(),
         "true covariance": oracle_slope(curves, bases, sd, dict(fit.settings), at),
     }
-    row = {name: np.mean((slope - true["z"]) ** 2) for name, slope in slopes.items()}
-    for term, joint in product(true, (False, True)):
-        lower, upper = fit.bands(term, at, joint=joint)
-        inside = (lower.to_numpy() <= true[term]) & (true[term] <= upper.to_numpy())
-        row[f"{term} {'joint' if joint else 'pointwise'}"] = (
-            inside.all() if joint else inside.mean()
-        )
-    return row
+    return {name: np.mean((slope - true["z"]) ** 2) for name, slope in slopes.items()}
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ from gmfpca.fitting.plan import Plan
 from gmfpca.fitting.scales import scale_weights, turned
 from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study, basis_of, check_is_fit
+from gmfpca.inference.bands import LEAST_FREEDOM
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
@@ -102,5 +103,7 @@ def bootstrap(
         "were drawn again, as they missed a category or a visit label": np.count_nonzero(redraws),
     }
     notes = [f"{count} of {n_boot} replicates {what}." for what, count in problems.items() if count]
+    if min(n_boot, fit.diagnostics["degrees_of_freedom"]) < LEAST_FREEDOM:
+        notes.append("So few replicates or subjects support no band; the bands are NaN.")
     warn(*notes)
     return Bootstrap(fit, means, functions, eigenvalues, tuple(notes))

@@ -32,6 +32,7 @@ def _largest_error(root: np.ndarray, level: float) -> float:
     if standardised.shape[1] > len(standardised):
         standardised = covariance_root(standardised @ standardised.T)
     draws = np.random.default_rng(0).standard_normal((_DRAWS, standardised.shape[1]))
+    draws, standardised = draws.astype(np.float32), standardised.astype(np.float32)
     largest = [
         np.abs(draws[rows] @ standardised.T).max(axis=1, initial=0)
         for rows in row_slices(_DRAWS, len(standardised))

@@ -15,11 +15,13 @@ import numpy as np
 
 # The correction's binomial series is cut where a term moves the influences by this share.
 _TOLERANCE, _MOST_TERMS = 3e-3, 40
-# With this many subjects' worth of information a rough count will do: t is within 2% of normal.
-_AMPLE = 200
+# A count of the subjects' worth of information will do for degrees of freedom above the first
+# number, where t is within 3% of the normal. Above the second, a function's places need no counts
+# of their own: even if each rested on other subjects, it would have a dozen.
+_ENOUGH, _AMPLE = 40, 150
 # Variance that no residual shows, as that of a group of one; beyond this share there is no test.
 _MOST_UNSEEN = 0.1
-_FUNCTIONS_A_PASS = 4  # bounds the vectors that each subject holds at once
+_CONTRASTS_A_PASS = 52  # bounds the vectors that each subject holds at once
 
 
 class Equations(NamedTuple):
@@ -84,14 +86,23 @@ def influences(equations: Equations, inverse: np.ndarray) -> np.ndarray:
     return _apply(columns, corrected)[..., 0, :]
 
 
-def _shares(equations: Equations, shifts: np.ndarray) -> np.ndarray:
+def _shares(shifts: np.ndarray, equations: Equations) -> np.ndarray:
     """Return each subject's part of the contrasts' variances, under the working model."""
     shifts = shifts[:, equations.places]
     return np.sum(equations.times(shifts) * shifts, axis=-1)
 
 
+def _count(shares: np.ndarray) -> np.ndarray:
+    """Return how many equal subjects would give each contrast's variance as precisely."""
+    return shares.sum(axis=0) ** 2 / np.maximum(np.sum(shares**2, axis=0), 1e-300)
+
+
+def _counts(over: OverBlocks, inverse: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    return _count(np.concatenate(list(over(partial(_shares, contrasts @ inverse)))))
+
+
 def _first_pass(inverse: np.ndarray, probes: np.ndarray, equations: Equations) -> tuple:
-    return influences(equations, inverse), _shares(equations, probes)
+    return influences(equations, inverse), _shares(probes, equations)
 
 
 def _second_pass(
@@ -106,7 +117,7 @@ def _second_pass(
     heavy = variances > totals / _AMPLE
     links = np.zeros((heavy.sum(), len(inverse)))
     links[:, equations.places] = pulls[heavy]
-    return _shares(equations, shifts), variances, np.nonzero(heavy)[1], links
+    return _shares(shifts, equations), variances, np.nonzero(heavy)[1], links
 
 
 def _satterthwaite(over: OverBlocks, inverse: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
@@ -129,18 +140,17 @@ def sandwich(
 
     ``inverse`` is that of the summed information plus any penalty. ``contrasts`` is functions x
     places x coefficients: the weights that give each function of interest at a few places. Blocks
-    are visited a second time only for functions that rest on few subjects.
+    are visited again only for functions that rest on few subjects.
     """
     over = (lambda task: [task(equations)]) if isinstance(equations, Equations) else equations
     # Wherever few subjects inform a function, they dominate this sum over its places too.
     probes = (-1.0) ** np.arange(contrasts.shape[1]) @ contrasts @ inverse
     parts = over(partial(_first_pass, inverse, probes))
     moves, shares = map(np.concatenate, zip(*parts, strict=True))
-    effective = shares.sum(axis=0) ** 2 / np.maximum(np.sum(shares**2, axis=0), 1e-300)
-    freedom = np.repeat(effective[:, None], contrasts.shape[1], axis=1)
-    scarce = np.flatnonzero(effective < _AMPLE)
-    for start in range(0, len(scarce), _FUNCTIONS_A_PASS):
-        chosen = scarce[start : start + _FUNCTIONS_A_PASS]
-        found = _satterthwaite(over, inverse, contrasts[chosen].reshape(-1, len(inverse)))
-        freedom[chosen] = found.reshape(len(chosen), -1)
+    freedom = np.repeat(_count(shares)[:, None], contrasts.shape[1], axis=1)
+    for refine, limit in ((_counts, _AMPLE), (_satterthwaite, _ENOUGH)):
+        scarce = np.argwhere(freedom < limit)
+        for start in range(0, len(scarce), _CONTRASTS_A_PASS):
+            chosen = tuple(scarce[start : start + _CONTRASTS_A_PASS].T)
+            freedom[chosen] = refine(over, inverse, contrasts[chosen])
     return Sandwich(moves, freedom)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special, stats
 
 import gmfpca
 from benchmarks.coverage.outcomes import Outcome, Setting, judge_terms
@@ -32,6 +33,25 @@ def _run(
     return judge_terms(fit, study.terms)
 
 
+def _published(family: str, rng: np.random.Generator) -> dict[str, Outcome]:
+    """Run the bumpy setting (S2) of Cui, Leroux, Smirnova and Crainiceanu, with 50 subjects."""
+    s, density = np.linspace(0, 1, 50), stats.norm.pdf
+    slope = density(s, 0.2, 0.1) / 60 + density(s, 0.35, 0.1) / 200
+    slope += density(s, 1, 0.07) / 60 - density(s, 0.65, 0.06) / 250
+    intercept = 0.53 + 0.06 * np.sin(3 * np.pi * s) - 0.03 * np.sin(6.5 * np.pi * s)
+    subject = np.repeat(np.arange(50), np.maximum(rng.poisson(5, 50), 1))
+    x = rng.normal(0, 2, len(subject))
+    fixed = intercept + np.outer(x, slope)
+    shapes = np.array([1.5 - np.sin(2 * np.pi * s) - np.cos(2 * np.pi * s), np.sin(4 * np.pi * s)])
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    random = (rng.normal(0, [np.sqrt(2), 1], (50, 2)) @ shapes)[subject]
+    eta = fixed + 2 * random * fixed.std() / random.std()
+    y = rng.normal(eta, eta.std()) if family == "gaussian" else rng.binomial(1, special.expit(eta))
+    curves = gmfpca.Curves(y, subject, grid=s, covariates={"x": x})
+    fit = gmfpca.fui(curves, f"x + {SUBJECT}", family, n_jobs=1, seed=1)
+    return judge_terms(fit, {"Intercept": intercept, "x": slope})
+
+
 def _setting(
     name: str, design: Design, random: str = SUBJECT, runs: int = 200, **options: int
 ) -> Setting:
@@ -56,4 +76,8 @@ SETTINGS = [
     _setting("Poisson, visit variation left out", COUNTS, runs=100),
     _setting("negative binomial", replace(NO_VISITS, family="negative_binomial"), runs=60),
     _setting("Gaussian, 30 subjects, 50 resamples", FEW, runs=60, n_boot=50),
+]
+SETTINGS += [
+    Setting(f"{name}, the method's own simulation", partial(_published, family), 100)
+    for name, family in (("Gaussian", "gaussian"), ("binary", "binomial"))
 ]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.families.record import Family
-from gmfpca.numerics.groups import Groups
 from gmfpca.regression.fui.estimates import Block, Estimates
 from gmfpca.regression.fui.fitting import PRIOR_SD
 from gmfpca.regression.fui.gaussian import LeafSums
+from gmfpca.regression.fui.gaussian_kernels import subject_products
 from gmfpca.regression.fui.generalized import LaplaceLoss
 from gmfpca.regression.fui.model import Model
 
@@ -31,8 +31,9 @@ def pointwise_equations(
     y, size = block.cells(model)
     if family.binned:
         return _generalized(LaplaceLoss(model, family, y, size), fit, points)
-    residuals = (y[:, points] - model.fixed @ fit.beta[points].T) * size[:, points]
-    return _gaussian(model, residuals, size[:, points], fit.theta[points], fit.unscaled[points])
+    y, observed = y.take(points, axis=1), size.take(points, axis=1)
+    residuals = (y - model.fixed @ fit.beta[points].T) * observed
+    return _gaussian(model, residuals, observed, fit.theta[points], fit.unscaled[points])
 
 
 def _gaussian(
@@ -44,15 +45,12 @@ def _gaussian(
 ) -> Pointwise:
     """Return each subject's X'V^-1 r and X'V^-1 X; the variances move beta by next to nothing."""
     parts = LeafSums.of(model, residuals, observed).eliminate(model, theta)
-    subjects, nodes, fixed = model.subjects, Groups(model.tree.subject_nodes), model.fixed
-    products = np.empty((len(theta), len(subjects), fixed.shape[1], fixed.shape[1] + 1))
-    for term, column in enumerate(fixed.T):
-        plain = (
-            subjects.cross(fixed * column[:, None], observed),
-            subjects.cross(column[:, None], residuals),
-        )
-        explained = nodes.sum(parts.right[:, term, None] * parts.solved)
-        products[:, :, term] = (np.concatenate(plain, axis=1) - explained).transpose(2, 0, 1)
+    fixed, starts = (
+        np.ascontiguousarray(model.fixed),
+        (model.subjects.starts, model.tree.subject_nodes),
+    )
+    products = np.empty((len(theta), len(model.subjects), fixed.shape[1], fixed.shape[1] + 1))
+    subject_products(*starts, fixed, residuals, observed, parts.right, parts.solved, products)
     scores = products[..., -1]
     return Pointwise(scores, products[..., :-1], inverse, np.broadcast_to(0.0, scores.shape))
 

@@ -95,3 +95,36 @@ def add_gradient(
                         by_factor[a, b, s] += (
                             count * loaded[leaf, a, k, s] * inverse[lower, upper, s]
                         )
+
+
+@kernel
+def subject_products(
+    rows: np.ndarray,
+    nodes: np.ndarray,
+    fixed: np.ndarray,
+    y: np.ndarray,
+    observed: np.ndarray,
+    right: np.ndarray,
+    solved: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Fill in each subject's X'V^-1 C, as points x subjects x terms x columns."""
+    n_points, n_subjects, n_terms, n_columns = products.shape
+    sums = np.empty(n_points)
+    for i in range(n_subjects):
+        for c in range(n_terms):
+            for d in range(c, n_columns):
+                cells = observed if d < n_terms else y
+                for s in range(n_points):
+                    sums[s] = 0.0
+                for j in range(rows[i], rows[i + 1]):
+                    value = fixed[j, c] * (fixed[j, d] if d < n_terms else 1.0)
+                    for s in range(n_points):
+                        sums[s] += value * cells[j, s]
+                for node in range(nodes[i], nodes[i + 1]):
+                    for s in range(n_points):
+                        sums[s] -= right[node, c, s] * solved[node, d, s]
+                for s in range(n_points):
+                    products[s, i, c, d] = sums[s]
+                for s in range(n_points if d < n_terms else 0):
+                    products[s, i, d, c] = sums[s]

@@ -207,7 +207,9 @@ def _residuals(curves: Curves, fitted: np.ndarray, smoother: Smoother) -> Curves
 
 def _decompose(residuals: Curves, settings: dict[str, Any], workers: Workers) -> Fit:
     """Run `mfpca` on the residuals, with every component."""
-    options = mfpca_settings(settings["periodic"], explained=1.0, knots=settings["knots"])
+    options = mfpca_settings(
+        settings["periodic"], explained=1.0, knots=settings["knots"], calibrate=False
+    )
     fit = run_fit(Study.of(residuals, "gaussian", options), workers)
     # The sandwich holds under any working covariance, so doubts about it stay with it.
     return replace(

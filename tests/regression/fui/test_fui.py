@@ -339,3 +339,14 @@ def test_the_negative_binomial_finds_its_dispersion():
     np.testing.assert_allclose(ratio.mean(), 1, atol=0.25)
     plain = fui(simulate("poisson")[0], family="negative_binomial")
     assert plain.variances["dispersion"].median() > 30
+
+
+def test_a_small_group_leans_on_the_model_only_while_that_agrees():
+    curves, formula = simulate(n_subjects=60)[0], "few + (1 | id)"
+    number = curves.subject.str[1:].astype(int).to_numpy()
+    curves = curves._replace(covariates={"few": 1.0 * (number < 6)})
+    wild = curves.with_values(curves.values + ((number < 6) * 6 * (-1.0) ** number)[:, None])
+    usual, spread = (
+        fui(each, formula).diagnostics["degrees_of_freedom"] for each in (curves, wild)
+    )
+    assert spread["few"] < 8 and usual["few"] > 12

@@ -257,3 +257,14 @@ def test_gcv_derivatives_equal_finite_differences():
         assert (problem.gcv(up) - problem.gcv(down)) / 2e-5 == pytest.approx(gradient[k], abs=1e-6)
         bend = (problem.derivatives(up)[0] - problem.derivatives(down)[0]) / 2e-5
         np.testing.assert_allclose(bend, hessian[k], atol=1e-6)
+
+
+def test_bands_widen_where_few_subjects_inform_the_index():
+    curves = simulate(40)
+    subject = curves.subject.to_numpy()
+    age = np.where(subject < 2, 3 + subject / 10, subject / 40)  # two subjects far from the rest
+    with pytest.warns(FitWarning, match="Too few subjects inform 'Intercept'"):
+        result = marginal(curves, age, **SMALL)
+    lower, upper = result.bands(at=[0, 0.5, 3], joint=False)
+    multipliers = ((upper - lower) / result.se(at=[0, 0.5, 3]) / 2).mean()
+    assert 2.02 < multipliers[0.5] < multipliers[0] and lower[3].isna().all()
