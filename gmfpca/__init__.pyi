@@ -21,6 +21,7 @@ from .fitting.local_fits import local_fits as local_fits
 from .fitting.mfpca import mfpca as mfpca
 from .fitting.predict import predict as predict
 from .fitting.rotate import rotate as rotate
+from .inference.survey import Survey as Survey
 from .reading import read_curves as read_curves
 from .reading import read_table as read_table
 from .regression.cox.comparison import CoxComparison as CoxComparison

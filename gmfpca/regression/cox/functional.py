@@ -10,6 +10,7 @@ from gmfpca.regression.cox.likelihood import Estimate, column_scales, row_sums
 from gmfpca.regression.cox.risk_sets import RiskSets
 from gmfpca.regression.cox.smoothing import fit_smooth
 from gmfpca.regression.cox.surface import SurfaceBasis
+from gmfpca.regression.cox.surface_error import Penalised
 from gmfpca.regression.cox.transforms import Transformation
 
 _KEPT_ORDER_STATISTICS = 1000  # enough to count the subjects near a value to a tenth of a percent
@@ -58,10 +59,9 @@ class FunctionalFit:
         return row_sums(design, self.estimate.coefficients)
 
     @property
-    def surface_estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The surface's coefficients and their covariance."""
-        own = slice(self.predictors.covariates.shape[1], None)
-        return self.estimate.coefficients[own], self.estimate.covariance[own, own]
+    def surface_coefficients(self) -> np.ndarray:
+        """Those that follow the covariates'."""
+        return self.estimate.coefficients[self.predictors.covariates.shape[1] :]
 
 
 def _check_identified(covariates: np.ndarray, free: np.ndarray) -> None:
@@ -86,7 +86,9 @@ def _order_statistics(curves: np.ndarray) -> np.ndarray:
     return np.hstack([np.sort(block, axis=0)[ranks] for block in blocks])
 
 
-def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification) -> FunctionalFit:
+def fit_functional(
+    sets: RiskSets, predictors: Predictors, model: Specification
+) -> tuple[FunctionalFit, Penalised]:
     """Fit log hazard = baseline + covariates @ beta + the grid's average of F(s, h(X(s)))."""
     curves, covariates, given = predictors.curves, predictors.covariates, predictors.given
     transformation = Transformation.learn(
@@ -105,9 +107,10 @@ def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification)
     surface_scale = np.full(integrals.shape[1], integrals.std(axis=0).max())
     scale = np.concatenate([column_scales(covariates), surface_scale])
     roughness = np.pad(basis.roughness, ((0, 0), (n_terms, 0)))
-    maximum = fit_smooth(sets, (design - design.mean(axis=0)) / scale, roughness)
+    columns = (design - design.mean(axis=0)) / scale
+    maximum = fit_smooth(sets, columns, roughness)
     estimate = Estimate.of(sets, design, scale, maximum)
-    return FunctionalFit(
+    fit = FunctionalFit(
         model,
         predictors,
         transformation,
@@ -117,3 +120,4 @@ def fit_functional(sets: RiskSets, predictors: Predictors, model: Specification)
         float(np.sum(maximum.covariance[n_terms:] * maximum.information[n_terms:])),
         _order_statistics(transformed),
     )
+    return fit, Penalised(columns, scale, roughness, maximum)

@@ -10,6 +10,8 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.formulas import formula_columns
 from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError, warn
+from gmfpca.inference.bands import scarcity_notes
+from gmfpca.inference.survey import SampleDesign, Survey, survey_settings
 from gmfpca.numerics.splines import DEGREE, MIN_POINTS, Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.cox import transforms
@@ -18,8 +20,8 @@ from gmfpca.regression.cox.follow_up import check_complete, follow_up, subject_t
 from gmfpca.regression.cox.functional import Predictors, Specification, fit_functional
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.outcome import Outcome
+from gmfpca.regression.cox.surface_error import SurfaceError
 from gmfpca.regression.cox.terms import Terms
-from gmfpca.regression.cox.wald import Wald
 from gmfpca.spelling import option
 
 _MAX_COEFFICIENTS = 1600  # each Newton step factors a dense matrix of this order
@@ -39,6 +41,7 @@ def functional_cox(
     basis_size: int | tuple[int, int] = 10,
     ties: str = "efron",
     horizon: float | None = None,
+    survey: Survey | None = None,
 ) -> FunctionalCox:
     """Regress a time to event on each subject's curve.
 
@@ -70,6 +73,8 @@ def functional_cox(
     ties : {"efron", "breslow"}
     horizon : float, optional
         Where the Brier score ends; by default when a tenth of the subjects remain.
+    survey : Survey, optional
+        Estimate for the population, with the design's standard errors.
 
     Returns
     -------
@@ -81,12 +86,16 @@ def functional_cox(
     transform = _transform_name(transform, given)
     grid_size, value_size = _basis_sizes(basis_size, model)
     followed = follow_up(curves, time, event)
+    sample = None if survey is None else SampleDesign.of(survey, curves)
+    if sample is not None and not (counted := sample.weight > 0).all():
+        curves, followed = curves[counted[curves.subject.factorize()[0]]], followed[counted]
+        sample = sample.select(counted)
     check_complete(followed, ["time", "event"])
     columns = [name for text in (formula, given) for name in formula_columns(text, curves.table)]
     table = subject_table(curves, columns)
     check_complete(table, columns)
     terms, conditions = Terms.learn(formula, table), Terms.learn(given, table, strata=False)
-    outcome = Outcome.of(followed, ties, horizon, terms.strata_of(table))
+    outcome = Outcome.of(followed, ties, horizon, terms.strata_of(table), sample)
     outcome.check_columns(terms.matrix, terms.names, 1 if periodic else 2)
     if len(table) < (least := _SUBJECTS_A_GIVEN_COLUMN * len(conditions.names)):
         raise InputError(
@@ -100,25 +109,33 @@ def functional_cox(
     may_bend = np.isin(conditions.names, conditions.columns)
     specification = Specification(smoother, value_size, transform, may_bend)
     with Workers(1):
-        fit = fit_functional(outcome.sets, predictors, specification)
-
-    own = slice(len(terms.names))
-    wald = Wald.plain(fit.estimate.covariance[own, own])
+        fit, problem = fit_functional(outcome.sets, predictors, specification)
+        error = SurfaceError.of(outcome, problem, fit.basis.slopes)
+    if sample is None:
+        doubts += scarcity_notes(["the surface"], error.freedom)
+    wald = outcome.wald(fit.estimate, problem.columns * problem.scale).leading(len(terms.names))
     scalars = pd.DataFrame(terms.matrix, columns=terms.names)
     fields = outcome.label(fit.estimate, wald, scalars, len(terms.names) + fit.edf, doubts)
     warn(*fields["warnings"])
     averaged = Curves(
         means, table.index, grid=curves.grid, covariates=table, time_of_day=curves.time_of_day
     )
-    settings = {"model": model, "transform": transform, "given": given, "formula": formula}
+    settings = {
+        "model": model,
+        "transform": transform,
+        "given": given,
+        "formula": formula,
+        "periodic": bool(periodic),
+    }
     sizes = [smoother.splines.size] + ([] if value_size is None else [value_size])
     return FunctionalCox(
         **fields,
         functional_term=pd.Series(fit.functional_term, table.index, name="functional_term"),
         edf=fit.edf,
         curves=averaged,
-        settings=settings | {"periodic": bool(periodic), "basis_size": sizes, "ties": ties},
+        settings=settings | {"basis_size": sizes, "ties": ties, "survey": survey_settings(survey)},
         _fit=fit,
+        _error=error,
         _terms=terms,
         _conditions=conditions,
     )

@@ -10,12 +10,13 @@ from scipy import ndimage
 from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import check_is_curves
 from gmfpca.errors import InputError, warn
-from gmfpca.inference.bands import band_multiplier, covariance_root
+from gmfpca.inference.bands import band_multiplier, covariance_root, withheld
 from gmfpca.regression.cox.averages import average_curves, extrapolated
 from gmfpca.regression.cox.baseline import Baseline, Risk
 from gmfpca.regression.cox.follow_up import check_complete, subject_table
 from gmfpca.regression.cox.functional import FunctionalFit, Predictors, fit_functional
 from gmfpca.regression.cox.result import CoxResult, finite_values
+from gmfpca.regression.cox.surface_error import SurfaceError
 from gmfpca.regression.cox.terms import Terms
 from gmfpca.results.level import grid_index
 
@@ -42,6 +43,7 @@ class FunctionalCox(CoxResult):
     edf: float
     curves: Curves
     _fit: FunctionalFit
+    _error: SurfaceError
     _terms: Terms
     _conditions: Terms
 
@@ -52,13 +54,11 @@ class FunctionalCox(CoxResult):
             f"concordance {self.concordance:.3f}; {len(self.warnings)} warnings)"
         )
 
-    def headline(self) -> list[str]:
-        """Return the lines that open the summary."""
-        settings = self.settings
+    def _describe(self) -> list[str]:
+        settings, n_points = self.settings, len(self.curves.grid)
         given = f" given {settings['given']}" if settings["given"] else ""
         return [
-            f"{settings['model'].capitalize()} functional Cox model: "
-            f"{self._subjects_and_events()}, {len(self.curves.grid):,} points",
+            f"{settings['model'].capitalize()} functional Cox model, {n_points:,} points",
             f"Transformation: {settings['transform']}{given}; the surface has {self.edf:.2f} "
             "effective degrees of freedom",
         ]
@@ -73,6 +73,9 @@ class FunctionalCox(CoxResult):
 
     def _frame(self, cells: np.ndarray, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(cells, grid_index(self.curves.grid), pd.Index(values, name="value"))
+
+    def _surface(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._fit.basis.surface(values, self._fit.surface_coefficients, self._error.squared)
 
     def surface(self, values: Any = None) -> pd.DataFrame:
         """Return F(s, x), which averages zero over the subjects at each s.
@@ -90,12 +93,15 @@ class FunctionalCox(CoxResult):
             Grid x value. Read it only where `support` shows data.
         """
         values = self._values(values)
-        return self._frame(self._fit.basis.surface(values, *self._fit.surface_estimate)[0], values)
+        return self._frame(self._surface(values)[0], values)
 
     def surface_se(self, values: Any = None) -> pd.DataFrame:
-        """Return the pointwise standard errors of `surface`, given the smoothing chosen."""
+        """Return the pointwise root mean squared errors of `surface`.
+
+        They include the bias of smoothing, and the doubt about how much to smooth.
+        """
         values = self._values(values)
-        return self._frame(self._fit.basis.surface(values, *self._fit.surface_estimate)[1], values)
+        return self._frame(withheld(self._surface(values)[1], self._error.freedom[:, None]), values)
 
     def support(self, values: Any = None) -> pd.DataFrame:
         """Count the subjects near each cell of `surface`: within 5% of its default span of x.
@@ -127,17 +133,24 @@ class FunctionalCox(CoxResult):
         Returns
         -------
         DataFrame
-            Over the grid: ``estimate``, ``se``, ``lower`` and ``upper``.
+            Over the grid: ``estimate``, ``se``, ``lower`` and ``upper``. The band is centred on
+            the average of the fits at every plausible smoothness, and ``se`` includes the
+            estimate's distance from that.
         """
         if self.settings["model"] != "linear":
             raise InputError("An additive model has no single slope; use surface() instead.")
-        coefficients, covariance = self._fit.surface_estimate
-        functions = self._fit.basis.over_grid * self._fit.basis.over_values.rotation.item()
-        estimate, root = functions @ coefficients, functions @ covariance_root(covariance)
-        se = np.linalg.norm(root, axis=1)
-        reach = band_multiplier(root, level, joint) * se
-        columns = {"estimate": estimate, "se": se, "lower": estimate - reach}
-        return pd.DataFrame(columns | {"upper": estimate + reach}, grid_index(self.curves.grid))
+        slopes, error = self._fit.basis.slopes, self._error
+        estimate, shift = slopes @ self._fit.surface_coefficients, slopes @ error.shift
+        root = slopes @ covariance_root(error.covariance)
+        sd = np.linalg.norm(root, axis=1)
+        reach = band_multiplier(root, level, joint, error.freedom) * sd
+        columns = {
+            "estimate": estimate,
+            "se": withheld(np.hypot(sd, shift), error.freedom),
+            "lower": estimate + np.minimum(shift - reach, 0),
+            "upper": estimate + np.maximum(shift + reach, 0),
+        }
+        return pd.DataFrame(columns, grid_index(self.curves.grid))
 
     def transformed(self, curves: Curves | None = None) -> pd.DataFrame:
         """Return subjects' average curves under the transformation learnt, subject x grid."""
@@ -168,6 +181,8 @@ class FunctionalCox(CoxResult):
 
     def _refit(self, training: np.ndarray, held: np.ndarray) -> tuple[Risk, Baseline]:
         sets, known = self._outcome.sets, self._fit.predictors
-        fit = fit_functional(sets.select(training), known.select(training), self._fit.specification)
+        fit, _ = fit_functional(
+            sets.select(training), known.select(training), self._fit.specification
+        )
         risk = Risk.exact(fit.linear_predictor(known.select(held)), sets.stratum[held])
         return risk, fit.estimate.baseline

@@ -25,35 +25,40 @@ def concordance(sets: RiskSets, risk: np.ndarray) -> float:
     """
     strata, order = Groups.sorting(np.unique(sets.stratum, return_inverse=True)[1])
     parts = np.split(order, strata.starts[1:-1])
-    halves, pairs = np.sum([_agreement(sets.time[p], sets.event[p], risk[p]) for p in parts], 0)
+    halves, pairs = np.sum([_agreement(sets.select(rows), risk[rows]) for rows in parts], axis=0)
     return float(halves / (2 * pairs)) if pairs else np.nan
 
 
-def _agreement(time: np.ndarray, event: np.ndarray, risk: np.ndarray) -> tuple[int, int]:
-    """Return twice the number of concordant pairs, and the number of comparable ones."""
-    n = len(time)
-    lateness = 2 * np.unique(time, return_inverse=True)[1] + ~event
-    ranks = np.unique(risk, return_inverse=True)[1]
-    latest_first = ranks[np.argsort(-lateness)]
+def _running(weights: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(weights))
+
+
+def _agreement(sets: RiskSets, risk: np.ndarray) -> tuple[float, float]:
+    """Return twice the weight of the concordant pairs, and that of the comparable ones."""
+    n, event = len(risk), sets.event
+    lateness = 2 * np.unique(sets.time, return_inverse=True)[1] + ~event
+    ranks, latest_first = np.unique(risk, return_inverse=True)[1], np.argsort(-lateness)
     outliving = n - np.searchsorted(np.sort(lateness), lateness[event], side="right")
-    own, halves = ranks[event], 0
+    own, own_weight, weight, halves = ranks[event], sets.weight[event], sets.weight[latest_first], 0
     # Those who outlive an event are a prefix of latest_first, which the binary digits of its
     # length cut into aligned runs; all runs of one size are sorted and searched together.
     for bit in range(n.bit_length()):
-        keys = np.sort((np.arange(n) >> bit) * n + latest_first)
-        uses = (outliving >> bit) & 1 == 1
-        run = (outliving[uses] >> bit) - 1
+        keys = (np.arange(n) >> bit) * n + ranks[latest_first]
+        order, uses = np.argsort(keys), (outliving >> bit) & 1 == 1
+        keys, total, run = keys[order], _running(weight[order]), (outliving[uses] >> bit) - 1
         wanted = run * n + own[uses]
         below, up_to = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
-        halves += int(np.sum(below + up_to - 2 * (run << bit)))
-    return halves, int(outliving.sum())
+        halves += own_weight[uses] @ (total[below] + total[up_to] - 2 * total[run << bit])
+    return halves, own_weight @ _running(weight)[outliving]
 
 
 def _uncensored(sets: RiskSets, at: np.ndarray, side: str) -> np.ndarray:
     """Estimate the chance of no censoring through ("right") or before ("left") each time."""
-    times, censored = np.unique(sets.time[~sets.event], return_counts=True)
-    later = len(sets.time) - np.searchsorted(np.sort(sets.time), times, side="right")
-    steps = np.append(1.0, np.cumprod(later / (later + censored)))
+    times, which = np.unique(sets.time, return_inverse=True)
+    censored = np.bincount(which, sets.weight * ~sets.event)
+    later = _running(np.bincount(which, sets.weight)[::-1])[-2::-1]
+    staying = np.divide(later, later + censored, out=np.ones(len(times)), where=censored > 0)
+    steps = np.append(1.0, np.cumprod(staying))
     return steps[np.searchsorted(times, at, side="right" if side == "right" else "left")]
 
 
@@ -78,7 +83,7 @@ def brier_score(
     if len(edges) > _MAX_BRIER_TIMES + 1:
         edges = np.linspace(0, horizon, _MAX_BRIER_TIMES + 1)
     times, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / horizon
-    time = sets.time[rows]
+    time, sampling = sets.time[rows], sets.weight[rows]
     failed_weight = sets.event[rows] / _uncensored(sets, time, "left")
     alive_weight = 1 / _uncensored(sets, times, "right")
     total = 0.0
@@ -86,8 +91,8 @@ def brier_score(
         survival = baseline.survival(risk.select(part), times)
         alive = time[part, None] > times
         weight = np.where(alive, alive_weight, failed_weight[part, None])
-        total += (weight * (alive - survival) ** 2).sum(axis=0) @ widths
-    return float(total / len(time))
+        total += sampling[part] @ (weight * (alive - survival) ** 2) @ widths
+    return float(total / sampling.sum())
 
 
 def assign_folds(event: np.ndarray, n_folds: int, seed: np.random.SeedSequence) -> np.ndarray:

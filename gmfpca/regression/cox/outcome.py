@@ -10,6 +10,7 @@ from gmfpca.arguments import one_of, positive_number
 from gmfpca.data.formulas import check_full_rank
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import LEAST_FREEDOM, scarcity_notes
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.regression.cox import measures
 from gmfpca.regression.cox.likelihood import Estimate, column_scales
 from gmfpca.regression.cox.risk_sets import RiskSets
@@ -28,10 +29,16 @@ class Outcome:
     sets: RiskSets
     horizon: float
     strata: pd.Index | None  # the label of each number in sets.stratum
+    sample: SampleDesign | None
 
     @classmethod
     def of(
-        cls, follow_up: pd.DataFrame, ties: str, horizon: float | None, stratum: pd.Index | None
+        cls,
+        follow_up: pd.DataFrame,
+        ties: str,
+        horizon: float | None,
+        stratum: pd.Index | None,
+        sample: SampleDesign | None,
     ) -> "Outcome":
         """Check that complete follow-up can support a model."""
         one_of(ties, "ties", ("efron", "breslow"))
@@ -44,15 +51,22 @@ class Outcome:
             horizon = measures.default_horizon(time)
         horizon = positive_number(horizon, "horizon", time.max())
         codes, strata = (None, None) if stratum is None else stratum.factorize(sort=True)
-        sets = RiskSets.of(time, event, ties, codes)
+        sets = RiskSets.of(time, event, ties, codes, None if sample is None else sample.weight)
         if stratum is not None and (sets.sums(np.ones((len(time), 1))) <= 1).all():
             raise InputError("No event shares its stratum with a subject at risk; merge strata.")
-        return cls(follow_up.index, sets, horizon, strata)
+        return cls(follow_up.index, sets, horizon, strata, sample)
 
     @property
     def n_events(self) -> int:
         """The number of subjects with an event."""
         return int(self.sets.event.sum())
+
+    def wald(self, estimate: Estimate, matrix: np.ndarray) -> Wald:
+        """Return the model's own error of exact columns or, in a survey, the design's."""
+        if self.sample is None:
+            return Wald.plain(estimate.covariance)
+        covariance = self.sample.covariance(estimate.influences(self.sets, matrix))
+        return Wald.plain(covariance, self.sample.freedom)
 
     def stratum_numbers(self, stratum: pd.Index | None, n_subjects: int) -> np.ndarray:
         """Return the numbers of new subjects' strata."""
@@ -123,9 +137,14 @@ class Outcome:
         sets, risk, baseline = self.sets, estimate.risk, estimate.baseline
         names, terms = list(columns.columns), pd.Index(columns.columns, name="term")
         support = self._freedom(columns.to_numpy())
-        wald = wald.only(support >= LEAST_FREEDOM)
+        wald = wald.only(np.minimum(support, wald.freedom) >= LEAST_FREEDOM)
         doubts = self._doubts(estimate, names, freedom)
         doubts += scarcity_notes(names, support) if names else []
+        if wald.freedom < LEAST_FREEDOM:
+            doubts.append(
+                f"The survey design has {wald.freedom} degrees of freedom, too few to support a "
+                "test, so standard errors and intervals are NaN."
+            )
         steps = pd.Index(baseline.times, name="time")
         if self.strata is not None:
             steps = pd.MultiIndex.from_arrays(

@@ -199,14 +199,19 @@ class CoxResult:
     def _concordances(self) -> str:
         return f"{self.concordance:.3f}"
 
-    def _subjects_and_events(self) -> str:
-        strata = self._outcome.strata
-        counts = f"{self.n_subjects:,} subjects, {self.n_events:,} events"
-        return counts if strata is None else f"{counts}, {len(strata):,} strata"
+    def _describe(self) -> list[str]:
+        raise NotImplementedError
 
     def headline(self) -> list[str]:
         """Return the lines that open the summary: the model, and its subjects and events."""
-        raise NotImplementedError
+        (title, *lines), strata, sample = (
+            self._describe(),
+            self._outcome.strata,
+            self._outcome.sample,
+        )
+        title += f": {self.n_subjects:,} subjects, {self.n_events:,} events"
+        title += "" if strata is None else f", {len(strata):,} strata"
+        return [title, *([] if sample is None else [sample.description()]), *lines]
 
     def summary(self) -> Summary:
         """Describe the hazard ratios, the measures of fit and the warnings as text."""

@@ -35,7 +35,7 @@ class RiskSets:
     event: np.ndarray
     ties: str
     stratum: np.ndarray  # numbered from 0
-    weight: np.ndarray  # positive, and about one on average
+    weight: np.ndarray  # positive; they sum to Kish's effective number of subjects
 
     @classmethod
     def of(
@@ -48,7 +48,7 @@ class RiskSets:
     ) -> "RiskSets":
         """Build the sets; by default there is one stratum, and subjects count equally."""
         stratum = np.zeros(len(time), np.int64) if stratum is None else stratum
-        weight = np.ones(len(time)) if weight is None else weight / weight.mean()
+        weight = np.ones(len(time)) if weight is None else weight * weight.sum() / (weight @ weight)
         return cls(time, event, ties, stratum, weight)
 
     def select(self, rows: np.ndarray) -> "RiskSets":

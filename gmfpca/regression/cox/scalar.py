@@ -19,7 +19,7 @@ class Step(NamedTuple):
 
 
 def fit_native(sets: RiskSets, design: np.ndarray) -> Estimate:
-    """Fit by vectorised Newton steps: the start of `fit_statsmodels`, and enough for folds."""
+    """Fit by vectorised Newton steps, which take weights and are quick enough for folds."""
     scaled, scale = standardised(design)
     return Estimate.of(sets, design, scale, maximise(sets, scaled))
 

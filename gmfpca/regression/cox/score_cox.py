@@ -8,6 +8,7 @@ import pandas as pd
 from gmfpca.arguments import one_of
 from gmfpca.data.formulas import formula_columns
 from gmfpca.errors import InputError, warn
+from gmfpca.inference.survey import SampleDesign, Survey, survey_settings
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.cox.evidence import Posteriors
 from gmfpca.regression.cox.features import check_is_fit, feature_table, unmeasurable
@@ -16,7 +17,7 @@ from gmfpca.regression.cox.likelihood import column_scales
 from gmfpca.regression.cox.outcome import Outcome
 from gmfpca.regression.cox.score_design import ScoreDesign
 from gmfpca.regression.cox.score_model import ScoreStudy
-from gmfpca.regression.cox.score_result import REASONS, ScoreCox, fit_model
+from gmfpca.regression.cox.score_result import NO_WEIGHT, REASONS, ScoreCox, fit_model
 from gmfpca.regression.cox.terms import Terms
 from gmfpca.results.fit import Fit, loadings_of
 from gmfpca.spelling import option
@@ -34,6 +35,7 @@ def score_cox(
     per_sd: bool = False,
     ties: str = "efron",
     horizon: float | None = None,
+    survey: Survey | None = None,
 ) -> ScoreCox:
     """Regress a time to event on each subject's scores and covariates.
 
@@ -66,6 +68,9 @@ def score_cox(
     ties : {"efron", "breslow"}
     horizon : float, optional
         Where the Brier score ends; by default when a tenth of the subjects remain.
+    survey : Survey, optional
+        Estimate for the population, with the design's standard errors. By default the fit's own
+        design, if it has one.
 
     Returns
     -------
@@ -84,18 +89,17 @@ def score_cox(
     used = [name for name in available.columns if name in wanted or name in named]
     covariates = [name for name in named if name not in used]
 
+    if survey is None and fit.settings.get("survey"):
+        survey = Survey(**fit.settings["survey"])
+    sample = None if survey is None else SampleDesign.of(survey, fit.curves)
     gaps = [part.isna().any(axis=1) for part in (followed, table[covariates], table[used])]
-    reasons = np.select(gaps, REASONS, "")
-    kept = reasons == ""
-    excluded = pd.Series(reasons[~kept], table.index[~kept], name="reason", dtype=object)
-    if kept.sum() < 2:
-        raise InputError(f"Too few subjects are complete. {_left_out(excluded, len(table))}")
-    table, notes = table[kept], [_left_out(excluded, len(kept))] if len(excluded) else []
+    kept, excluded, notes = _complete(gaps, sample)
+    table, sample = table.iloc[kept], None if sample is None else sample.select(kept)
     stratum = Terms.learn(formula, table).strata_of(table)
-    outcome, posteriors = Outcome.of(followed[kept], ties, horizon, stratum), None
+    outcome, posteriors = Outcome.of(followed.iloc[kept], ties, horizon, stratum, sample), None
     if calibrate and used:
         with Workers(1):
-            posteriors = Posteriors.of(fit, np.flatnonzero(kept))
+            posteriors = Posteriors.of(fit, kept)
         hidden = [name for name in unmeasurable(posteriors) if name in used]
         notes += _untestable(hidden, named if isinstance(features, str) else used)
         wanted = [name for name in wanted if name not in hidden]
@@ -105,7 +109,13 @@ def score_cox(
         units = dict(zip(used, column_scales(table[used].to_numpy()), strict=True))
     design = ScoreDesign.learn(formula, wanted, units, table)
     outcome.check_columns(design.matrix, design.names)
-    settings = {"formula": formula, "calibrate": calibrate, "per_sd": bool(per_sd), "ties": ties}
+    settings: dict[str, Any] = {
+        "formula": formula,
+        "calibrate": calibrate,
+        "per_sd": bool(per_sd),
+        "ties": ties,
+    }
+    settings["survey"] = survey_settings(survey)
     study = ScoreStudy(
         loadings_of(fit), outcome, table, design, posteriors, excluded, settings, notes
     )
@@ -154,11 +164,20 @@ def _every_column(fit: Fit, features: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns=[*table.columns, *features.columns])
 
 
-def _left_out(excluded: pd.Series, n_subjects: int) -> str:
-    counts = excluded.value_counts()
-    reasons = ", ".join(
-        f"{counts[reason]:,} with {reason}" for reason in REASONS if reason in counts
+def _complete(
+    gaps: list[pd.Series], sample: SampleDesign | None
+) -> tuple[np.ndarray, pd.Series, list[str]]:
+    """Return the rows of the subjects used, why each other one is not, and a warning of that."""
+    reasons = pd.Series(np.select(gaps, REASONS, ""), gaps[0].index, name="reason", dtype=object)
+    if sample is not None:
+        reasons[sample.weight == 0] = NO_WEIGHT
+    kept, counts = np.flatnonzero(reasons == ""), reasons.value_counts().reindex(REASONS).dropna()
+    listed = ", ".join(f"{count:,.0f} with {reason}" for reason, count in counts.items())
+    note = (
+        f"{counts.sum():,.0f} of {counts.sum() + len(kept):,.0f} subjects are left out: {listed}."
     )
-    remedy = f" {option('features', 'subject')} keeps those with one visit."
-    remedy = remedy if "one visit" in counts else ""
-    return f"{len(excluded):,} of {n_subjects:,} subjects are left out: {reasons}.{remedy}"
+    if "one visit" in counts:
+        note += f" {option('features', 'subject')} keeps those with one visit."
+    if len(kept) < 2:
+        raise InputError(f"Too few subjects are complete. {note}")
+    return kept, reasons[reasons != ""], [note] if len(counts) else []

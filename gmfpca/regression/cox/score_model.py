@@ -89,8 +89,9 @@ class ScoreModel:
         outcome, columns = self.study.outcome, self.design.columns_of(terms)
         found = self._solve(outcome.sets, slice(None), terms)
         if found is None:
-            estimate = scalar.fit_statsmodels(outcome.sets, self.design.matrix[:, columns])
-            return estimate, Wald.plain(estimate.covariance), 0.0, []
+            solve = scalar.fit_statsmodels if outcome.sample is None else scalar.fit_native
+            estimate = solve(outcome.sets, self.design.matrix[:, columns])
+            return estimate, outcome.wald(estimate, self.design.matrix[:, columns]), 0.0, []
         assert self.calibrated is not None
         doubts = [
             "The features are too uncertain for their effects to be corrected in full, so hazard "
@@ -106,6 +107,11 @@ class ScoreModel:
         gradient, moves = coefficients @ slopes, found.linearised.sensitivities.T[:, :, None]
         whole = self.calibrated.influences(move * gradient for move in moves)
         unit = self.calibrated.influences(move * slopes[:, k] for k, move in enumerate(moves))
+        if (sample := self.study.outcome.sample) is not None:
+            whole += found.linearised.influences
+            null, relative = (sample.root(part) for part in (whole - coefficients * unit, unit))
+            errors = np.linalg.norm(null, axis=0), np.linalg.norm(relative, axis=0)
+            return Wald(sample.covariance(whole), *errors, sample.freedom)
         # Subjects with less data have features that vary less. If they are also frailer, the
         # model's own variance is too small; the sandwich is too small where events are few.
         own, sandwich = found.estimate.covariance, np.sum(found.linearised.influences**2, axis=0)

@@ -18,6 +18,7 @@ from gmfpca.regression.cox.score_model import ScoreModel, ScoreStudy
 from gmfpca.results.fit import loadings_of
 
 REASONS = ("missing follow-up", "missing covariates", "one visit")
+NO_WEIGHT = "weight zero"
 _FOLDS = 10  # the usual choice: each refit lacks only a tenth of the events
 
 
@@ -33,8 +34,8 @@ class ScoreCox(CoxResult):
         For each feature, the share of its true variance beyond the covariates that a subject's
         curves reveal, on average. None where the features are taken as exact.
     excluded : Series
-        The reason for each subject left out: "missing follow-up", "missing covariates" or
-        (without calibration) "one visit", whichever applies first.
+        The reason for each subject left out: "weight zero", "missing follow-up", "missing
+        covariates" or (without calibration) "one visit", whichever applies first.
     steps : DataFrame or None
         The ``change`` made and the ``aic`` reached at each step of a stepwise selection.
     """
@@ -59,6 +60,8 @@ class ScoreCox(CoxResult):
     def counts(self) -> pd.Series:
         """How many subjects were used, and how many were left out for each reason."""
         counts = {reason: int((self.excluded == reason).sum()) for reason in REASONS}
+        if self._outcome.sample is not None:
+            counts[NO_WEIGHT] = int((self.excluded == NO_WEIGHT).sum())
         return pd.Series({"used": self.n_subjects} | counts, name="subjects")
 
     def __repr__(self) -> str:
@@ -68,9 +71,8 @@ class ScoreCox(CoxResult):
             f"{self.concordance:.3f}; {len(self.warnings)} warnings)"
         )
 
-    def headline(self) -> list[str]:
-        """Return the lines that open the summary."""
-        lines = [f"Cox model on scores: {self._subjects_and_events()}"]
+    def _describe(self) -> list[str]:
+        lines = ["Cox model on scores"]
         if self._model.calibrated is not None:
             signals = self._model.calibrated.signals().loc[self.features.columns]
             lines.append(

@@ -97,6 +97,13 @@ class SurfaceBasis:
     def _mean_integrals(self) -> np.ndarray:
         return (self._weighted().T @ self.centre).ravel()
 
+    @property
+    def slopes(self) -> np.ndarray:
+        """Points x columns: the surface's straight part in x, which is all of the linear model."""
+        straight = np.eye(self.centre.shape[1])[:1]
+        per_unit = self.over_values.rotation.item() if self.over_values.splines is None else 1
+        return np.kron(self.over_grid, straight) * per_unit
+
     def design(self, curves: np.ndarray) -> np.ndarray:
         """Integrate each product along each transformed curve, subjects x columns."""
         return _integrate(curves, self._weighted(), self.over_values)[0] - self._mean_integrals()

@@ -26,6 +26,13 @@ class Wald:
         """Describe coefficients whose columns are known exactly."""
         return cls(covariance, np.sqrt(np.diag(covariance)), np.zeros(len(covariance)), freedom)
 
+    def leading(self, count: int) -> "Wald":
+        """Return the error of the first coefficients."""
+        own = slice(count)
+        return Wald(
+            self.covariance[own, own], self.null_se[own], self.unit_error[own], self.freedom
+        )
+
     def only(self, supported: np.ndarray) -> "Wald":
         """Blank what concerns the other coefficients."""
         blank = np.where(supported, 1.0, np.nan)

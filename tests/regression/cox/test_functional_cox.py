@@ -11,6 +11,7 @@ import gmfpca
 from gmfpca.plot.cox import cox_surface
 from gmfpca.regression.cox import averages, measures
 from gmfpca.regression.cox.risk_sets import RiskSets
+from tests.helpers.cox import followed
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning", "error::RuntimeWarning")
 
@@ -83,7 +84,19 @@ def test_linear_slope_and_its_standard_errors():
         slope = cox(curves, model="linear").coefficient_function()
         errors.append((slope["estimate"] - 2 * curves.grid) / slope["se"])
     assert abs(np.mean(errors)) < 0.25
-    assert 0.75 < np.std(errors) < 1.25
+    assert 0.45 < np.std(errors) < 1  # the errors also allow for curvature that is not there
+
+
+@pytest.mark.parametrize("model", ["linear", "additive"])
+def test_errors_allow_for_a_curve_that_smoothing_flattened(model):
+    random, grid, order = np.random.default_rng(1), np.linspace(0, 1, 30), np.arange(8)[:, None]
+    values = random.normal(size=(300, 8)) @ (np.cos(np.pi * order * grid) * (1 + order) ** -0.75)
+    slope = 1.4 * np.sin(2 * np.pi * grid)
+    table = followed(random, values @ slope / 30)
+    fit = cox(gmfpca.Curves(values, range(300), grid=grid, covariates=table), model=model)
+    error = fit.surface(2)[2.0] - slope * (2 - values.mean(axis=0))
+    assert np.abs(np.diff(fit.surface(2)[2.0] / (2 - values.mean(axis=0)), 2)).max() < 0.003
+    assert np.mean(np.abs(error) < 1.96 * fit.surface_se(2)[2.0]) > 0.7
 
 
 def test_linear_surface_is_slope_times_centred_value(curves):

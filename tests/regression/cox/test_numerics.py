@@ -1,10 +1,13 @@
 """The partial likelihood, its smoothing and the measures, against R, statsmodels and loops."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy import special
 from statsmodels.duration.hazard_regression import PHReg
 
-from gmfpca.regression.cox import measures, scalar
+from gmfpca.regression.cox import measures, scalar, surface_error
 from gmfpca.regression.cox.baseline import Baseline, Risk
 from gmfpca.regression.cox.likelihood import PartialLikelihood, maximise
 from gmfpca.regression.cox.risk_sets import RiskSets
@@ -153,6 +156,29 @@ def test_smoothing_reaches_the_best_of_a_grid():
     fit = fit_smooth(sets, design, roughness)
     assert fit.converged
     np.testing.assert_allclose(fit.coefficients, best.coefficients, atol=3e-3)
+
+
+@pytest.mark.parametrize("roughness", [ROUGHNESS[:1], ROUGHNESS])
+def test_the_average_over_smoothing_matches_a_loop(roughness):
+    sets, design = cohort()
+    fit = fit_smooth(sets, design, roughness)
+    information, meat = fit.information, 1.5 * fit.information + 1
+    pull, steps = np.linalg.solve(fit.covariance, fit.coefficients), [0.25, 1.0][: len(roughness)]
+    grids = [surface_error._candidates(information, roughness, *each) for each in enumerate(steps)]
+    logs, means, covariances = [], [], []
+    for point in itertools.product(*(np.column_stack(grid) for grid in grids)):
+        weights, log_priors = np.transpose(point)
+        penalty = weights @ roughness
+        inverse = np.linalg.inv(information + np.diag(penalty))
+        determinants = np.linalg.slogdet(inverse)[1] + np.log(penalty[penalty > 0]).sum()
+        logs.append((pull @ inverse @ pull + determinants) / 2 + log_priors.sum())
+        means.append(inverse @ pull)
+        covariances.append(inverse @ (meat + np.diag(penalty)) @ inverse)
+    mass = special.softmax(logs)
+    shift, covariance = surface_error.average_over_smoothing(fit, roughness, meat)
+    np.testing.assert_allclose(fit.coefficients + shift, mass @ means, atol=1e-6)
+    between = np.cov(means, rowvar=False, aweights=mass, ddof=0)
+    np.testing.assert_allclose(covariance, np.tensordot(mass, covariances, 1) + between, atol=1e-7)
 
 
 def test_a_category_without_events_is_undetermined():
