@@ -101,6 +101,7 @@ def fit(arguments: Namespace, console: Console) -> None:
         model, sampler = _model_options(arguments), _sampler_options(arguments)
         recipe = inputs.typed_recipe(arguments)
         curves = inputs.read(arguments, recipe, console)
+        curves = inputs.prepared(curves, arguments, recipe, console)
         console.step(f"Fitting the {arguments.family} model")
         if arguments.weight:
             result = gmfpca.mfpca(curves, **model, **run)
@@ -147,6 +148,7 @@ def predict(arguments: Namespace, console: Console) -> None:
             raise InputError(f"--out {out} would overwrite the fit itself; choose another folder.")
         recipe = inputs.recorded_recipe(arguments, known)
         curves = inputs.read(arguments, recipe, console, known)
+        curves = inputs.prepared(curves, arguments, recipe, console)
         console.step("Scoring the new subjects")
         result = _recorded(gmfpca.predict(known, curves, **run), recipe, console.warnings)
         written = outputs.write_results(result, out, arguments)
@@ -166,6 +168,7 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
         fit_settings(**model)
         recipe = inputs.typed_recipe(arguments)
         curves = inputs.read(arguments, recipe, console)
+        curves = inputs.prepared(curves, arguments, recipe, console)
         of_reading = tuple(console.warnings)
         console.step(f"Fitting each of {len(arguments.widths)} widths twice")
         comparison = gmfpca.compare_bin_widths(
@@ -179,10 +182,10 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
 
 def report(arguments: Namespace, console: Console) -> None:
     """Write the report of a saved fit, optionally with a Cox model on its scores."""
-    for name in inputs.given(arguments, (*_COX, "covariates", "on")):
+    for name in inputs.given(arguments, (*_COX, "covariates", "on", "survey_weights")):
         if not arguments.cox:
             raise InputError(f"{option(name)} serves the Cox model; add --cox TIME EVENT.")
-    source = _fit_file(arguments.fit)
+    source, survey = _fit_file(arguments.fit), inputs.typed_survey(arguments)
     result, cox, written = gmfpca.load(source), None, []
     check_type(result, str(source), Fit, "the fit.nc of `gmfpca fit`")
     path = source.parent if arguments.out is None else Path(arguments.out).expanduser()
@@ -190,10 +193,12 @@ def report(arguments: Namespace, console: Console) -> None:
         path = path / outputs.REPORT
     with outputs.folder(path.parent, arguments, (path.name, *outputs.COX_FILES)):
         if arguments.covariates:
-            curves = result.curves.join(gmfpca.read_table(arguments.covariates), arguments.on)
-            result = replace(result, curves=curves)
+            table = inputs.read_covariates(arguments.covariates, arguments)
+            result = replace(result, curves=result.curves.join(table, arguments.on))
         if arguments.cox:
             options = inputs.given(arguments, _COX)
+            if survey is not None:
+                options["survey"] = inputs.of_whole_sample(survey, result.curves, arguments)
             cox = gmfpca.score_cox(result, *arguments.cox, **options)
             written = gmfpca.export(cox, path.parent)
             console.result(f"{replace(cox, warnings=()).summary()}\n{ratios_caption(cox)}\n")

@@ -116,6 +116,17 @@ def add_covariates(group: Any) -> None:
     group.add_argument("--on", metavar="COLUMN", help="its subject column, if named differently")
 
 
+def add_survey(command: argparse.ArgumentParser) -> None:
+    """Add the options of `gmfpca.Survey`."""
+    text = "Columns of DATA or of --covariates, whose rows are taken for the whole sample."
+    add = command.add_argument_group("survey design", text).add_argument
+    add("--survey-weights", metavar="COLUMN", help="sampling weights, such as WTMEC2YR")
+    add("--strata", metavar="COLUMN", help="such as SDMVSTRA")
+    add("--psu", metavar="COLUMN", help="primary sampling units, such as SDMVPSU")
+    text = "what to do with a stratum of one unit (default: refuse)"
+    add("--lonely", choices=("refuse", "centre", "center"), help=text)
+
+
 def add_preparation(command: argparse.ArgumentParser) -> None:
     """Add the preparation methods of `Curves`."""
     text = "The flags from --between on apply in the order typed, after the rest."

@@ -5,10 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from gmfpca.arguments import matching
 from gmfpca.cli.console import Console
 from gmfpca.cli.preparation import NONWEAR_OPTIONS, check_recipe, prepare
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
+from gmfpca.inference.survey import Survey
 from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
 
@@ -64,7 +68,7 @@ def recorded_recipe(arguments: Namespace, fit: Fit) -> dict[str, Any]:
 def read(
     arguments: Namespace, recipe: dict[str, Any], console: Console, fit: Fit | None = None
 ) -> Curves:
-    """Read and prepare the curves; ``fit`` is the one whose recipe is being repeated."""
+    """Read the curves, with their covariates and mask; ``fit``'s recipe is being repeated."""
     reading, preparation = recipe["reading"], recipe["preparation"]
     check_recipe(preparation)
     spelling = given(arguments, _SPELLING)
@@ -84,8 +88,43 @@ def read(
         layout = {name: reading[name] for name in _SHAPE if name in reading}
         curves = curves.mask(read_curves(preparation["mask"], **layout, **spelling))
         console.step(f"  masked by {preparation['mask']}")
-    repeated = preparation.get("steps", {}).keys() - (arguments.steps or {})
-    return prepare(curves, preparation, console, repeated)
+    return curves
+
+
+def prepared(
+    curves: Curves, arguments: Namespace, recipe: dict[str, Any], console: Console
+) -> Curves:
+    """Take the rest of the recipe's steps."""
+    repeated = recipe["preparation"].get("steps", {}).keys() - (arguments.steps or {})
+    return prepare(curves, recipe["preparation"], console, repeated)
+
+
+def typed_survey(arguments: Namespace) -> Survey | None:
+    """Return the design that the flags spell, if any."""
+    design = given(arguments, ("strata", "psu", "lonely"))
+    if arguments.survey_weights is not None:
+        return Survey(arguments.survey_weights, **design)
+    for name in design:
+        raise InputError(f"--{name} is part of a survey design; add --survey-weights COLUMN.")
+    return None
+
+
+def of_whole_sample(survey: Survey, curves: Curves, arguments: Namespace) -> Survey:
+    """Count the design's units, so that those which lose all their subjects stay in it."""
+    sample = curves.table[~curves.subject.duplicated()]
+    names = [name for name in (survey.weights, survey.strata, survey.psu) if name is not None]
+    if arguments.covariates:
+        table = read_covariates(arguments.covariates, arguments)
+        if all(matching(table.columns, name) for name in names):
+            sample = table
+    # A row without a stratum or a unit is no part of the design.
+    placing = [column for name in names[1:] for column in matching(sample.columns, name)]
+    return survey.of_sample(sample.dropna(subset=placing))
+
+
+def read_covariates(path: str, arguments: Namespace) -> pd.DataFrame:
+    """Read a table of subjects, spelt as the flags say."""
+    return read_table(path, **given(arguments, vars(arguments).keys() & _TABLE_SPELLING))
 
 
 def _size(curves: Curves) -> str:
@@ -115,8 +154,7 @@ def _with_covariates(
                 f"The fit needs {', '.join(needed)}, which came from {path}, and that file is "
                 "gone; give the new subjects' table with --covariates."
             )
-    table = read_table(path, **given(arguments, _TABLE_SPELLING))
-    curves = curves.join(table, preparation.get("on"))
+    curves = curves.join(read_covariates(path, arguments), preparation.get("on"))
     console.step(f"  covariates from {path}")
     preparation["covariates"] = str(Path(path).expanduser().resolve())  # for use from elsewhere
     return curves

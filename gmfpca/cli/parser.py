@@ -11,6 +11,7 @@ _RENAMED = {
     **{"engine": "sampler", "how": "coarsen_by", "minutes": "keep_worn", "n": "coarsen"},
     **{"n_components": "components", "n_days": "days", "n_jobs": "jobs", "n_subjects": "subjects"},
     **{"table": "covariates", "where": "mask", "cuts": "classify", "days": "min_days"},
+    "weights": "survey_weights",
     **{name: f"nonwear_{name}" for name in ("window", "allowance", "stream", "ceiling")},
 }
 
@@ -110,6 +111,7 @@ def _add_report(commands: Any) -> None:
     add("--calibrate", action=argparse.BooleanOptionalAction, help=text)
     add("--stepwise", action="store_true", default=None, help="choose the Cox model's terms by AIC")
     flags.add_covariates(report)
+    flags.add_survey(report)
     flags.add_quiet(report)
 
 

@@ -20,6 +20,7 @@ from gmfpca.results.summary import (
     component_table,
     convergence_lines,
     orders_differ,
+    survey_lines,
 )
 
 _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
@@ -68,6 +69,7 @@ def _data(fit: Fit) -> Iterator[Part]:
             "These curves were scored with an earlier fit. The mean, the components and their "
             "variances, and the notes on convergence, are that fit's."
         )
+    yield from map(Text, survey_lines(fit.settings))
     if fit.curves.steps:
         flow = fit.curves.preparation.drop(columns="step").set_index("description")
         yield table(flow.rename_axis("step"), "The preparation, and what was left after each step.")

@@ -15,7 +15,13 @@ from gmfpca.inference.bands import along_grid, band_multiplier, withheld
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
-from gmfpca.results.summary import Summary, calibration_lines, convergence_lines, summarise
+from gmfpca.results.summary import (
+    Summary,
+    calibration_lines,
+    convergence_lines,
+    summarise,
+    survey_lines,
+)
 from gmfpca.results.uncertainty import function_variance, pair_products
 
 _TITLES = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
@@ -131,6 +137,7 @@ class Fit:
             )
         if self.dispersion is not None and (estimator := get_family(self.family).dispersion):
             lines.append(estimator.description.format(self.dispersion))
+        lines += survey_lines(self.settings)
         lines += calibration_lines(self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])

@@ -20,6 +20,15 @@ class Summary(str):
         return str(self)
 
 
+def survey_lines(settings: Mapping[str, Any]) -> list[str]:
+    """Name a fit's survey design, if it has one."""
+    if not (survey := settings.get("survey")):
+        return []
+    roles = {"weights": "weights", "strata": "strata", "psu": "sampling units"}
+    named = ", ".join(f"{words} {survey[key]}" for key, words in roles.items() if survey[key])
+    return [f"Survey design: {named}. The estimates describe the population."]
+
+
 def component_table(level: Level) -> pd.DataFrame:
     """Tabulate a level's eigenvalues, explained variance and roughness."""
     return pd.DataFrame(

@@ -88,3 +88,23 @@ def test_from_counts_to_a_cox_table(days, capsys):
     printed = capsys.readouterr().out
     assert "subject_1" in printed and "per SD" in printed
     assert run(f"{FIT} --out out") == 0 and not Path("out/cox.csv").exists()
+
+
+@pytest.mark.parametrize("command", ["report"])
+def test_a_survey_keeps_the_units_that_lose_their_subjects(command, capsys):
+    rng, number = np.random.default_rng(1), np.arange(34)
+    people = pd.DataFrame({"id": number, "w": 1 + number % 3, "s": number % 4})
+    people["u"] = np.where(number < 30, number // 4 % 3, 9)  # four subjects have no curves
+    people.assign(months=rng.uniform(1, 90, 34), died=number % 5 > 0).to_csv("all.csv", index=False)
+    design = "--covariates all.csv --survey-weights w --strata s --psu u"
+    flags = {"fit": "", "report": "", command: design}
+    assert run(f"{FIT} {flags['fit']} --out out") == 0
+    assert run(f"report out --cox months died --no-calibrate {flags['report']}") == 0
+    assert "16 sampling units in 4 strata" in capsys.readouterr().out
+
+    fit = gmfpca.load("out")
+    assert ("Survey design: weights w" in fit.summary()) == (command == "fit")
+    fit = replace(fit, curves=fit.curves.join(pd.read_csv("all.csv")))
+    survey = gmfpca.Survey("w", "s", "u").of_sample(people)
+    cox = gmfpca.score_cox(fit, "months", "died", calibrate=False, survey=survey)
+    np.testing.assert_allclose(pd.read_csv("out/cox.csv")["se"], cox.se)
