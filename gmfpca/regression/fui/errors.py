@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
-from gmfpca.inference.bands import floored_freedom
+from gmfpca.inference.bands import along_grid, floored_freedom
 from gmfpca.regression.fui.analytic import Analytic
 from gmfpca.regression.fui.bootstrap import Bootstrap
 from gmfpca.regression.fui.smoothing import Smoothed
+
+_CREDIBLE = 0.99  # the upper confidence limit of a sandwich, up to which a model's variance counts
 
 
 class Errors(NamedTuple):
@@ -22,7 +25,7 @@ class Errors(NamedTuple):
     def analytic(
         cls, found: Analytic, smooth: Smoothed, basis: np.ndarray, n_between: int
     ) -> "Errors":
-        """Take the subjects' influences, but never less than the pointwise models imply.
+        """Take the subjects' influences, or the pointwise models' variances where larger.
 
         Those models' variances between subjects have ``n_between`` degrees of freedom.
         """
@@ -32,7 +35,12 @@ class Errors(NamedTuple):
             np.minimum(floored_freedom(found.freedom, modelled, robust), n_between),
             floored_freedom(found.freedom, white, robust),
         )
-        least_se = np.linalg.norm(basis @ roots[1:], axis=3).max(axis=0)
+        # Many subjects can show that a model overstates, as Laplace's does where events are rare.
+        own, *floors = np.linalg.norm(basis @ roots, axis=3)
+        count = np.maximum(along_grid(found.freedom, len(basis)), 1)
+        least_se = np.minimum(
+            np.max(floors, axis=0), own * np.sqrt(count / chdtri(count, _CREDIBLE))
+        )
         return cls(roots[0], least_se, freedom, {"inference": "analytic"})
 
     @classmethod
