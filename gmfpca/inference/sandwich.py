@@ -5,6 +5,9 @@ score and ``M`` the inverse of the whole equation's, the subject's influence is 
 subject pulls the estimate towards itself, which makes its score too small, so the score is first
 multiplied by ``(I - H_i M)^(-1/2)``. That is Bell and McCaffrey's correction (CR2), and the
 degrees of freedom are their form of Satterthwaite's.
+
+In a survey both sides of the equations hold the subject's weight. The influences then stay as they
+are, and are added up by sampling unit within strata, as in R's survey package.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,6 +15,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from gmfpca.inference.survey import SampleDesign
 
 # The correction's binomial series is cut where a term moves the influences by this share.
 _TOLERANCE, _MOST_TERMS = 3e-3, 40
@@ -43,7 +48,7 @@ class Equations(NamedTuple):
 class Sandwich(NamedTuple):
     """The sampling error of an estimate."""
 
-    influences: np.ndarray  # subjects x coefficients, corrected for leverage
+    influences: np.ndarray  # subjects (or a survey's units) x coefficients
     freedom: np.ndarray  # functions x places, of each contrast's variance
 
     @property
@@ -101,8 +106,9 @@ def _counts(over: OverBlocks, inverse: np.ndarray, contrasts: np.ndarray) -> np.
     return _count(np.concatenate(list(over(partial(_shares, contrasts @ inverse)))))
 
 
-def _first_pass(inverse: np.ndarray, probes: np.ndarray, equations: Equations) -> tuple:
-    return influences(equations, inverse), _shares(probes, equations)
+def _first_pass(inverse: np.ndarray, probes: np.ndarray, plain: bool, own: Equations) -> tuple:
+    moves = own.scores @ inverse[:, own.places].T if plain else influences(own, inverse)
+    return moves, _shares(probes, own)
 
 
 def _second_pass(
@@ -134,18 +140,22 @@ def _satterthwaite(over: OverBlocks, inverse: np.ndarray, contrasts: np.ndarray)
 
 
 def sandwich(
-    equations: Equations | OverBlocks, inverse: np.ndarray, contrasts: np.ndarray
+    equations: Equations | OverBlocks,
+    inverse: np.ndarray,
+    contrasts: np.ndarray,
+    design: SampleDesign | None = None,
 ) -> Sandwich:
     """Return the subjects' influences, and the degrees of freedom of some contrasts.
 
     ``inverse`` is that of the summed information plus any penalty. ``contrasts`` is functions x
     places x coefficients: the weights that give each function of interest at a few places. Blocks
-    are visited again only for functions that rest on few subjects.
+    are visited again only for functions that rest on few subjects. Those alone have fewer degrees
+    of freedom than a survey's ``design``, which lists the subjects as the equations do.
     """
     over = (lambda task: [task(equations)]) if isinstance(equations, Equations) else equations
     # Wherever few subjects inform a function, they dominate this sum over its places too.
     probes = (-1.0) ** np.arange(contrasts.shape[1]) @ contrasts @ inverse
-    parts = over(partial(_first_pass, inverse, probes))
+    parts = over(partial(_first_pass, inverse, probes, design is not None))
     moves, shares = map(np.concatenate, zip(*parts, strict=True))
     freedom = np.repeat(_count(shares)[:, None], contrasts.shape[1], axis=1)
     for refine, limit in ((_counts, _AMPLE), (_satterthwaite, _ENOUGH)):
@@ -153,4 +163,6 @@ def sandwich(
         for start in range(0, len(scarce), _CONTRASTS_A_PASS):
             chosen = tuple(scarce[start : start + _CONTRASTS_A_PASS].T)
             freedom[chosen] = refine(over, inverse, contrasts[chosen])
+    if design is not None:
+        return Sandwich(design.root(moves), np.minimum(freedom, design.freedom))
     return Sandwich(moves, freedom)
