@@ -141,6 +141,31 @@ class SampleDesign:
         root = self.root(influences)
         return root.T @ root
 
+    def resample(self, generator: np.random.Generator) -> np.ndarray:
+        """Return each subject's multiplier in one replicate of Rao and Wu's bootstrap.
+
+        A stratum draws one unit fewer than it has. A lone unit is doubled or left out.
+        """
+        factors = np.empty(len(self.stratum))
+        for stratum, count in enumerate(self.n_units):
+            if count > 1:
+                drawn = (
+                    generator.multinomial(count - 1, np.full(count, 1 / count))
+                    * count
+                    / (count - 1)
+                )
+            else:
+                drawn = 2.0 * generator.integers(2, size=1)
+            own = self.stratum == stratum
+            factors[own] = drawn[: own.sum()]
+        return factors[self.unit]
+
+    @property
+    def effective_weight(self) -> np.ndarray:
+        """The weights, scaled to add up to Kish's effective number of subjects."""
+        relative = self.weight / self.weight.max()
+        return relative * relative.sum() / np.sum(relative**2)
+
     def description(self) -> str:
         """Name the design in a line."""
         return (
