@@ -42,6 +42,7 @@ _SMOOTHING_ROUNDS = 8  # the smoothness is updated in each of these, and then wi
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 400  # each update inverts a matrix
 _RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
 _FASTEST_GROWTH = 1.5  # and a large one grows slower still, or the exponential overflows
+_MOST_SKEW = 0.1  # of what is learnt: a larger correction is beyond its leading order
 _SMALL_SHARE, _SMALL_VARIANCE = 0.01, 1e-4  # below these, an eigenvalue's change is absolute
 # Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
 # and leave its bands too narrow. That part has a prior of its own: this many sampling variances.
@@ -98,12 +99,13 @@ def _round(
 
 
 def _next_variances(
-    model: GlobalModel, sums: _Sums, counts: np.ndarray, ceiling: float
+    model: GlobalModel, sums: _Sums, counts: np.ndarray, problem: Problem
 ) -> np.ndarray:
     learnt = np.maximum(counts - sums.variances / model.variances, 1e-9)
+    learnt -= np.minimum(problem.skew * model.variances, _MOST_SKEW * learnt)
     ratio = np.clip(sums.squares / learnt / model.variances, *_RATIO_RANGE)
     proposal = np.minimum(model.variances * ratio, _FASTEST_GROWTH * model.variances + 1)
-    return np.clip(proposal, LEAST_EIGENVALUE, ceiling)
+    return np.clip(proposal, LEAST_EIGENVALUE, problem.ceiling)
 
 
 def _scales(variances: np.ndarray) -> np.ndarray:
@@ -159,7 +161,7 @@ def estimate(
             model.loadings * np.sqrt(_FREE_VARIANCE * model.variances / counts)[:, None],
         )
         move, smoothing = step.coefficients - model.fixed, step.smoothing
-        variances = _next_variances(model, sums, counts, ceiling)
+        variances = _next_variances(model, sums, counts, problem)
         theta, gain = model.dispersion, 0.0
         if model.family.dispersion:
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)

@@ -18,6 +18,7 @@ _SLOWER, _FASTER = 0.4, 1.5  # a failed step costs a pass, so the pace recovers 
 _SURGE = 10.0  # the factor by which a precision may grow in a step
 ROUGH_GAIN, _STEPS_A_ROUND = 0.3, 40  # in a round, as the model is about to change anyway
 _FINAL_GAIN, _FINAL_STEPS = 1e-4, 300  # leaves a mean within about 0.01 of its SD
+_NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _SLOWEST_PACE = 2.0**-8  # a step that fails even at this pace fails by rounding
 
 
@@ -112,6 +113,15 @@ class BlockSolver:
         y = self.block.load(model.banded.real)[0]
         sums = CellSums(softplus, logistic, *whole)
         return model.family.dispersion.derivatives(y, model.dispersion, sums) / model.inflation
+
+    def third_derivatives(self, now: Evaluated) -> np.ndarray:
+        """Return curves x splines: how the cells' weights under each grow with the predictor."""
+        model = self.model
+        raised = self.block.design @ model.fixed + now.posterior.mean @ model.loadings + _NUDGE
+        bands = model.variance_bands(now.covariance)
+        higher = expect(model.family.form, model.banded, self.cells, raised, bands).band
+        ones = np.ones((*raised.shape, 1))
+        return model.banded.multiply(higher - now.cells.band, ones)[:, :, 0] / _NUDGE
 
     def adopt(self, state: Posterior | None) -> Posterior:
         """Carry a posterior over to this inflation, or start from scores of zero."""

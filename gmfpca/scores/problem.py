@@ -33,6 +33,7 @@ class Problem:
     n_curves: int
     calibrate: bool  # whether the inflation is estimated
     ceiling: float  # of the eigenvalues; see `ceiling_for`
+    skew: np.ndarray | float = 0.0  # from `skew_correction`, once the components are final
 
     def depth(self, model: GlobalModel) -> float:
         """Return how far the mean strays from the overall level, toward a certain outcome."""

@@ -13,6 +13,7 @@ from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Posterior
 from gmfpca.scores.problem import Problem
 from gmfpca.scores.refinement import refine_functions
+from gmfpca.scores.skew import skew_correction
 
 _ROUNDS_BEFORE_REFINING = 4  # enough to bring the mean and the eigenvalues near
 
@@ -40,7 +41,11 @@ def fit_global_model(
     if open_levels is not None:
         start = estimate(rough, model, states, _ROUNDS_BEFORE_REFINING)
         model, states, record = refine_functions(rough, start.model, start.states, open_levels)
-    if rough is not problem:
+    summed = rough is not problem
+    if record and problem.calibrate and model.family.binned and len(model.variances):
+        states, skew = skew_correction(rough, model, states)
+        rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
+    if summed:
         near = estimate(rough, model, states)
         model, states = replace(near.model, banded=first.banded), near.states
     result = estimate(problem, model, states)
