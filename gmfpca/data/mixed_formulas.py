@@ -39,7 +39,9 @@ class MixedDesign:
     random: list[RandomTerm]
 
     @classmethod
-    def learn(cls, formula: str, table: pd.DataFrame, by_curve: bool = False) -> "MixedDesign":
+    def learn(
+        cls, formula: str, table: pd.DataFrame, by_curve: bool = False, needs_groups: bool = True
+    ) -> "MixedDesign":
         """Parse a right-hand side such as ``"case + (1 + years | id)"``.
 
         ``by_curve`` allows an effect for each curve, which only counts can tell from their noise.
@@ -49,7 +51,7 @@ class MixedDesign:
                 f"{option('formula', formula)}: give the right side only, like {_EXAMPLE}."
             )
         fixed_part, random_parts = _separate(formula.strip().removeprefix("~"))
-        if not random_parts:
+        if needs_groups and not random_parts:
             raise InputError(
                 f"{option('formula', formula)} has no random effect; add one, such as '+ (1 | "
                 "subject)'."

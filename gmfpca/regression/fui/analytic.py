@@ -11,6 +11,7 @@ import numpy as np
 from gmfpca.families.record import Family
 from gmfpca.inference.bands import N_PLACES, interpolated, places
 from gmfpca.inference.sandwich import Equations, influences, sandwich
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.regression.fui.equations import pointwise_equations
@@ -35,6 +36,7 @@ def _block_sums(
     model: Model,
     family: Family,
     units: np.ndarray,
+    design: SampleDesign | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a block's part of the influences, plain and rescaled, and of the other sums.
 
@@ -46,15 +48,16 @@ def _block_sums(
     if not len(points):
         return np.zeros(()), np.zeros(()), freedom
     scores, information, inverse, indirect = pointwise_equations(*held, model, family, points)
-    if units.max() + 1 < len(units):
+    if not np.array_equal(units, np.arange(len(units))):
         groups, order = Groups.sorting(units)
         scores, information, indirect = (
             groups.sum(part.swapaxes(0, 1)[order]).swapaxes(0, 1)
             for part in (scores, information, indirect)
         )
-    moves = (influences(Equations(scores, information), inverse) + indirect) @ scale.T
+    direct = scores @ inverse if design else influences(Equations(scores, information), inverse)
+    moves = (direct + indirect) @ scale.T
     for k in np.flatnonzero(place[points] >= 0):
-        found = sandwich(Equations(scores[k], information[k]), inverse[k], scale[:, None])
+        found = sandwich(Equations(scores[k], information[k]), inverse[k], scale[:, None], design)
         freedom[:, place[points[k]]] = found.freedom[:, 0]
     projection = projection[points]
     variances = np.einsum("ca,sab,cb,s->cs", scale, inverse, scale, held[1].noise[points])
@@ -73,6 +76,7 @@ def analytic_covariance(
     units: np.ndarray,
     smoother: GapSmoother,
     workers: Workers,
+    design: SampleDesign | None = None,
 ) -> Analytic:
     """Add up the influences; ``units`` numbers what is independent, row by row."""
     fitted = np.concatenate([fit.estimable & ~fit.constant for _, fit in blocks])
@@ -87,9 +91,13 @@ def analytic_covariance(
     cuts = np.cumsum([len(fit.beta) for _, fit in blocks])[:-1]
     projection = smoother.to_splines @ smoother.smoother.to_coefficients
     own = list(zip(np.split(projection, cuts), np.split(place, cuts), strict=True))
-    shared = model, family, units[model.subjects.starts[:-1]]
+    shared = model, family, units[model.subjects.starts[:-1]], design
     parts = workers.map(_block_sums, blocks, *shared, states=own, label="Standard errors")
     moves, white, freedom = add_up(parts)
     freedom = interpolated(freedom[:, : len(at)], at, places(len(fitted)))
+    if design:
+        root = design.root(moves[0].reshape(len(design.weight), -1)).reshape(-1, n_terms, size)
+        covariance = root.transpose(1, 2, 0) @ root.swapaxes(0, 1)
+        return Analytic(covariance, 0 * white, 0 * white, freedom)  # no model speaks for a design
     covariance, modelled = moves.transpose(0, 2, 3, 1) @ moves.swapaxes(1, 2)
     return Analytic(covariance, modelled, white, freedom)

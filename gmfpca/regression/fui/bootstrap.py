@@ -10,6 +10,7 @@ import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.fui.estimates import Block, Estimates, is_estimable
 from gmfpca.regression.fui.fitting import refit_block
@@ -30,7 +31,11 @@ class Bootstrap(NamedTuple):
 
 
 def draw_resamples(
-    model: Model, units: np.ndarray, n_boot: int, seed: np.random.SeedSequence
+    model: Model,
+    units: np.ndarray,
+    n_boot: int,
+    seed: np.random.SeedSequence,
+    design: SampleDesign | None,
 ) -> tuple[np.ndarray, int]:
     """Return how often each outermost group is taken (resamples x groups), and the redraws.
 
@@ -41,8 +46,12 @@ def draw_resamples(
     everything, resamples, redrawn = np.ones((len(units), 1), dtype=bool), [], 0
     for generator in map(np.random.default_rng, seed.spawn(n_boot)):
         for _ in range(_MAX_ATTEMPTS):
-            counts = np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
-            if is_estimable(model, everything, counts[unit_of_group].astype(float))[0]:
+            if design:
+                taken = design.resample(generator)
+            else:
+                taken = np.bincount(generator.integers(n_units, size=n_units), minlength=n_units)
+            counts = taken[unit_of_group] * model.counts
+            if is_estimable(model, everything, counts)[0]:
                 break
             redrawn += 1
         else:
@@ -50,7 +59,7 @@ def draw_resamples(
                 "Resamples of the subjects almost never determine every term; merge categories "
                 "that few subjects have, or remove terms."
             )
-        resamples.append(counts[unit_of_group])
+        resamples.append(counts)
     return np.array(resamples, dtype=float), redrawn
 
 
@@ -59,11 +68,11 @@ def bootstrap_covariance(
     family: Family,
     blocks: list[tuple[Block, Estimates]],
     resamples: np.ndarray,
-    units: np.ndarray,
+    growth: float,
     smoother: GapSmoother,
     workers: Workers,
 ) -> Bootstrap:
-    """Refit every block to every resample, and return the covariance of each term's coordinates."""
+    """Refit every block to every resample; return each term's covariance, times ``growth``."""
     batches = np.split(resamples, range(_RESAMPLES_A_TASK, len(resamples), _RESAMPLES_A_TASK))
     results = workers.map(
         refit_block,
@@ -91,12 +100,11 @@ def bootstrap_covariance(
             estimated += usable.sum()
         pending = []
 
-    n_boot, freedom = len(resamples), model.freedom(units)
+    n_boot = len(resamples)
     centred = np.array(coordinates) - np.mean(coordinates, axis=0)
     covariance = centred.transpose(1, 2, 0) @ centred.transpose(1, 0, 2) / (n_boot - 1)
     return Bootstrap(
-        # Resampling n subjects gives the variance that divides by n, not by n less what was fitted.
-        covariance * (units.max() + 1) / freedom,
+        covariance * growth,
         float(unconverged / estimated),
         float(1 - estimated / (n_boot * smoother.usable.sum())),
     )

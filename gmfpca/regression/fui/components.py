@@ -25,7 +25,7 @@ def predicted_effects(model: Model, fit: Estimates, widths: list[int]) -> list[n
     """Return groups x effects x points, in float32, for random terms of the given widths."""
     n_points, n_nodes = fit.modes.shape
     terms = []
-    for columns in np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]):
+    for columns in np.split(np.arange(sum(widths)), np.cumsum(widths))[:-1]:
         first_rows = np.unique(model.codes[:, columns[0]], return_index=True)[1]
         nodes = model.row_nodes[first_rows][:, columns]
         scale = model.random_scale[np.ix_(columns, columns)]

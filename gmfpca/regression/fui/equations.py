@@ -51,6 +51,7 @@ def _gaussian(
     )
     products = np.empty((len(theta), len(model.subjects), fixed.shape[1], fixed.shape[1] + 1))
     subject_products(*starts, fixed, residuals, observed, parts.right, parts.solved, products)
+    products *= model.counts[:, None, None]
     scores = products[..., -1]
     return Pointwise(scores, products[..., :-1], inverse, np.broadcast_to(0.0, scores.shape))
 

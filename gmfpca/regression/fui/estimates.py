@@ -69,7 +69,7 @@ class Estimates:
             np.zeros((n_points, n_terms, n_terms)),
             np.zeros(n_points),
             np.count_nonzero(size, axis=0),
-            is_estimable(model, size > 0, np.ones(len(model.subjects))),
+            is_estimable(model, size > 0, model.counts),
             *np.zeros((3, n_points), dtype=bool),
         )
 
@@ -96,5 +96,5 @@ def is_estimable(model: Model, observed: np.ndarray, counts: np.ndarray) -> np.n
     weights = observed * counts[model.subjects.codes, None]
     spread = np.linalg.eigvalsh(cross_products(model.fixed, weights))
     enough = np.count_nonzero(weights, axis=0) > model.fixed.shape[1]
-    enough &= counts @ (model.subjects.sum(weights) > 0) >= 2
+    enough &= (counts > 0).astype(int) @ (model.subjects.sum(weights) > 0) >= 2
     return np.broadcast_to(enough & (spread[:, 0] > 1e-10 * spread[:, -1]), n_points).copy()

@@ -45,10 +45,12 @@ def refit_block(
 def _standardise(fit: Estimates, model: Model, y: np.ndarray, observed: np.ndarray) -> tuple:
     """Return least-squares coefficients, their residuals' scale, and the scaled residuals."""
     beta, at = np.full_like(fit.beta, np.nan), fit.estimable
-    information = cross_products(model.fixed, observed[:, at])
-    beta[at] = np.linalg.solve(information, (y[:, at].T @ model.fixed)[:, :, None])[:, :, 0]
+    information = cross_products(model.fixed, observed[:, at] * model.weight[:, None])
+    beta[at] = np.linalg.solve(
+        information, (y[:, at].T @ (model.fixed * model.weight[:, None]))[:, :, None]
+    )[:, :, 0]
     residuals = (y - model.fixed @ np.nan_to_num(beta).T) * observed
-    scale = np.sqrt(np.mean(residuals**2, axis=0))
+    scale = np.sqrt(model.weight @ residuals**2 / model.weight.sum())
     scale[scale <= 1e-13 * np.abs(y).max(axis=0)] = 0
     return beta, scale, residuals / np.where(scale > 0, scale, 1)
 
@@ -87,13 +89,13 @@ def _refit_gaussian(
     return replicates, failures
 
 
-def _is_constant(family: Family, events: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    return (events == 0) | ((events == totals) & family.bounded)
+def _is_constant(family: Family, weight: np.ndarray, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return (weight @ y == 0) | ((weight @ (size - y) == 0) & family.bounded)
 
 
 def _plain_start(model: Model, family: Family, y: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Return (beta, theta) for one rate throughout, with half an event if the outcome has none."""
-    events, totals = np.maximum(y.sum(axis=0), 0.5), size.sum(axis=0)
+    events, totals = np.maximum(model.weight @ y, 0.5), model.weight @ size
     totals[totals == 0] = 1
     if family.bounded:
         events = np.minimum(events, totals - 0.5)
@@ -121,7 +123,7 @@ def _fit_generalized(
     fit: Estimates, model: Model, family: Family, y: np.ndarray, size: np.ndarray
 ) -> None:
     n_terms, start = model.fixed.shape[1], _plain_start(model, family, y, size)
-    fit.constant = fit.estimable & _is_constant(family, y.sum(axis=0), size.sum(axis=0))
+    fit.constant = fit.estimable & _is_constant(family, model.weight, y, size)
     fit.beta[fit.constant] = start[fit.constant, :n_terms]
     loss = LaplaceLoss(model, family, y, size)
 
@@ -135,6 +137,7 @@ def _fit_generalized(
     if len(points):
         fit.separated[points] = _runs_away(search(points), n_terms)
         search(np.flatnonzero(fit.separated))
+        loss.counts = np.ones(len(model.subjects))  # a subject of weight zero gets its modes too
         loss(np.hstack([fit.beta, fit.theta])[points], points)
         fit.modes[:] = loss.modes.T
         if family.discrete and not model.dispersed:
@@ -149,7 +152,7 @@ def _pearson(
         eta += column[:, None] * effects[nodes]
     rate = family.inverse_link(eta)
     squares = (y - size * rate) ** 2 / np.maximum(family.variance(rate, size, 1.0), 1e-300)
-    return squares.sum(axis=0) / np.maximum(fit.n_observed, 1)
+    return model.weight @ squares / np.maximum(model.weight @ (size > 0), 1)
 
 
 def _refit_generalized(
@@ -166,7 +169,7 @@ def _refit_generalized(
     replicates, failures = np.full((len(resamples), *fit.beta.shape), np.nan), 0
     for beta, counts in zip(replicates, resamples, strict=True):
         usable = fit.usable(family) & is_estimable(model, observed, counts)
-        points = np.flatnonzero(usable & ~_is_constant(family, counts @ events, counts @ totals))
+        points = np.flatnonzero(usable & ~_is_constant(family, counts, events, totals))
         if not len(points):
             continue
         loss.counts, loss.modes[:] = counts, fit.modes.T

@@ -14,6 +14,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.inference.bands import along_grid, scarcity_notes
+from gmfpca.inference.survey import SampleDesign, Survey, survey_settings
 from gmfpca.numerics.groups import is_nested
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
@@ -36,6 +37,7 @@ def fui(
     formula: str,
     family: str = "gaussian",
     *,
+    survey: Survey | None = None,
     n_boot: int | None = None,
     seed: int | np.random.Generator | None = None,
     periodic: bool = False,
@@ -53,9 +55,12 @@ def fui(
     formula : str
         A right-hand side in lme4's syntax, such as ``"case + sex + (1 + years | id)"``. Groups
         may be nested, as in ``(1 | id/session)``, but not crossed. Counts may have an effect for
-        each curve, ``(1 | subject:visit)``.
+        each curve, ``(1 | subject:visit)``. With one curve a subject, or a survey, it may have no
+        random term.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}
         Fitted by REML, or by the Laplace approximation with the curves' trials or exposure.
+    survey : Survey, optional
+        Weights each subject's likelihood, and makes the errors and the resamples design-based.
     n_boot : int, optional
         Resamples of the subjects for the standard errors. By default, and with 0, these come from
         the subjects' influences instead, which takes no refits.
@@ -82,13 +87,13 @@ def fui(
     n_boot, knots = _resample_count(n_boot), whole_number(knots, "knots")
     over_grid = Smoother.on_grid(curves.grid, knots, periodic)
     periodic, seeds = bool(one_of(periodic, "periodic", (False, True))), seed_sequence(seed)
-    design = MixedDesign.learn(formula, curves.table, _tells_curves_apart(distribution, data))
-    random = [t.matrix for t in design.random], [t.codes for t in design.random]
-    model = Model.build(
-        design.fixed.matrix, *random, distribution.binned and bool(distribution.dispersion)
-    )
-    units = _resampling_units(curves, design)[model.order]
-    resamples, redrawn = draw_resamples(model, units, n_boot, seeds)
+    sample = None if survey is None else SampleDesign.of(survey, curves)
+    needs_groups = survey is None and curves.subject.has_duplicates
+    by_curve = _tells_curves_apart(distribution, data)
+    design = MixedDesign.learn(formula, curves.table, by_curve, needs_groups)
+    model, units = _model(curves, design, distribution, sample)
+    n_units, n_between = int(units.max()) + 1, model.freedom(units)
+    resamples, redrawn = draw_resamples(model, units, n_boot, seeds, sample)
 
     with Workers(n_jobs, client, progress) as workers:
         blocks = data.split()
@@ -103,14 +108,16 @@ def fui(
         basis, names = smoother.smoother.orthonormal, design.fixed.names
 
         pairs = list(zip(blocks, fits, strict=True))
-        analytic = analytic_covariance(model, distribution, pairs, units, smoother, workers)
+        analytic = analytic_covariance(model, distribution, pairs, units, smoother, workers, sample)
         if n_boot:
+            # Resampling n subjects divides by n, not by n less what was fitted.
+            growth = 1.0 if sample else n_units / n_between
             boot = bootstrap_covariance(
-                model, distribution, pairs, resamples, units, smoother, workers
+                model, distribution, pairs, resamples, growth, smoother, workers
             )
             errors = Errors.resampled(boot, analytic, smooth, n_boot, redrawn)
         else:
-            errors = Errors.analytic(analytic, smooth, basis, model.freedom(units))
+            errors = Errors.analytic(analytic, smooth, basis, n_between)
 
         effects = components.predicted_effects(model, fit, [len(t.names) for t in design.random])
         smooth_effects = [
@@ -124,9 +131,7 @@ def fui(
     messages = fui_warnings.of_points(points, distribution.binned, spread)
     diagnostics = errors.diagnostics(names)
     messages += fui_warnings.of_variation(float(np.median(fit.pearson[usable])))
-    messages += (
-        fui_warnings.of_bootstrap(diagnostics, n_boot, int(units.max()) + 1) if n_boot else []
-    )
+    messages += fui_warnings.of_bootstrap(diagnostics, n_boot, n_units) if n_boot else []
     messages += scarcity_notes(names, along_grid(errors.freedom, len(grid)))
     warn(*messages)
     return FuiFit(
@@ -137,7 +142,12 @@ def fui(
         coefficients=pd.DataFrame(basis @ smooth.coordinates.T, grid, terms),
         variances=_variances(design, model, fit, distribution).set_axis(grid),
         points=points,
-        settings={"n_boot": n_boot, "periodic": periodic, "knots": knots},
+        settings={
+            "n_boot": n_boot,
+            "periodic": periodic,
+            "knots": knots,
+            "survey": survey_settings(survey),
+        },
         diagnostics=diagnostics,
         warnings=tuple(messages),
         _design=design,
@@ -161,10 +171,23 @@ def _tells_curves_apart(family: Family, data: Block) -> bool:
     return family.binned and (several_trials or not family.bounded)
 
 
-def _resampling_units(curves: Curves, design: MixedDesign) -> np.ndarray:
-    """Return the formula's outermost groups, or the subjects if they contain those."""
-    groups, subjects = design.random[0].codes, curves.subject.factorize()[0]
-    return subjects if is_nested(groups, subjects) else groups
+def _model(
+    curves: Curves, design: MixedDesign, family: Family, sample: SampleDesign | None
+) -> tuple[Model, np.ndarray]:
+    """Return the model, and each of its rows' unit: the subject, or a group of subjects."""
+    subjects = curves.subject.factorize()[0]
+    random = [term.matrix for term in design.random] or [np.zeros((len(curves), 1))]
+    codes = [term.codes for term in design.random] or [subjects]
+    within_subjects = is_nested(codes[0], subjects)
+    if sample and not within_subjects:
+        raise InputError(
+            f"Random term {design.random[0]} joins several subjects, but a survey weights each "
+            "subject by itself. Remove the term; the survey's psu allows for clusters of subjects."
+        )
+    weight = sample.effective_weight[subjects] if sample else None
+    dispersed = family.binned and family.dispersion is not None
+    model = Model.build(design.fixed.matrix, random, codes, dispersed, weight)
+    return model, (subjects if within_subjects else codes[0])[model.order]
 
 
 def _check_usable(usable: np.ndarray) -> None:

@@ -86,7 +86,7 @@ class RestrictedLoss:
     def __init__(self, model: Model, y: np.ndarray, observed: np.ndarray) -> None:
         self.model, self._y, self._observed = model, y, observed
         self._sums = LeafSums.of(model, y, observed)
-        self.resample(np.ones(len(model.subjects)))
+        self.resample(model.counts)
 
     def resample(self, counts: np.ndarray) -> None:
         """Take each subject that many times."""

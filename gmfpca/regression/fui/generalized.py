@@ -1,15 +1,18 @@
 """The loss of generalized mixed models at a block of grid points."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gmfpca.families.record import Family
-from gmfpca.numerics.forms import CellSums, is_logistic
+from gmfpca.numerics.forms import is_logistic
 from gmfpca.numerics.groups import Groups
 from gmfpca.regression.fui.laplace import Layout, laplace_loss
 from gmfpca.regression.fui.model import Model
 
 _VECTOR = 8  # points are padded to a multiple of this, which spares the loops' scalar remainders
 _LARGEST_DISPERSION = 1e4  # beyond this, counts are Poisson in practice
+_DIFFERENCE = 3e-3  # of its logarithm: a smaller step is lost in the rounding of log gamma
 
 
 def dispersion_of(sd: np.ndarray) -> np.ndarray:
@@ -31,6 +34,22 @@ def _layout(model: Model) -> Layout:
     )
 
 
+class _Tally(NamedTuple):
+    """The distinct positive counts at each point."""
+
+    rows: np.ndarray  # of the positive cells
+    kind: np.ndarray  # each such cell's place among the distinct ones
+    values: np.ndarray
+    points: np.ndarray
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> "_Tally":
+        rows, points = np.nonzero(y)
+        keys, kind = np.unique(y[rows, points] * y.shape[1] + points, return_inverse=True)
+        values, points = np.divmod(keys, y.shape[1])
+        return cls(rows, kind, values, points.astype(int))
+
+
 class LaplaceLoss:
     """Minus the approximate log likelihood, of parameters (beta, theta), less a constant.
 
@@ -40,10 +59,11 @@ class LaplaceLoss:
 
     def __init__(self, model: Model, family: Family, y: np.ndarray, size: np.ndarray) -> None:
         self.model, self.family, self.y, self.size = model, family, y, size
-        self.counts = np.ones(len(model.subjects))  # how often each subject is taken
+        self.counts = model.counts  # how often each subject is taken
         self.modes = np.zeros((len(model.tree.depth), y.shape[1]))
         self._binomial, self._layout = is_logistic(family.form), _layout(model)
         self._columns: tuple[np.ndarray, ...] = (np.empty(0, dtype=int),)
+        self._tally: _Tally | None = None
 
     def __call__(self, parameters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the loss and its gradient at some points, given a row of parameters for each."""
@@ -68,6 +88,7 @@ class LaplaceLoss:
         points, parameters = points[padded], parameters[padded]
         if not np.array_equal(points, self._columns[0]):
             self._columns = points, *(a.take(points, axis=1) for a in (self.y, self.size))
+            self._tally = _Tally.of(self._columns[1]) if model.dispersed else None
         (_, y, size), offset = self._columns, np.empty(0)
         if model.dispersed:
             size, offset = self.family.in_form(y, size, size > 0, dispersion_of(parameters[:, -1]))
@@ -82,34 +103,27 @@ class LaplaceLoss:
         )
         found = np.flatnonzero(np.isfinite(loss[:n_points]))
         self.modes[:, points[found]] = modes[:, found]
-        gradients = [
-            by_beta,
-            by_factor[:, *model.free.T],
-            np.zeros((n_sums, int(model.dispersed), len(points))),
-        ]
-        if model.dispersed and n_sums == 1:
-            for s in found:
-                constant, slope = self._dispersion_terms(y[:, s], parameters[s, -1], *by_form[:, s])
-                loss[s], gradients[2][0, 0, s] = loss[s] - constant, slope
-        return loss[:n_points], np.concatenate(gradients, axis=1).transpose(2, 0, 1)[:n_points]
+        gradient = np.zeros((n_sums, parameters.shape[1], len(points)))
+        gradient[:, :n_terms] = by_beta
+        gradient[:, n_terms : n_terms + len(model.free)] = by_factor[:, *model.free.T]
+        if self._tally and n_sums == 1:
+            constant, gradient[0, -1] = self._dispersed(self._tally, parameters[:, -1], by_form)
+            loss -= constant
+        return loss[:n_points], gradient.transpose(2, 0, 1)[:n_points]
 
-    def _dispersion_terms(
-        self, y: np.ndarray, sd: np.ndarray, by_offset: float, by_size: float
-    ) -> tuple[float, float]:
-        """Return the part of a point's log likelihood that the form leaves out, and a slope.
-
-        The slope is that of the whole loss in ``sd``.
-        """
-        family, dispersion = self.family, float(dispersion_of(sd))
-        y = np.repeat(y, self.counts.astype(int)[self.model.subjects.codes])
-        values, repeats = np.unique(y[y > 0], return_counts=True)
-        size, offset = family.in_form(values, 1.0, 1, dispersion)
-        in_form = values * offset - size * np.logaddexp(0, offset)
-        constant = repeats @ (family.log_density(values, 1.0, 1.0, dispersion) - in_form)
-        assert family.dispersion is not None
-        sums = CellSums._make([0.0] * len(CellSums._fields))._replace(
-            softplus=by_size, residual=-by_offset
-        )
-        return constant, 2 * sd * dispersion**2 * family.dispersion.derivatives(
-            y, dispersion, sums
-        )[0]
+    def _dispersed(
+        self, tally: _Tally, sd: np.ndarray, by_form: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log likelihood that the form leaves out, and the loss's slope in ``sd``."""
+        family, y, dispersion = self.family, tally.values, dispersion_of(sd)
+        repeats = np.bincount(tally.kind, self.counts[self.model.subjects.codes[tally.rows]])
+        nearby = dispersion * np.exp(_DIFFERENCE * np.array([[-1], [0], [1]]))
+        size, offset = family.in_form(y, 1.0, 1, nearby[:, tally.points])
+        left = family.log_density(y, 1.0, 1.0, nearby[:, tally.points])
+        left -= y * offset - size * np.logaddexp(0, offset)
+        below, constant, above = (np.bincount(tally.points, repeats * row, len(sd)) for row in left)
+        # Each difference is taken on the scale on which its part is all but linear.
+        size, offset = family.in_form(np.zeros(1), 1.0, 1, nearby)
+        slope = (by_form[0] * (offset[2] - offset[0]) - (above - below)) / (2 * _DIFFERENCE)
+        slope += by_form[1] * dispersion * (size[2] - size[0]) / (nearby[2] - nearby[0])
+        return constant, -2 * sd * dispersion * slope

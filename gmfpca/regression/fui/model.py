@@ -48,6 +48,8 @@ class Tree(NamedTuple):
 
 def _standardiser(matrix: np.ndarray) -> np.ndarray:
     """Return T such that the columns of ``matrix @ T`` are orthogonal with unit mean square."""
+    if not matrix.any():  # the stand-in for a formula without random effects
+        return np.eye(matrix.shape[1])
     triangle = np.linalg.qr(matrix / np.sqrt(len(matrix)), mode="r")
     return linalg.solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))))
 
@@ -68,6 +70,7 @@ class Model:
     fixed_scale: np.ndarray  # terms x terms, from standardised coefficients to the user's
     random_scale: np.ndarray  # effects x effects, likewise
     dispersed: bool  # whether theta ends with the SD that stands for the family's dispersion
+    weight: np.ndarray  # rows: a survey's, the same within an outermost group
 
     @classmethod
     def build(
@@ -76,6 +79,7 @@ class Model:
         random: Sequence[np.ndarray],
         codes: Sequence[np.ndarray],
         dispersed: bool = False,
+        weight: np.ndarray | None = None,
     ) -> "Model":
         """Arrange the fixed design and each random term's columns and groups, outermost first."""
         order = np.lexsort(tuple(codes[::-1]))
@@ -91,6 +95,7 @@ class Model:
             fixed_scale,
             random_scale,
             dispersed,
+            np.ones(len(order)) if weight is None else weight[order],
         )
 
     @cached_property
@@ -102,6 +107,11 @@ class Model:
     def subjects(self) -> Groups:
         """The rows of each outermost group."""
         return Groups(self.tree.leaf_rows[self.tree.subject_leaves])
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The weight of each outermost group."""
+        return self.weight[self.subjects.starts[:-1]]
 
     @cached_property
     def row_nodes(self) -> np.ndarray:

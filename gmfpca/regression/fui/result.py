@@ -118,6 +118,8 @@ class FuiFit:
             if group in (None, term.group) and effect in (None, term.names[k]):
                 effects = self._effects(t, k, slice(None), smooth)
                 return pd.DataFrame(effects, term.labels, self.raw.index)
+        if not terms:
+            raise InputError(f"The formula {self.formula!r} has no random term.")
         known = ", ".join(str((terms[t].group, terms[t].names[k])) for t, k in choices)
         raise InputError(f"group={group!r}, effect={effect!r} is not in the model; choose {known}.")
 

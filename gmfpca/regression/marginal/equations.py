@@ -39,6 +39,8 @@ class Block(NamedTuple):
 
     curves: Projected  # its design holds the regressors that are not all zero here
     places: np.ndarray  # their coefficients' places in the flattened regressors x size matrix
+    subjects: np.ndarray  # their numbers
+    weight: np.ndarray  # subjects
 
 
 def split(data: Observations, index: np.ndarray) -> list[Observations]:
@@ -49,12 +51,22 @@ def split(data: Observations, index: np.ndarray) -> list[Observations]:
     return [data.subjects(by_index[part]) for part in parts]
 
 
-def reduce(data: Observations, offset: float, smoother: Smoother, banded: Banded) -> Block:
-    """Take the one pass over a block's cells, less ``offset``."""
+def reduce(
+    data: Observations,
+    subject: np.ndarray,
+    weight: np.ndarray,
+    offset: float,
+    smoother: Smoother,
+    banded: Banded,
+) -> Block:
+    """Take the one pass over a block's cells, less ``offset``; ``subject`` has the rows' codes."""
     used, size = np.flatnonzero(data.design.any(axis=0)), smoother.splines.size
     own = replace(data, design=data.design[:, used]), np.zeros((len(data.groups), 2))
     curves = project(own, None, np.array(offset), smoother, banded)[0]
-    return Block(curves, (used[:, None] * size + np.arange(size)).ravel())
+    subjects = subject[data.rows[data.groups.starts[:-1]]]
+    return Block(
+        curves, (used[:, None] * size + np.arange(size)).ravel(), subjects, weight[subjects]
+    )
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -68,7 +80,7 @@ def _woodbury_root(precision: np.ndarray, root: np.ndarray) -> np.ndarray:
 
 
 class _Weighted:
-    """A block's curves under the inverse of the working covariance."""
+    """A block's curves under the inverse of the working covariance, times a survey's weights."""
 
     def __init__(self, block: Block, smoother: Smoother, working: WorkingCovariance) -> None:
         curves, change = block.curves, smoother.to_coefficients
@@ -86,8 +98,10 @@ class _Weighted:
         self.data = (data - _times(absorbed[kind], by_visit))[:, :, None]
         self.subject_root = _woodbury_root(self.subjects.sum(self.precision), working.between)
         self.absorbed = self.precision @ self.subject_root[self.subjects.codes]
-        self.squares = curves.squares.sum() / working.noise - np.sum(by_visit**2)
-        self.squares -= np.sum(self._by_subject(self.data) ** 2)
+        squares = self.subjects.sum(curves.squares / working.noise - np.sum(by_visit**2, axis=1))
+        self.squares = block.weight @ (
+            squares - np.sum(self._by_subject(self.data) ** 2, axis=(1, 2))
+        )
 
     def _by_subject(self, weighted: np.ndarray) -> np.ndarray:
         return self.subject_root.swapaxes(1, 2) @ self.subjects.sum(weighted)
@@ -96,7 +110,7 @@ class _Weighted:
         """Return subjects x any x places of X' V^-1 y, from curves x size x any, like `data`."""
         left = weighted - self.absorbed @ self._by_subject(weighted)[self.subjects.codes]
         products = self.subjects.cross(self.regressors, left).transpose(0, 3, 1, 2)
-        return products.reshape(*products.shape[:2], -1)
+        return products.reshape(*products.shape[:2], -1) * self.block.weight[:, None, None]
 
     def information_times(self, coefficients: np.ndarray) -> np.ndarray:
         """Multiply subjects x any x places by each subject's X' V^-1 X."""
@@ -107,6 +121,7 @@ class _Weighted:
     def information(self) -> np.ndarray:
         """Return X' V^-1 X, summed over the subjects."""
         regressors, total = self.regressors, len(self.block.places)
+        regressors = regressors * np.sqrt(self.block.weight)[self.subjects.codes, None]
         pairs = regressors[:, :, None] * regressors[:, None, :]
         direct = np.tensordot(pairs, self.precision, axes=(0, 0)).transpose(0, 2, 1, 3)
         shared = self.subjects.cross(regressors, self.absorbed)

@@ -18,6 +18,7 @@ from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
 from gmfpca.inference.bands import scarcity_notes
+from gmfpca.inference.survey import SampleDesign, Survey, survey_settings
 from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import DEFAULT_KNOTS, DEGREE, Smoother, Splines
@@ -41,6 +42,7 @@ def marginal(
     index: Any,
     formula: str | None = None,
     *,
+    survey: Survey | None = None,
     periodic: bool = False,
     knots: int = DEFAULT_KNOTS,
     index_knots: int = 7,
@@ -60,6 +62,8 @@ def marginal(
         A number for each curve, such as age. It may change between a subject's visits.
     formula : str, optional
         Covariates that get a slope surface, such as ``"BMI + gender"``.
+    survey : Survey, optional
+        Weights each subject in both stages, and makes the errors design-based.
     periodic : bool
         Join the ends of the grid.
     knots, index_knots : int
@@ -73,6 +77,7 @@ def marginal(
     """
     check_curves(curves)
     check_response(curves, get_family("gaussian"))
+    sample = None if survey is None else SampleDesign.of(survey, curves)
     name, position = _index_values(curves, index)
     design = FixedDesign.learn(formula, curves.table)
     settings = {
@@ -81,10 +86,12 @@ def marginal(
         "periodic": bool(periodic),
         "knots": whole_number(knots, "knots"),
         "index_knots": whole_number(index_knots, "index_knots"),
+        "survey": survey_settings(survey),
     }
     if np.fmin.reduce(curves.values, axis=None) == np.fmax.reduce(curves.values, axis=None):
         raise InputError("The curves do not vary, so there is nothing to fit; check the values.")
-    seen = observed_points(curves.values) > 0
+    subject, empty = curves.subject.factorize()[0], observed_points(curves.values) == 0
+    seen = ~empty & (sample.weight[subject] > 0 if sample else True)
     _check_terms(design, name, position, seen)
     smoother = Smoother.on_grid(curves.grid, knots, periodic)
     splines = Splines.even(position[seen].min(), position[seen].max(), index_knots + DEGREE)
@@ -94,7 +101,6 @@ def marginal(
         f"Surfaces with {n_coefficients:,} coefficients",
         "use fewer knots, index_knots or terms",
     )
-    subject = curves.subject.factorize()[0]
 
     def label(stage: Stage, errors: tuple[np.ndarray, np.ndarray]) -> MarginalFit:
         freedom = stage.solution.freedom.reshape(len(design.names), -1).sum(axis=1)
@@ -121,7 +127,7 @@ def marginal(
     workers = Workers(n_jobs, progress=progress)
     with workers:
         problem = Problem.prepare(
-            curves.values, subject, position, design.matrix, smoother, splines, workers
+            curves.values, subject, position, design.matrix, smoother, splines, workers, sample
         )
         stage = problem.solve(WorkingCovariance.independence(problem.shape[2]), workers, "Stage 1")
         first = label(stage, problem.errors(stage, workers))
@@ -136,10 +142,10 @@ def marginal(
     result = label(stage, errors)
 
     notes = []
-    if not seen.all():
+    if empty.any():
         notes.append(
-            f"{np.sum(~seen)} curves have no observed value and play no part, the first in row "
-            f"{seen.argmin()}."
+            f"{empty.sum()} curves have no observed value and play no part, the first in row "
+            f"{empty.argmax()}."
         )
     if not stage.converged:
         notes.append("The search for the smoothing parameters stopped short of GCV's minimum.")
@@ -210,7 +216,9 @@ def _decompose(residuals: Curves, settings: dict[str, Any], workers: Workers) ->
     options = mfpca_settings(
         settings["periodic"], explained=1.0, knots=settings["knots"], calibrate=False
     )
-    fit = run_fit(Study.of(residuals, "gaussian", options), workers)
+    fit = run_fit(
+        Study.of(residuals, "gaussian", options | {"survey": settings["survey"]}), workers
+    )
     # The sandwich holds under any working covariance, so doubts about it stay with it.
     return replace(
         fit, internals=replace(fit.internals, score_covariance=None, covariance_row=None)

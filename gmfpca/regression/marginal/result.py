@@ -15,7 +15,7 @@ from gmfpca.numerics.splines import Splines
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
 from gmfpca.results.level import grid_index
-from gmfpca.results.summary import Summary
+from gmfpca.results.summary import Summary, survey_lines
 
 # How far beyond the observed index a surface is continued, as a share of its range.
 _MARGIN = 0.1
@@ -153,6 +153,7 @@ class MarginalFit:
     def summary(self) -> Summary:
         """Describe the smoothing, the working covariance and the warnings as text."""
         lines = [repr(self), "", self.smoothing.to_string(float_format="{:.4g}".format), ""]
+        lines += survey_lines(self.settings)
         if (working := self.working_covariance) is None:
             lines.append("Working covariance: independence")
         else:

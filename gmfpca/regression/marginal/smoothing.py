@@ -31,7 +31,7 @@ class LeastSquares:
     information: np.ndarray
     linear: np.ndarray
     squares: float
-    n_observations: int
+    n_observations: float
     penalties: np.ndarray  # penalties x coefficients
 
     def solve(self, weights: np.ndarray) -> Solution:

@@ -8,6 +8,7 @@ import numpy as np
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import covariance_root
 from gmfpca.inference.sandwich import sandwich
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.numerics.observations import Observations
@@ -32,7 +33,7 @@ class Stage(NamedTuple):
     converged: bool
 
 
-def _standardising(covariates: np.ndarray, intercept: bool) -> np.ndarray:
+def _standardising(covariates: np.ndarray, intercept: bool, weight: np.ndarray) -> np.ndarray:
     """Return the matrix that centres (beside an intercept) and scales the covariates.
 
     The first surface is then that of the average curve, and smoothing does not depend on where
@@ -40,8 +41,8 @@ def _standardising(covariates: np.ndarray, intercept: bool) -> np.ndarray:
     """
     change = np.eye(covariates.shape[1])
     if intercept:
-        change[0, 1:] = -covariates[:, 1:].mean(axis=0)
-    return change / np.sqrt(np.mean((covariates @ change) ** 2, axis=0))
+        change[0, 1:] = -np.average(covariates[:, 1:], 0, weight)
+    return change / np.sqrt(np.average((covariates @ change) ** 2, 0, weight))
 
 
 def _typical_value(values: np.ndarray) -> float:
@@ -59,6 +60,7 @@ class Problem:
     index_splines: Splines
     standardising: np.ndarray  # terms x terms
     offset: float  # taken off the values, so that sums of squares keep their precision
+    design: SampleDesign | None  # of the subjects as the blocks list them
 
     @classmethod
     def prepare(
@@ -70,18 +72,21 @@ class Problem:
         smoother: Smoother,
         index_splines: Splines,
         workers: Workers,
+        design: SampleDesign | None = None,
     ) -> "Problem":
         """Project the curves; ``subject`` holds codes, and an intercept is the first covariate."""
         intercept = bool(np.all(covariates[:, 0] == 1))
-        standardising = _standardising(covariates, intercept)
+        weight = design.effective_weight if design else np.ones(subject.max() + 1)
+        standardising = _standardising(covariates, intercept, weight[subject])
         offset = _typical_value(values) if intercept else 0.0
         regressors = (covariates @ standardising)[:, :, None] * index_splines.design(index)[:, None]
         groups, rows = Groups.sorting(subject)
         data = Observations(values, None, rows, groups, regressors.reshape(len(index), -1)[rows])
-        shared = offset, smoother, Banded.of(smoother.design, float)
+        shared = subject, weight, offset, smoother, Banded.of(smoother.design, float)
         blocks = workers.map(gee.reduce, gee.split(data, index), *shared, label="Projecting curves")
         used = [block for block in blocks if len(block.places)]
-        return cls(used, smoother, index_splines, standardising, offset)
+        design = design and design.select(np.concatenate([block.subjects for block in used]))
+        return cls(used, smoother, index_splines, standardising, offset, design)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -99,7 +104,7 @@ class Problem:
             _transform(rotation.T, information),
             (rotation.T @ linear.reshape(len(rotation), -1)).ravel(),
             squares,
-            sum(int(np.sum(n_points - block.curves.n_missing)) for block in self.blocks),
+            sum(b.weight @ b.curves.groups.sum(n_points - b.curves.n_missing) for b in self.blocks),
             self._penalties(roughness),
         )
         _check_determined(equations)
@@ -125,6 +130,7 @@ class Problem:
             ),
             inverse,
             self._contrasts(),
+            self.design,
         )
         smoothing = _transform(rotation, stage.equations.smoothing_variance(solution))
         by_term = np.tensordot(self.standardising, inverse.reshape(n_terms, -1, len(inverse)), 1)
