@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import gmfpca
 from benchmarks.coverage.outcomes import Outcome, Setting, judge_terms
+from benchmarks.coverage.samples import SampledDesign, survey_options
 from benchmarks.coverage.truth import Design, bump, by_subject, by_visit, marking, no_effect
 
 TERMS = {
@@ -27,7 +28,9 @@ def _run(
 ) -> dict[str, Outcome]:
     study = design.draw(rng)
     formula = f"{study.formula} + {random}"
-    fit = gmfpca.fui(study.curves, formula, design.family, n_jobs=1, seed=1, **options)
+    fit = gmfpca.fui(
+        study.curves, formula, design.family, n_jobs=1, seed=1, **options, **survey_options(design)
+    )
     if design.family == "poisson" and random == SUBJECT and design.visit_variances:
         del study.terms["Intercept"]  # which then includes the visits' variation, with a warning
     return judge_terms(fit, study.terms)
@@ -75,6 +78,16 @@ SETTINGS = [
     _setting("Poisson, (1 | subject:visit)", COUNTS, VISIT, runs=100),
     _setting("Poisson, visit variation left out", COUNTS, runs=100),
     _setting("negative binomial", replace(NO_VISITS, family="negative_binomial"), runs=60),
+    _setting(
+        "survey of 300, Gaussian",
+        SampledDesign(n_subjects=600, n_points=30, covariates=TERMS),
+        runs=150,
+    ),
+    _setting(
+        "survey of 300, binary",
+        SampledDesign("binomial", 600, n_points=30, visit_variances=(), covariates=TERMS),
+        runs=100,
+    ),
     _setting("Gaussian, 30 subjects, 50 resamples", FEW, runs=60, n_boot=50),
 ]
 SETTINGS += [

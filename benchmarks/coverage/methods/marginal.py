@@ -7,6 +7,7 @@ import numpy as np
 
 import gmfpca
 from benchmarks.coverage.outcomes import Outcome, Setting, judge
+from benchmarks.coverage.samples import SampledDesign, survey_options
 from benchmarks.coverage.truth import Design, by_subject, by_visit, no_effect
 
 
@@ -25,7 +26,7 @@ SMALL = {"knots": 12, "index_knots": 3}
 
 def _run(design: Design, knots: dict[str, int], rng: np.random.Generator) -> dict[str, Outcome]:
     study = design.draw(rng)
-    fit = gmfpca.marginal(study.curves, "age", "null", n_jobs=1, **knots)
+    fit = gmfpca.marginal(study.curves, "age", "null", n_jobs=1, **knots, **survey_options(design))
     at = np.linspace(*fit.index_range, 11)
     mean = study.terms["Intercept"][:, None] + np.outer(study.terms["age"], at)
     return {
@@ -41,6 +42,12 @@ SETTINGS = [
     Setting(name, partial(_run, design, knots), runs)
     for name, design, knots, runs in [
         ("100 subjects", STANDARD, SMALL, 100),
+        (
+            "survey of 300",
+            SampledDesign(n_subjects=600, n_points=30, covariates=STANDARD.covariates),
+            SMALL,
+            60,
+        ),
         ("25 subjects", replace(STANDARD, n_subjects=25), SMALL, 150),
         ("25 subjects, default knots", replace(STANDARD, n_subjects=25), {}, 40),
         (
