@@ -80,10 +80,12 @@ class Calibration:
         covariates: np.ndarray,
         weight: np.ndarray,
         pulls: Iterable[np.ndarray],
+        growth: float = 1.0,
     ) -> np.ndarray:
         """Return what each subject does, through this calibration, to sums of the features.
 
-        Each sum is ``(pull * expected features).sum()``. The result is subjects x sums.
+        Each sum is ``(pull * expected features).sum()``. The result is subjects x sums. The
+        variance that comes through the covariance is multiplied by ``growth``.
         """
         fit = _Residuals.of(self, evidence, covariates, weight)
         excess, columns = fit.excess().reshape(len(weight), -1), []
@@ -91,7 +93,7 @@ class Calibration:
             # Only the part that the subject's own data leave open follows the calibration.
             open_part = pull - np.einsum("iab,ib->ia", fit.precision, pull @ self.covariance)
             by_effects = covariates @ fit.solve_effects(covariates.T @ open_part)
-            by_covariance = fit.solve_covariance(open_part.T @ fit.residual)
+            by_covariance = fit.solve_covariance(open_part.T @ fit.residual) * np.sqrt(growth)
             columns.append((by_effects * fit.residual).sum(axis=1) + excess @ by_covariance.ravel())
         return weight[:, None] * np.column_stack(columns)
 

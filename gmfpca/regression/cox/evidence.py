@@ -12,6 +12,7 @@ from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.regression.cox.spread import Contrasts, SpreadPrior
 from gmfpca.results.fit import Fit
 
+_FEWEST_REPEATS = 0.25  # a subject; with fewer, the levels are told apart by their shapes
 _SURE = 1e-9  # keeps a posterior variance inside (0, prior), which rounding can spoil
 
 
@@ -65,6 +66,17 @@ class Posteriors:
         visits = [Contrasts(groups, *own) for own in zip(learnt.T, squares.T, strict=True)]
         precision = root @ root.transpose(0, 2, 1)
         return cls(list(fit.features()), unit, scores[leading, top], precision, visits)
+
+    @property
+    def error_growth(self) -> float:
+        """How much the estimated variation between visits adds to a calibration's variance.
+
+        A true variance is the total less the error's, and a calibration answers to both alike.
+        The total rests on the subjects, and the error's on their repeated visits.
+        """
+        if not self.visits:
+            return 1.0
+        return 1 + 1 / max(self.visits[0].groups.sizes.mean() - 1, _FEWEST_REPEATS)
 
     def contrasts(self, name: str) -> Contrasts:
         """Return what bears on one of the SDs."""

@@ -57,6 +57,7 @@ class Calibrated:
     regressors: np.ndarray
     evidence: Evidence
     weight: np.ndarray
+    growth: float  # of the calibration's variance, for the error of the fit's own variances
 
     @classmethod
     def learn(
@@ -77,7 +78,17 @@ class Calibrated:
         )
         units = posteriors.units[np.isin(posteriors.names, names)]
         calibration = Calibration.learn(evidence, regressors, weight)
-        return cls(names, units, rotation, priors, calibration, regressors, evidence, weight)
+        return cls(
+            names,
+            units,
+            rotation,
+            priors,
+            calibration,
+            regressors,
+            evidence,
+            weight,
+            posteriors.error_growth,
+        )
 
     def _posterior(self, evidence: Evidence, regressors: np.ndarray) -> tuple[np.ndarray, ...]:
         mean, error = self.calibration.posterior(evidence, regressors)
@@ -105,7 +116,9 @@ class Calibrated:
     def influences(self, pulls: Iterable[np.ndarray]) -> np.ndarray:
         """Return each subject's influence on each ``(pull * expected features).sum()``."""
         scaled = (pull * self.units for pull in pulls)
-        return self.calibration.influences(self.evidence, self.regressors, self.weight, scaled)
+        return self.calibration.influences(
+            self.evidence, self.regressors, self.weight, scaled, self.growth
+        )
 
 
 def _orthonormalising(covariates: np.ndarray) -> np.ndarray:

@@ -76,8 +76,8 @@ class CoxResult:
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors of the coefficients."""
-        return pd.Series(np.sqrt(np.diag(self.covariance)), self.coefficients.index, name="se")
+        """The standard errors of the coefficients; NaN where too few subjects support a test."""
+        return pd.Series(self._wald.se, self.coefficients.index, name="se")
 
     @property
     def table(self) -> pd.DataFrame:

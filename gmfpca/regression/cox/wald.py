@@ -1,6 +1,6 @@
 """Tests and intervals of single coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -34,10 +34,13 @@ class Wald:
         )
 
     def only(self, supported: np.ndarray) -> "Wald":
-        """Blank what concerns the other coefficients."""
-        blank = np.where(supported, 1.0, np.nan)
-        covariance = self.covariance * np.outer(blank, blank)
-        return Wald(covariance, self.null_se * blank, self.unit_error, self.freedom)
+        """Withhold the tests and intervals of the other coefficients."""
+        return replace(self, null_se=np.where(supported, self.null_se, np.nan))
+
+    @property
+    def se(self) -> np.ndarray:
+        """The standard errors, of those that support a test."""
+        return np.where(np.isnan(self.null_se), np.nan, np.sqrt(np.diag(self.covariance)))
 
     def limits(self, coefficients: np.ndarray, level: float) -> np.ndarray:
         """Return the lower and the upper limits, which exclude zero just when the test does."""
