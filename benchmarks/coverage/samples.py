@@ -42,5 +42,7 @@ class SampledDesign(Design):
 
 def survey_options(design: Design) -> dict[str, "gmfpca.Survey"]:
     """Return the argument that a method needs for a design's curves."""
-    sampled = isinstance(design, SampledDesign)
-    return {"survey": gmfpca.Survey("weight", "stratum", "psu")} if sampled else {}
+    if not isinstance(design, SampledDesign):
+        return {}
+    units = {str(stratum): UNITS_A_STRATUM for stratum in range(N_STRATA)}  # some may keep nobody
+    return {"survey": gmfpca.Survey("weight", "stratum", "psu", units=units)}
