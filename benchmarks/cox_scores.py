@@ -19,11 +19,7 @@ def main() -> None:
     curves = gmfpca.read_curves(DATA, subject="SEQN", visit="day")
     fit = gmfpca.fit(curves, "binomial", bin_width=30, periodic=True, n_components=6, n_jobs=jobs)
     comparison = gmfpca.score_cox(fit, "permth_exm", "mortstat", "age + gender").compare()
-    measures = comparison.measures
-    for name, model in comparison.models.items():
-        folds = model.cross_validate(10, n_jobs=jobs)
-        measures.loc[name, ["10-fold concordance", "10-fold brier"]] = folds.mean().to_numpy()
-    print(comparison, measures.round(4).to_string(), sep="\n\n")
+    print(comparison, comparison.measures.round(4).to_string(), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """How well `functional_cox` recovers the four known surfaces of the additive model's paper.
 
 Errors are mean squared errors over the surface, as a share of the true surface's mean square:
-"error" is the median over the replicates, and "bias" that of the average estimate. Coverage is
-the share of cells and replicates whose pointwise 95% interval holds the truth.
+"error" is the median over the replicates, and "bias" that of the average estimate.
 """
 
 import argparse
@@ -33,7 +32,6 @@ def nhanes_model() -> Any:
 def study(surface: str, n_subjects: int, replicates: int, like: Any) -> dict[str, float]:
     """Fit both models to each replicate of one surface."""
     errors: dict[str, list[np.ndarray]] = {model: [] for model in MODELS}
-    covered = []
     for seed in range(replicates):
         simulated = gmfpca.simulate_survival(surface, n_subjects=n_subjects, like=like, seed=seed)
         truth = simulated.truth.surface
@@ -42,13 +40,11 @@ def study(surface: str, n_subjects: int, replicates: int, like: Any) -> dict[str
             fit = gmfpca.functional_cox(simulated.curves, "time", "event", model=model)
             error = (fit.surface(truth.columns) - truth).to_numpy()
             errors[model].append(error / size)
-            if model == "additive":
-                covered.append(np.abs(error) < 1.96 * fit.surface_se(truth.columns).to_numpy())
     row = {}
     for model, found in errors.items():
         row[f"{model} error"] = np.median(np.mean(np.square(found), axis=(1, 2)))
         row[f"{model} bias"] = np.mean(np.mean(found, axis=0) ** 2)
-    return row | {"additive coverage": np.mean(covered)}
+    return row
 
 
 def main() -> None:

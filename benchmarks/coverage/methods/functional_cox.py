@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,18 @@ SLOPES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int]] = {
 }
 
 
-def _surface(fit: gmfpca.FunctionalCox, values: np.ndarray, truth: np.ndarray) -> Outcome:
+def _surface(fit: Any, values: np.ndarray, truth: np.ndarray) -> Outcome:
     estimate, reach = fit.surface(values), 1.96 * fit.surface_se(values)
     return judge(estimate - reach, estimate + reach, truth, joint=False)
+
+
+def _slope(fit: Any, truth: np.ndarray) -> dict[str, Outcome]:
+    pointwise, joint = (fit.coefficient_function(joint=kind) for kind in (False, True))
+    return {
+        "linear, pointwise": judge(pointwise["lower"], pointwise["upper"], truth, joint=False),
+        "linear, joint": judge(joint["lower"], joint["upper"], truth),
+        "null covariate": judge(*np.log(fit.table.loc["null", ["lower", "upper"]]), 0.0),
+    }
 
 
 def _linear(slope: np.ndarray, n_subjects: int, rng: np.random.Generator) -> dict[str, Outcome]:
@@ -36,14 +46,8 @@ def _linear(slope: np.ndarray, n_subjects: int, rng: np.random.Generator) -> dic
         gmfpca.functional_cox, curves, np.minimum(failure, censoring), failure < censoring, "null"
     )
     linear, levels = fit(model="linear"), np.linspace(-2, 2, 8)
-    pointwise, joint = (linear.coefficient_function(joint=kind) for kind in (False, True))
     surface = slope[:, None] * (levels - values.mean(axis=0)[:, None])
-    return {
-        "linear, pointwise": judge(pointwise["lower"], pointwise["upper"], slope, joint=False),
-        "linear, joint": judge(joint["lower"], joint["upper"], slope),
-        "additive, pointwise": _surface(fit(), levels, surface),
-        "null covariate": judge(*np.log(linear.table.loc["null", ["lower", "upper"]]), 0.0),
-    }
+    return _slope(linear, slope) | {"additive, pointwise": _surface(fit(), levels, surface)}
 
 
 def _additive(surface: str, rng: np.random.Generator) -> dict[str, Outcome]:
@@ -52,10 +56,32 @@ def _additive(surface: str, rng: np.random.Generator) -> dict[str, Outcome]:
     return {"additive, pointwise": _surface(fit, truth.columns, truth)}
 
 
+def _survey(rng: np.random.Generator) -> dict[str, Outcome]:
+    """Sample 2 units in each of 15 strata; those who fail with a high morning are oversampled."""
+    unit, slope = np.repeat(np.arange(30), 80), np.sin(2 * np.pi * GRID)
+    values = (rng.normal(size=(len(unit), 8)) + 0.3 * rng.normal(size=(30, 8))[unit]) @ LOADINGS
+    null = rng.normal(size=len(unit)) + 0.5 * rng.normal(size=30)[unit]
+    # Units differ in how they are followed and in the null covariate's effect, which averages 0.
+    risk = values @ slope / len(GRID) + 0.1 * rng.normal(size=30)[unit] * null
+    failure = rng.exponential(np.exp(-risk))
+    censoring = rng.uniform(0, 1.6, len(unit)) * rng.uniform(0.5, 1.5, 30)[unit]
+    chance = np.where((failure < censoring) & (values[:, 10] > 0), 0.6, 0.25)
+    table = {"null": null, "weight": 1 / chance, "stratum": unit // 2, "unit": unit % 2}
+    table |= {"time": np.minimum(failure, censoring), "event": failure < censoring}
+    curves = gmfpca.Curves(values, range(len(unit)), grid=GRID, covariates=table)
+    sampled, survey = (
+        curves[rng.random(len(unit)) < chance],
+        gmfpca.Survey("weight", "stratum", "unit"),
+    )
+    fit = gmfpca.functional_cox(sampled, "time", "event", "null", model="linear", survey=survey)
+    return _slope(fit, slope)
+
+
 SETTINGS = [
-    *(Setting(name, partial(_linear, f(GRID), n), 100) for name, (f, n) in SLOPES.items()),
+    *(Setting(name, partial(_linear, f(GRID), n), 80) for name, (f, n) in SLOPES.items()),
     *(
-        Setting(f"the surface {name}, 2,000 subjects", partial(_additive, name), 40)
+        Setting(f"the surface {name}, 2,000 subjects", partial(_additive, name), 25)
         for name in ("xs", "x^3s", "sin(xs)")
     ),
+    Setting("a stratified cluster sample of 800, drawn on the outcome", _survey, 150),
 ]

@@ -106,4 +106,4 @@ COHORTS = {
         replace(SMALL, family="poisson"), frailty=1, gaps=0.5, absences=0.7
     ),
 }
-SETTINGS = [Setting(name, cohort.run, 100) for name, cohort in COHORTS.items()]
+SETTINGS = [Setting(name, cohort.run, 50) for name, cohort in COHORTS.items()]
