@@ -32,6 +32,11 @@ def model_notes(
             "differences there are large on the link scale, and can dominate the leading "
             "components and their eigenvalues; calibrate the fit."
         )
+    if refinement and not len(model.variances):
+        notes.append(
+            "The data hold 0 components at the subject level, and none at any other: the curves "
+            "differ by no more than their noise."
+        )
     if estimate.bounded:
         notes.append(
             f"Eigenvalues were held at their bound of {model.variances.max():.3g}: the components "

@@ -57,19 +57,21 @@ def penalised_step(
     Functions with the same ``group`` number share a penalty weight. ``ridge`` is the centre and
     precision of a weak normal prior on every coefficient, which keeps the step finite where the
     data separate. Each function may also hold standard normal multiples of the rows of ``free``,
-    which escape the penalty.
+    which escape the penalty; it is one matrix for all groups, or one for each.
     """
     n_functions, size = current.shape
     free = np.empty((0, size)) if free is None else free
     values, axes = (part[: splines.penalty_rank] for part in np.linalg.svd(splines.bends())[1:])
     members = np.bincount(group)
+    free = np.broadcast_to(free, (len(members), *free.shape[-2:]))
     curvature = np.diag(hessian).reshape(current.shape).mean(axis=1)
     information = np.bincount(group, curvature) / members + ridge[1]
     smoothing = information if smoothing is None else smoothing
     target = gradient.ravel() + hessian @ current.ravel() + ridge[1] * ridge[0].ravel()
     for _ in range(updates + 1):
         priors = zip(
-            *(_prior(values**2, axes.T, weight, free) for weight in smoothing), strict=True
+            *(_prior(values**2, axes.T, *own) for own in zip(smoothing, free, strict=True)),
+            strict=True,
         )
         precisions, forms, ranks = (np.array(part)[group] for part in priors)
         penalty = linalg.block_diag(*precisions)

@@ -13,6 +13,9 @@ from gmfpca.scores.posterior import Evaluated
 from gmfpca.scores.problem import Problem
 
 _FIRST_UPDATES = 5  # of the smoothness, which afterwards takes one a step
+# A function may hold about this much of each other eigenfunction, free of its penalty. Otherwise
+# a smooth one's penalty would fight the rotation that mixes a rough one into it, round after round.
+_FREE_SHARE = 0.1
 
 
 class Slopes(NamedTuple):
@@ -48,15 +51,18 @@ def function_step(
     blocks = model.banded.dense(slopes.hessian).reshape(count, count, size, size)
     hessian = blocks.transpose(0, 2, 1, 3).reshape(count * size, -1)
     own = problem.smoothing_group.max() + 1 + np.arange(len(model.loadings))
+    group = np.append(problem.smoothing_group, own)
+    others = np.arange(group.max() + 1)[:, None] != own
     step = penalised_step(
         current,
         slopes.gradient,
         hessian,
         problem.smoother.splines,
-        np.append(problem.smoothing_group, own),
+        group,
         smoothing,
         problem.ridge(count),
         _FIRST_UPDATES if smoothing is None else 0,
+        _FREE_SHARE * others[:, :, None] * model.loadings,
     )
     return step, hessian
 

@@ -1,10 +1,13 @@
-"""The default and the refined fit against known truths."""
+"""The paper's method and the default fit against known truths."""
+
+from functools import partial
 
 import numpy as np
 import pytest
 
 import gmfpca
-from benchmarks.truths import ise, mse
+from benchmarks.truths import ise, mse, oracle
+from tests.helpers.fits import PAPER
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
@@ -23,8 +26,22 @@ def test_the_papers_simulation(family, case, most):
     errors = []
     for seed in range(3):
         data = simulate(family, 500, 10, seed, case=case)
-        errors.append(mse(gmfpca.fit(data.curves, family, n_components=4), data.truth))
+        errors.append(mse(gmfpca.fit(data.curves, family, n_components=4, **PAPER), data.truth))
     assert np.mean(errors) <= most
+
+
+@pytest.mark.parametrize(("family", "case"), [("binomial", 2), ("poisson", 1)])
+def test_the_default_finds_the_papers_components_and_nears_the_oracle(family, case):
+    data = simulate(family, case=case)
+    fit = gmfpca.fit(data.curves, family)
+    assert fit.inflation == 1
+    assert [len(level.eigenvalues) for level in fit.levels.values()] == [4, 4]
+    assert mse(fit, data.truth) < 1.04 * mse(oracle(fit, data.truth), data.truth)
+
+
+def test_a_straight_eigenfunction_beside_a_rough_one_converges():
+    curves = gmfpca.simulate("binomial", n_subjects=100, n_visits=4, n_points=101, case=2, seed=0)
+    assert gmfpca.fit(curves.curves, "binomial").diagnostics["refinement"]["rounds"] < 40
 
 
 def test_eigenvalues_mean_and_intervals_are_calibrated():
@@ -40,13 +57,12 @@ def test_eigenvalues_mean_and_intervals_are_calibrated():
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_refinement_does_not_depend_on_the_bin_width(family):
-    data = simulate(family)
-    default = gmfpca.fit(data.curves, family, n_components=4, bin_width=0.2)
+    data = simulate(family, 200, 5)
+    paper = gmfpca.fit(data.curves, family, n_components=4, bin_width=0.2, **PAPER)
     wide, narrow = (
-        gmfpca.fit(data.curves, family, n_components=4, bin_width=width, refine=True)
-        for width in (0.2, 0.02)
+        gmfpca.fit(data.curves, family, n_components=4, bin_width=width) for width in (0.2, 0.02)
     )
-    assert ise(default, data.truth).max() > 1.5
+    assert ise(paper, data.truth).max() > 1.5
     assert ise(wide, data.truth).max() < 0.1
     assert mse(wide, data.truth) == pytest.approx(mse(narrow, data.truth), rel=0.01)
     for level in wide.levels.values():
@@ -64,17 +80,15 @@ def test_refinement_helps_with_rare_events():
     assert mse(refined, data.truth) < 0.97 * mse(default, data.truth)
 
 
-def test_refinement_does_not_inflate_real_nights(shared):
-    curves = gmfpca.read_curves(shared / "data/nhanes_active_50plus.csv.gz", "SEQN", "day")[:1500]
-    default, refined = (
-        gmfpca.fit(curves, "binomial", bin_width=30, periodic=True, n_components=4, refine=refine)
-        for refine in (False, True)
-    )
-    largest = [fit.levels["subject"].eigenvalues.max() for fit in (default, refined)]
+def test_uncalibrated_refinement_stops_before_it_inflates_real_nights(shared):
+    curves = gmfpca.read_curves(shared / "data/nhanes_active_50plus.csv.gz", "SEQN", "day")[:1000]
+    fit = partial(gmfpca.fit, curves, "binomial", bin_width=30, periodic=True, n_components=4)
+    paper = fit(**PAPER)
+    with pytest.warns(gmfpca.FitWarning, match="began to inflate"):
+        refined = fit(calibrate=False)
+    largest = [own.levels["subject"].eigenvalues.max() for own in (paper, refined)]
     assert largest[1] < 3 * largest[0]
-    assert refined.mean.min() > default.mean.min() - 4
-    record = refined.diagnostics["refinement"]
-    assert record["loss_after"] <= record["loss_before"]
+    assert refined.mean.min() > paper.mean.min() - 4
 
 
 @pytest.mark.parametrize("theta", [0.5, 4.0])
@@ -82,8 +96,8 @@ def test_negative_binomial_recovers_its_dispersion_and_beats_poisson(theta):
     data = simulate("negative_binomial", 150, 4, dispersion=theta, intercept=1.0)
     fit = gmfpca.fit(data.curves, "negative_binomial", n_components=4, refine=theta > 1)
     assert fit.dispersion == pytest.approx(theta, rel=0.1)
-    with pytest.warns(gmfpca.FitWarning, match="overdispersed.*negative_binomial"):
-        poisson = gmfpca.fit(data.curves, "poisson", n_components=4)
+    with pytest.warns(gmfpca.FitWarning, match="overdispersed.*calibrate the fit"):
+        poisson = gmfpca.fit(data.curves, "poisson", n_components=4, **PAPER)
     assert mse(fit, data.truth) < mse(poisson, data.truth)
 
 
@@ -97,11 +111,11 @@ def test_negative_binomial_on_poisson_counts_finds_little_overdispersion():
 def test_the_coarse_start_and_the_acceleration_change_only_the_path(family, monkeypatch):
     made = gmfpca.simulate(family, n_subjects=60, n_visits=3, n_points=700, intercept=-3, seed=0)
     curves = made.curves.mask(np.random.default_rng(0).random((180, 700)) < 0.1)
-    quick = gmfpca.fit(curves, family, n_components=3)
+    quick = gmfpca.fit(curves, family, n_components=3, **PAPER)
     monkeypatch.setattr("gmfpca.scores.step.coarsened", lambda problem, model: (problem, model))
     monkeypatch.setattr("gmfpca.scores.approximate._NEAR", 0)
     monkeypatch.setattr("gmfpca.scores.approximate._TOLERANCE", 2e-4)
-    plain = gmfpca.fit(curves, family, n_components=3)
+    plain = gmfpca.fit(curves, family, n_components=3, **PAPER)
     rounds = [fit.diagnostics["global_model"]["rounds"] for fit in (quick, plain)]
     assert rounds[0] < rounds[1] and plain.diagnostics["global_model"]["converged"]
     np.testing.assert_allclose(quick.linear_predictor(), plain.linear_predictor(), atol=0.03)

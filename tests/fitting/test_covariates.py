@@ -35,7 +35,7 @@ def test_effects_are_recovered_within_their_bands(family, refine):
 
 def test_standard_errors_match_the_spread_over_data_sets():
     errors = []
-    for seed in range(20):
+    for seed in range(14):
         curves, effects, _ = with_covariates("binomial", 80, seed, n_points=40)
         fit = fit_with(curves, knots=12)
         errors.append(

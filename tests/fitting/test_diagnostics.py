@@ -33,7 +33,7 @@ def test_repeated_cells_are_found_as_leftover_correlation():
     curves = simulate("binomial").curves
     repeated = gmfpca.Curves(np.repeat(curves.values, 4, axis=1), curves.subject)
     with pytest.warns(gmfpca.FitWarning, match="score SDs and intervals are too small"):
-        fit = gmfpca.fit(repeated, "binomial", n_components=4)
+        fit = gmfpca.fit(repeated, "binomial", n_components=4, calibrate=False)
     checks = gmfpca.check_model(fit)
     assert checks.correlation == pytest.approx(0.75, abs=0.06)
     assert checks.sd_inflation == pytest.approx(2, abs=0.3)
@@ -50,13 +50,14 @@ def test_extra_zeros_show():
 
 def test_a_bin_that_blurs_the_components_is_not_recommended():
     curves = simulate("binomial", 200, 101).curves
-    comparison = gmfpca.compare_bin_widths(curves, "binomial", [0.04, 8, 0.3], n_components=4)
+    options = {"n_components": 4, "refine": False}
+    comparison = gmfpca.compare_bin_widths(curves, "binomial", [0.04, 8, 0.3], **options)
     table = comparison.table
     assert comparison.recommended in (0.04, 8)
     assert table["points"].tolist() == [7, 9, 33]
     assert table["recommended"].sum() == 1
     assert table["held_out_loss"].idxmax() == table["visit_agreement"].idxmin() == 0.3
-    alone = gmfpca.fit(curves, "binomial", bin_width=8, n_components=4)
+    alone = gmfpca.fit(curves, "binomial", bin_width=8, **options)
     np.testing.assert_array_equal(comparison.fits[8].linear_predictor(), alone.linear_predictor())
     assert table["visit_sssod"].iloc[1] == pytest.approx(alone.levels["visit"].sssod.mean())
     assert f"Recommended bin width: {comparison.recommended}" in repr(comparison)
@@ -73,7 +74,7 @@ def test_bad_comparisons_are_refused(widths, options, message):
 
 def test_an_sssod_ceiling_drops_the_rough_components():
     curves = simulate("poisson").curves
-    level = gmfpca.fit(curves, "poisson", n_components=4).levels["subject"]
+    level = gmfpca.fit(curves, "poisson", n_components=4, refine=False).levels["subject"]
     ceiling = np.sqrt(level.sssod[2] * level.sssod[3])
     fit = gmfpca.fit(curves, "poisson", n_components=4, max_sssod=(ceiling, None))
     assert [len(level.eigenvalues) for level in fit.levels.values()] == [2, 4]

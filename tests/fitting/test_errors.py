@@ -68,7 +68,7 @@ def test_an_infinity(value):
     [
         (
             {"visit": [1, 2, 3, 1, 2, 2] * 2},
-            "Subject b, visit 2 is repeated, in rows 4 and 5.*remove",
+            "Subject b, visit 2 is repeated, in rows 4 and 5.*[Rr]emove",
         ),
         ({"subject": [*SUBJECT[:11], None]}, "subject label.*missing in row 11.*fill it in"),
         ({"visit": [np.nan, *VISIT[1:]]}, "visit label.*missing in row 0.*fill it in"),
@@ -118,7 +118,7 @@ def test_a_bin_wider_than_the_domain(call, width):
     [
         *[("fit", "bin_width", value) for value in (0, -1, np.nan, True, "5%", None)],
         *[("fit", "n_components", value) for value in (0, 2.5, (1, 2, 3), "all")],
-        *[("fit", "explained", value) for value in (0, 95, None)],
+        *[("fit", "explained", value) for value in (0, 95)],
         ("fit", "local", "lme4"),
         ("fit", "knots", 0),
         ("fit", "max_sssod", -1),
@@ -149,7 +149,6 @@ def test_centres_off_the_grid(centres):
         (with_cell(1, trials=VISIT), "poisson", {}, "have trials.*leave trials out"),
         (with_cell(1, exposure=VISIT), "poisson", {"local": "statsmodels"}, "use local='native'"),
         (CURVES, "negative_binomial", {"local": "statsmodels"}, "use local='native'"),
-        (CURVES, "gaussian", {"refine": True}, "leave it out"),
         (CURVES, "binomial", {"formula": "visit", "visit_effects": True}, "collinear with visit"),
     ],
 )

@@ -63,7 +63,7 @@ def test_components_are_those_of_the_dense_covariances(weight, periodic, monkeyp
 def test_scores_are_the_dense_best_linear_predictions(missing):
     y = values()
     y[np.random.default_rng(1).random(y.shape) < missing] = np.nan
-    fit = gmfpca.mfpca(gmfpca.Curves(y, SUBJECT), n_components=2, knots=10)
+    fit = gmfpca.mfpca(gmfpca.Curves(y, SUBJECT), n_components=2, knots=10, calibrate=False)
     upper, lower = fit.levels.values()
     for subject in range(6):
         rows = np.flatnonzero(subject == SUBJECT)

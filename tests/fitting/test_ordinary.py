@@ -1,6 +1,6 @@
 """Ordinary data that must just work: each fit has to recover what generated the curves.
 
-Gaussian curves go through `mfpca`'s code, the others through the four steps.
+Gaussian curves start from `mfpca`, the others from the local fits.
 """
 
 import tracemalloc
@@ -95,7 +95,7 @@ def test_unequal_numbers_of_visits_and_subjects_with_one(family):
     fit = data.fit()
     data.check(fit)
     spread = fit.levels["subject"].score_sd[1].to_numpy()
-    assert spread[0::5].mean() > 2 * spread[4::5].mean()
+    assert spread[0::5].mean() > 1.3 * spread[4::5].mean()  # all share the functions' error
 
 
 @FAMILIES
@@ -152,7 +152,8 @@ def test_all_zero_and_all_one_curves(family):
     values, zeros, ones = data.curves.values.copy(), [0, 1, 2, 3, 9], [4, 5, 6, 7, 13]
     values[zeros], values[ones] = 0, 1
     data.curves = data.curves.with_values(values)
-    fit = data.fit(n_components=(3, 2))  # these curves add a constant subject component
+    with pytest.warns(gmfpca.FitWarning, match="5 curves are all zero"):
+        fit = data.fit(n_components=(3, 2))  # these curves add a constant subject component
     assert fit.fitted(zeros).mean() < 0.08
     assert fit.fitted(ones).mean() == pytest.approx(1, abs=0.08)
     assert data.error(fit, np.s_[16:]) < LARGEST_ERROR[family]
@@ -216,10 +217,10 @@ def test_rare_events(family):
 def test_more_components_asked_for_than_the_data_hold(family):
     data = known(family, sizes=[3] * 60, grid=40)
     with pytest.warns(gmfpca.FitWarning) as caught:
-        fit = data.fit(n_components=50)
+        fit = data.fit(n_components=50, knots=12)
     for name, level in fit.levels.items():
         count = len(level.eigenvalues)
-        assert 2 <= count <= 30
+        assert 2 <= count <= 15
         message = f"{count} components at the {name} level, fewer than the 50 asked for"
         assert any(message in str(warning.message) for warning in caught)
     assert data.error(fit) < 2.5 * LARGEST_ERROR[family]

@@ -10,6 +10,7 @@ import gmfpca
 from gmfpca import Curves
 
 LABELS = [r"$\nonsense{$", "<b>A&B</b>", "_café"]
+PAPER = {"calibrate": False, "refine": False}
 OPTIONS = {"bin_width": 4, "n_components": 2}
 
 

@@ -31,6 +31,7 @@ CASES = {
     "no_subject_component": ("poisson", "default", (0, 2), False),
     "no_visit_component": ("binomial", "default", (2, 0), False),
 }
+INFLATIONS = {"poisson": 2.5, "trials": 3.0, "negative_binomial": 2.0, "gaussian": 4.0}
 
 
 def require_cmdstan():
@@ -74,7 +75,9 @@ def case(name):
     with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
         counts = np.broadcast_to(components, 2)
         options |= {"n_components": np.maximum(counts, 1).tolist(), "bin_width": 2}
-        fit = gmfpca.fit(curves, family, **options)
+        fit = gmfpca.fit(curves, family, calibrate=False, **options)
+        if name in INFLATIONS:
+            fit = gmfpca.predict(replace(fit, inflation=INFLATIONS[name]), curves)
     levels = dict(fit.levels)
     for level in (level for level, count in zip(levels, counts, strict=False) if not count):
         fields = vars(levels[level]).items()
@@ -115,4 +118,6 @@ def plain_law(fit, draw):
 
 def plain_log_likelihood(fit, draw):
     law = plain_law(fit, draw)
-    return (law.logpdf if fit.family == "gaussian" else law.logpmf)(fit.curves.values)
+    return (law.logpdf if fit.family == "gaussian" else law.logpmf)(
+        fit.curves.values
+    ) / fit.inflation

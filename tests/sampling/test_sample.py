@@ -12,8 +12,10 @@ from scipy import stats
 
 import gmfpca
 from benchmarks import sampler_calibration
+from benchmarks.coverage.truth import Design
 from gmfpca.results.arviz_compat import arviz, to_groups
 from gmfpca.sampling.function import _ENGINES
+from tests.helpers.bouts import fitted
 from tests.helpers.sampling import CASES, PRIORS, case, plain_law, plain_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
@@ -53,7 +55,7 @@ def test_score_intervals_cover_given_the_true_functions(family):
 def test_gaussian_posterior_matches_quadrature(name):
     """With a component a level, the eigenvalues' marginal posterior can be put on a grid."""
     made = gmfpca.simulate("gaussian", n_subjects=12, n_visits=2, n_points=20, case=2, seed=1)
-    fit, (prior, law) = gmfpca.mfpca(made.curves, n_components=1), PRIORS[name]
+    fit, (prior, law) = gmfpca.mfpca(made.curves, n_components=1, calibrate=False), PRIORS[name]
     phi, psi = (level.eigenfunctions.to_numpy() for level in fit.levels.values())
     basis = np.hstack([np.vstack([phi, phi]), np.kron(np.eye(2), psi)])
     pull = (made.curves.values - fit.mean.to_numpy()).reshape(12, -1) @ basis / fit.noise_variance
@@ -104,6 +106,27 @@ def test_levels_are_the_moments_of_the_labelled_draws(name):
             np.testing.assert_allclose(level.eigenvalues, draws[f"{key}_eigenvalue"].mean(over))
     assert np.isfinite(result.fitted()).all()
     assert np.corrcoef(result.linear_predictor().flat, fit.linear_predictor().flat)[0, 1] > 0.98
+
+
+def test_a_calibrated_posterior_agrees_with_its_fit_and_replicates_its_bouts():
+    fit = fitted("binomial")
+    options = {"chains": 2, "tune": 50, "draws": 100, "seed": 1, "max_gigabytes": 0.01}
+    result = gmfpca.sample(fit, posterior_predictive=True, **options)
+    assert result.diagnostics["sampler"]["prior"] == "half_cauchy(0, 1)"
+    for name, level in fit.levels.items():
+        np.testing.assert_allclose(result.levels[name].score_sd.mean(), level.score_sd.mean(), 0.05)
+    replicate = to_groups(result.idata)["posterior_predictive"]["y"][0, 0].values
+    changes = [np.mean(np.diff(y) != 0) for y in (replicate, fit.curves.values.ravel())]
+    assert changes[0] == pytest.approx(changes[1], rel=0.04)
+
+
+def test_the_default_prior_leaves_small_eigenvalues_to_the_data():
+    design = Design("poisson", 60, level=1, subject_variances=(0.1,), visit_variances=(0.02,))
+    fit = gmfpca.fit(design.draw(np.random.default_rng(0)).curves, "poisson", n_components=1)
+    default, paper = (gmfpca.sample(fit, prior=own, **SHORT) for own in (None, gmfpca.Prior()))
+    for name, level in fit.levels.items():
+        assert default.levels[name].eigenvalues[1] == pytest.approx(level.eigenvalues[1], rel=0.15)
+        assert paper.levels[name].eigenvalues[1] > 1.25 * level.eigenvalues[1]
 
 
 def test_seed_alone_decides_the_draws():
@@ -175,6 +198,8 @@ def test_log_likelihood_and_replicates_follow_the_plain_law(name):
     np.testing.assert_allclose(by_curve[1, 7], plain.sum(axis=1)[kept], rtol=1e-5)
     assert list(by_curve["curve_subject"].values) == list(fit.curves.subject[kept])
 
+    if fit.inflation > 1:  # its replicates are borrowed, and tested with `impute`
+        return
     rng, levels = np.random.default_rng(0), []
     for k in range(10):  # the randomised probability integral transform is uniform
         law, drawn = plain_law(fit, cells["posterior"].isel(chain=0, draw=k)), np.zeros(seen.shape)
@@ -274,7 +299,7 @@ def test_progress_bar(capsys):
         ({"grid_step": 21}, "leaves one of 21 points"),
         ({"log_likelihood": "subject"}, "log_likelihood='subject'"),
         ({"max_gigabytes": 1e-6}, "fewer than 4 draws a chain; raise it to"),
-        ({"engine": "pymc", "draws": 10**7}, "would hold 52 GB"),
+        ({"engine": "pymc", "draws": 10**6}, "would hold 6 GB"),
         ({"engine": "pymc", "client": object()}, "runs on one machine"),
     ],
 )

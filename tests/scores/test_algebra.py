@@ -140,7 +140,7 @@ def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
     bands = np.tile(model.variance_bands(covariance[None]), (6, 1))
     loadings = model.loadings @ basis.T
     variance = np.einsum("pk,pq,qk->k", loadings, covariance, loadings)
-    cells = load_cells(block, model.family, THETA, real)
+    cells = load_cells(block, model, real)
     first = block.design @ model.fixed
     second = first + np.linspace(-0.5, 0.5, basis.shape[1])
     found, other = (
@@ -158,7 +158,7 @@ def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
 
 def test_the_pass_over_cells_refuses_an_unknown_form():
     block, model, _ = problem("poisson")
-    cells = load_cells(block, model.family, THETA, np.float64)
+    cells = load_cells(block, model, np.float64)
     bands = np.zeros((6, len(model.banded.first)))
     with pytest.raises(NotImplementedError, match="form"):
         expect(99, model.banded, cells, block.design @ model.fixed, bands)
