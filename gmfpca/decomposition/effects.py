@@ -14,6 +14,7 @@ from scipy import linalg
 from gmfpca.decomposition.projected import GaussianModel, Projected, factorised
 from gmfpca.inference.sandwich import Equations, sandwich
 from gmfpca.inference.smoothing import bias_root, shrink
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers, add_up
 
@@ -71,7 +72,7 @@ class _Imputation:
 
     def total(self) -> np.ndarray:
         """Return the information lost by all subjects together."""
-        design, size = self.design, self.banded.size
+        design, size = self.groups.weighed(self.design, 0.5), self.banded.size
         sides = self.to_gaps, self.to_scores
         left, right = (side[:, :, self.n_top :] for side in sides)
         own = self.banded.dense(self.gaps) - left @ right.swapaxes(1, 2)
@@ -99,10 +100,10 @@ def _run(
         product = cross @ (by_term.reshape(-1, len(whole)) @ whole).reshape(by_term.shape)
         if imputation:
             product[imputation.subjects] -= imputation.times(by_term[imputation.subjects])
-        return product.reshape(vectors.shape)
+        return groups.weighed(product.reshape(vectors.shape))
 
     scores = groups.cross(design, residuals).reshape(len(groups), -1)
-    return task(Equations(scores, information))
+    return task(Equations(groups.weighed(scores), information))
 
 
 def effect_errors(
@@ -114,10 +115,11 @@ def effect_errors(
     smoother: Smoother,
     contrasts: np.ndarray,
     workers: Workers,
+    survey: SampleDesign | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean squared error of the spline coefficients, and the contrasts' freedom.
 
-    ``residuals`` holds each block's coordinates, ``unscaled`` is the inverse of X'X, and ``model``
+    ``residuals`` holds each block's coordinates, ``unscaled`` is the inverse of X'WX, and ``model``
     is the one that imputed.
     """
     change, kept = smoother.to_coefficients, np.minimum(effects.kept, _MOST_KEPT)
@@ -131,6 +133,9 @@ def effect_errors(
     to_products = smoother.orthonormal.T @ smoother.design
     products = [part @ to_products for part in residuals]
     found = sandwich(
-        lambda task: workers.map(_run, blocks, model, task, states=products), inverse, contrasts
+        lambda task: workers.map(_run, blocks, model, task, states=products),
+        inverse,
+        contrasts,
+        survey,
     )
     return found.covariance + bias @ bias.T, found.freedom

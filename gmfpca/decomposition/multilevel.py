@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,20 +42,20 @@ class Basis:
         return np.concatenate([self.subject.eigenvalues, self.visit.eigenvalues])
 
 
-def subject_weights(sizes: np.ndarray, weight: str) -> np.ndarray:
+def subject_weights(sizes: np.ndarray, weight: str, survey: Any = 1.0) -> np.ndarray:
     """Return subjects x 2 weights: of a curve, and of its deviation from its subject's mean.
 
     The first makes the total covariance; the second the within-subject one, to which a subject
-    with one visit adds nothing.
+    with one visit adds nothing. Each subject counts as often as its ``survey`` weight says.
     """
-    sizes = sizes.astype(float)
+    sizes, counts = sizes.astype(float), np.broadcast_to(survey, sizes.shape)
     repeated = sizes > 1
     if weight == "curve":
-        total = np.full(len(sizes), 1 / sizes.sum())
-        within = sizes / max(sizes @ (sizes - 1), 1)
+        total = counts / (counts @ sizes)
+        within = counts * sizes / (counts * sizes @ (sizes - 1) or 1)
     else:
-        total = 1 / (len(sizes) * sizes)
-        within = 1 / (max(repeated.sum(), 1) * np.maximum(sizes - 1, 1))
+        total = counts / (counts.sum() * sizes)
+        within = counts / ((counts @ repeated or 1) * np.maximum(sizes - 1, 1))
     return np.column_stack([total, within * repeated])
 
 

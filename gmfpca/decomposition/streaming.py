@@ -67,7 +67,7 @@ def _digest(
         gaps.squares[:] += np.einsum("pc,pc->c", guessed, guessed)
         gaps.projection[:] += design[alive, at] @ guessed
         gaps.gram[:] += products[pairs, at] @ absent
-    seen = ~missing
+    seen = ~missing if groups.weight is None else ~missing * groups.row_weights.astype(np.float32)
     observed = np.array([np.einsum("pc,pc,pc->p", columns, columns, seen), seen.sum(axis=1)])
     return _Part(alive, pairs, projection, squares, of_sums, gaps, observed)
 
@@ -84,7 +84,7 @@ class StreamedMoments:
         self._banded = banded = Banded.of(smoother.design, float)
         self.digest = partial(_digest, smoother.splines, (banded.first, banded.second), grid)
         n_curves, size = groups.starts[-1], smoother.splines.size
-        self._weights = subject_weights(groups.sizes, "curve")
+        self._weights = subject_weights(groups.sizes, "curve", groups.weights)
         self._projection = np.zeros((size, n_curves))
         self._squares, self._squares_of_sums = np.zeros(n_curves), np.zeros(len(groups))
         self._gaps: _Gaps | None = None

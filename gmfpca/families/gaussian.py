@@ -1,5 +1,7 @@
 """Continuous curves with white noise, whose variance is the dispersion."""
 
+from typing import Any
+
 import numpy as np
 
 from gmfpca.families.record import Dispersion, Family
@@ -8,9 +10,10 @@ from gmfpca.numerics.forms import NORMAL, CellSums
 _LEAST_NOISE = 1e-8  # step 4 sees standardised curves; this keeps noiseless ones solvable
 
 
-def _squares(y: np.ndarray, noise: float, sums: CellSums) -> np.ndarray:
+def _squares(y: np.ndarray, noise: float, sums: CellSums, weights: Any = None) -> np.ndarray:
     """Return the cells' expected squared errors, and their number."""
-    return np.array([-2 * noise * sums.log_likelihood, np.count_nonzero(y == y)])
+    cells = np.count_nonzero(y == y) if weights is None else weights @ np.sum(y == y, axis=1)
+    return np.array([-2 * noise * sums.log_likelihood, cells])
 
 
 def _update(noise: float, squares: np.ndarray) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from gmfpca.families import poisson
@@ -27,22 +28,32 @@ def _log_density(y: Any, rate: Any, size: Any, theta: float) -> np.ndarray:
     return constant + special.xlogy(y, odds) - (y + theta) * np.log1p(odds)
 
 
-def _pilot_sums(y: np.ndarray, size: np.ndarray, lag: int) -> np.ndarray:
+def _pilot_sums(y: np.ndarray, size: np.ndarray, lag: int, weights: Any = None) -> np.ndarray:
     """Add up products of counts ``lag`` apart, and their squared differences beyond Poisson's."""
     a, b = y[:, :-lag].astype(float), y[:, lag:].astype(float)
     ratio = size[:, lag:].astype(float) / size[:, :-lag]
     # At a common rate each term has mean (product of the two means) / theta.
-    excess = np.nansum(a * (a - 1) * ratio + b * (b - 1) / ratio - 2 * a * b) / 2
-    return np.array([np.nansum(a * b), excess])
+    excess = np.nansum(a * (a - 1) * ratio + b * (b - 1) / ratio - 2 * a * b, axis=1) / 2
+    sums = np.array([np.nansum(a * b, axis=1), excess])
+    return sums.sum(axis=1) if weights is None else sums @ weights
 
 
 def _pilot(sums: np.ndarray) -> float:
     return float(np.clip(sums[0] / sums[1] if sums[1] > 0 else np.inf, *_PILOT_RANGE))
 
 
-def _derivatives(y: np.ndarray, theta: float, sums: CellSums) -> np.ndarray:
+def _tally(y: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct positive counts, and the cells that hold each."""
+    positive = y > 0
+    if weights is None:
+        return np.unique(y[positive], return_counts=True)
+    codes, counts = pd.factorize(y[positive])
+    return counts, np.bincount(codes, np.repeat(weights, positive.sum(axis=1)), len(counts))
+
+
+def _derivatives(y: np.ndarray, theta: float, sums: CellSums, weights: Any = None) -> np.ndarray:
     """Return the expected log likelihood's first and second derivatives in theta."""
-    counts, repeats = np.unique(y[y > 0], return_counts=True)
+    counts, repeats = _tally(y, weights)
     shifted = counts.astype(float) + theta
     first = repeats @ (special.digamma(shifted) - special.digamma(theta))
     second = repeats @ (special.polygamma(1, shifted) - special.polygamma(1, theta))

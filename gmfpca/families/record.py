@@ -23,6 +23,7 @@ def _as_it_is(_: Any, size: Any, *__: Any) -> tuple[Any, None]:
 class Dispersion:
     """How steps 2 and 4 estimate a family's extra parameter."""
 
+    # Sums over blocks end with an argument for the curves' weights, which is None without a survey.
     derivatives: Callable[..., np.ndarray]  # (y, dispersion, `forms.CellSums`), over blocks
     update: Callable[..., tuple[float, float]]  # (dispersion, derivatives): the next, and its gain
     # The rest serves the families that are binned.

@@ -17,13 +17,11 @@ from gmfpca.fitting.plan import Plan
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study
-from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 from gmfpca.scores.holdout import hide_stretches, subject_losses
-from gmfpca.scores.model import GlobalModel, working_precision
 from gmfpca.spelling import either, option
 
 
@@ -63,18 +61,15 @@ def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
         data, hidden=np.concatenate([b.hidden for b in masked]), segment=masked[0].segment
     )
     with workers:
-        found, smoother = solve(training, plan, workers), plan.smoother
-        model = GlobalModel(
-            plan.family,
-            found.dispersion,
-            Banded.of(smoother.design, working_precision(plan.family, data)),
-            found.fixed,
-            smoother.coefficients(found.basis.functions),
-            found.eigenvalues,
-            len(found.basis.subject),
-            found.inflation,
-        )
+        model = solve(training, plan, workers).model(plan, data)
         return np.divide(*subject_losses(data.blocks(), model, workers))
+
+
+def _errors(shares: np.ndarray, study: Study) -> np.ndarray:
+    """Return the standard error of each row's sum, from the subjects' shares of it."""
+    weights, survey = study.data.groups.weights, study.plan.survey
+    influences = shares.T - np.outer(weights / weights.sum(), shares.sum(axis=1))
+    return np.linalg.norm(influences if survey is None else survey.root(influences), axis=0)
 
 
 def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
@@ -134,7 +129,7 @@ def compare_bin_widths(
     n_jobs, progress, client
         As in `fit`.
     **options
-        `fit`'s other options. Set ``n_components`` to compare like with like.
+        `fit`'s other options, such as ``survey``. Set ``n_components`` to compare like with like.
 
     Returns
     -------
@@ -166,7 +161,7 @@ def compare_bin_widths(
         table[f"{name}_agreement"] = [cosines["cosine"][cosines["width"] == w].mean() for w in fits]
     table["held_out_loss"] = np.sum(losses, axis=1)
     excess = np.array(losses) - losses[int(np.argmin(table["held_out_loss"]))]
-    table["loss_se"] = excess.std(axis=1) * np.sqrt(excess.shape[1])
+    table["loss_se"] = _errors(excess, study)
     close = table[excess.sum(axis=1) <= table["loss_se"]]
     troubled = close["singular"] + close["unconverged"]
     recommended = close["held_out_loss"][troubled == troubled.min()].idxmin()

@@ -9,11 +9,16 @@ from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError, warn
 from gmfpca.fitting.bootstrap_result import Bootstrap
+from gmfpca.fitting.fit import run_fit
+from gmfpca.fitting.labelling import announced
 from gmfpca.fitting.plan import Plan
+from gmfpca.fitting.rotate import rotate
 from gmfpca.fitting.scales import scale_weights, turned
+from gmfpca.fitting.settings import checked_survey
 from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study, basis_of, check_is_fit
 from gmfpca.inference.bands import LEAST_FREEDOM
+from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
@@ -22,17 +27,52 @@ from gmfpca.results.fit import Fit
 _MOST_REDRAWS = 50  # by then a category is too rare to resample
 
 
+def rescaling(survey: SampleDesign, rng: np.random.Generator) -> np.ndarray:
+    """Draw Rao and Wu's factor on each subject's weight.
+
+    A stratum of n units gives n - 1 draws, each of which counts n / (n - 1) times. A lonely unit
+    is doubled or left out, which gives it the variance of its whole total.
+    """
+    factors = np.empty(len(survey.stratum))
+    for stratum, n in enumerate(survey.n_units):
+        if n > 1:
+            drawn = np.bincount(rng.integers(n, size=n - 1), minlength=n) * n / (n - 1)
+        else:
+            drawn = 2.0 * rng.integers(2, size=1)
+        own = np.flatnonzero(survey.stratum == stratum)  # a subpopulation may lack some units
+        factors[own] = drawn[: len(own)]
+    return factors[survey.unit]
+
+
+def _resample(
+    data: Observations, survey: SampleDesign | None, rng: np.random.Generator
+) -> Observations | None:
+    if survey is None:
+        return data.subjects(np.sort(rng.integers(len(data.groups), size=len(data.groups))))
+    # The weights keep the fit's scale, so that a replicate is smoothed as the fit was.
+    weights = data.groups.weights * rescaling(survey, rng)
+    drawn = np.flatnonzero(weights)
+    return data.weighted(weights).subjects(drawn) if len(drawn) > 1 else None
+
+
 def _replicate(seed: np.random.SeedSequence, data: Observations, plan: Plan) -> tuple[tuple, int]:
     """Refit to a resample; one that cannot identify the fixed effects is drawn again."""
-    rng, n_subjects = np.random.default_rng(seed), len(data.groups)
+    rng = np.random.default_rng(seed)
     for redraws in range(_MOST_REDRAWS):
-        resample = data.subjects(np.sort(rng.integers(n_subjects, size=n_subjects)))
-        if np.linalg.matrix_rank(resample.design) == data.design.shape[1]:
-            found = solve(resample, plan, Workers(1))
+        resample = _resample(data, plan.survey, rng)
+        if resample and np.linalg.matrix_rank(resample.design) == data.design.shape[1]:
+            found = solve(resample, replace(plan, survey=None), Workers(1))
             return (found.fixed, found.basis, found.eigenvalues, found.converged), redraws
     raise InputError(
         "Resamples of the subjects keep missing a category or a visit label; merge rare ones."
     )
+
+
+def _under(survey: Any, fit: Fit, workers: Workers) -> Fit:
+    """Fit again under another design, since bands must stand around that design's estimate."""
+    settings = {name: value for name, value in fit.settings.items() if name != "scale"}
+    again = run_fit(Study.of(fit.curves, fit.family, settings | {"survey": survey}), workers)
+    return announced(rotate(again, fit.settings["scale"]) if "scale" in fit.settings else again)
 
 
 def bootstrap(
@@ -40,6 +80,7 @@ def bootstrap(
     n_boot: int = 200,
     *,
     seed: Any = None,
+    survey: Survey | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -56,6 +97,10 @@ def bootstrap(
     n_boot : int
         Replicates; each costs about one fit.
     seed : int, optional
+    survey : Survey, optional
+        By default the fit's. Sampling units are then resampled within strata, by Rao and Wu's
+        rescaling. Under another design than its own the fit is first repeated, and the bands
+        stand around that result, `Bootstrap.fit`.
     n_jobs, progress, client
         As in `fit`; replicates run in parallel.
 
@@ -70,12 +115,15 @@ def bootstrap(
             "This fit holds predicted subjects; bootstrap the fit that they came from."
         )
     seeds = seed_sequence(seed).spawn(whole_number(n_boot, "n_boot", 2))
+    given, workers = checked_survey(survey), Workers(n_jobs, client, progress)
+    if given not in (None, fit.settings.get("survey")):
+        fit = _under(given, fit, workers)
     basis, study = basis_of(fit), Study.behind(fit)
     same = Selection([len(basis.subject), len(basis.visit)], [1, 1], [None, None])
     # Replicates need no bands of their own, so one contrast will do.
     plan = replace(study.plan, selection=same, contrasts=study.plan.contrasts[:1, :1])
     terms, smoother = study.terms, plan.smoother
-    with Workers(n_jobs, client, progress) as workers:
+    with workers:
         refits, redraws = zip(
             *workers.map(_replicate, seeds, study.data, plan, label="Bootstrap"), strict=True
         )

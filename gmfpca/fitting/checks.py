@@ -12,6 +12,7 @@ from gmfpca.families import get_family
 from gmfpca.fitting.checks_result import ModelChecks
 from gmfpca.fitting.mean_checks import MeanSums, largest_departure, mean_sums, zero_notes
 from gmfpca.fitting.scales import scale_agreement
+from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import add_up
 from gmfpca.results.fit import Fit, dispersion_of
@@ -25,8 +26,10 @@ _LARGE_DISPERSION = 1.5  # from here on, SDs are a fifth too small or more
 _BEYOND_INFLATION = 1.5  # SDs too small by less are within the error of this rough check
 
 
-def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray, MeanSums]:
-    """Return sums over some curves at each grid point, at each lag and in each window."""
+def _sums(
+    fit: Fit, rows: np.ndarray, weights: np.ndarray, n_lags: int
+) -> tuple[np.ndarray, np.ndarray, MeanSums]:
+    """Return weighted sums over some curves at each grid point, at each lag and in each window."""
     family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
     size = cell_sizes(fit.curves, family, rows)
     seen = ~np.isnan(y) & (size > 0)
@@ -42,13 +45,13 @@ def _sums(fit: Fit, rows: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarr
         else np.nan * rate
     )
     columns = (1.0, y, fitted, residual**2, variance * scale, y == 0, zero)
-    by_point = np.array([np.where(seen, column, 0).sum(axis=0) for column in columns])
+    by_point = np.array([weights @ np.where(seen, column, 0) for column in columns])
     by_lag = np.empty((2, n_lags + 1))
     for lag in range(n_lags + 1):
         late, early = slice(lag, None), slice(y.shape[1] - lag)
-        by_lag[0, lag] = np.einsum("ck,ck->", residual[:, late], residual[:, early])
-        by_lag[1, lag] = np.count_nonzero(seen[:, late] & seen[:, early])
-    return by_point, by_lag, mean_sums(y, fitted, np.where(seen, size, 0))
+        by_lag[0, lag] = weights @ np.einsum("ck,ck->c", residual[:, late], residual[:, early])
+        by_lag[1, lag] = weights @ (seen[:, late] & seen[:, early]).sum(axis=1, dtype=np.int32)
+    return by_point, by_lag, mean_sums(y, fitted, np.where(seen, size, 0), weights)
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -56,17 +59,19 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 def spread_rows(fit: Fit, most_cells: float = _CELLS_IN_A_QUICK_CHECK) -> np.ndarray:
-    """Choose evenly spread curves, as many as hold ``most_cells``."""
-    n_curves, n_points = fit.curves.values.shape
+    """Choose evenly spread curves, as many as hold ``most_cells``, and none of weight zero."""
+    counted = np.flatnonzero(weights_of(fit))
+    n_curves, n_points = len(counted), len(fit.mean)
     count = int(min(n_curves, max(most_cells / n_points, _FEWEST_CURVES)))
-    return np.linspace(0, n_curves - 1, count).round().astype(int)
+    return counted[np.linspace(0, n_curves - 1, count).round().astype(int)]
 
 
 def measure(fit: Fit, rows: np.ndarray) -> ModelChecks:
     """Compare some curves with their fitted values."""
     n_points = len(fit.mean)
-    n_lags = min(_LAGS, n_points // 4)
-    parts = (_sums(fit, rows[part], n_lags) for part in row_slices(len(rows), n_points, 1 << 17))
+    n_lags, weights = min(_LAGS, n_points // 4), weights_of(fit)[rows]
+    slices = row_slices(len(rows), n_points, 1 << 17)
+    parts = (_sums(fit, rows[part], weights[part], n_lags) for part in slices)
     by_point, by_lag, means = add_up(parts)
     n, observed, fitted, squares, variance, zeros, expected_zeros = by_point
     covariance = _ratio(*by_lag)

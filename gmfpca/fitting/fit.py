@@ -6,8 +6,9 @@ from gmfpca.data.curves import Curves
 from gmfpca.fitting.labelling import announced, label
 from gmfpca.fitting.limit import keeping_the_mean
 from gmfpca.fitting.settings import fit_settings
-from gmfpca.fitting.steps import solve
+from gmfpca.fitting.steps import solve, with_everyone
 from gmfpca.fitting.study import Study
+from gmfpca.inference.survey import Survey
 from gmfpca.numerics.splines import DEFAULT_KNOTS
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
@@ -28,6 +29,7 @@ def fit(
     refine: bool = True,
     knots: int = DEFAULT_KNOTS,
     max_sssod: Any = None,
+    survey: Survey | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -68,6 +70,9 @@ def fit(
         The number of spline intervals; a short grid gets fewer.
     max_sssod : float or pair, optional
         Stop before the first of step 3's eigenfunctions that is rougher than this.
+    survey : Survey, optional
+        Estimate for the population that the subjects were sampled from, with design-based standard
+        errors. A subject's own weight does not enter its scores.
     n_jobs : int, optional
         Threads; by default every available core. Results do not depend on it.
     progress : bool, optional
@@ -92,6 +97,7 @@ def fit(
         knots,
         max_sssod,
         calibrate,
+        survey,
     )
     return announced(run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress)))
 
@@ -102,6 +108,7 @@ def run_fit(study: Study, workers: Workers) -> Fit:
     def run(chosen: Study) -> Fit:
         with workers:
             solution = solve(chosen.data, chosen.plan, workers)
+            solution = with_everyone(solution, chosen.everyone, chosen.plan, workers)
         return label(chosen, solution)
 
     return keeping_the_mean(study, run)

@@ -53,8 +53,14 @@ class FixedTerms:
     degrees_of_freedom: int  # the subjects, less the terms that do not vary within them
 
     @classmethod
-    def of(cls, curves: Curves, visit_effects: bool, formula: str | None) -> "FixedTerms":
-        """Build and check the design."""
+    def of(
+        cls,
+        curves: Curves,
+        visit_effects: bool,
+        formula: str | None,
+        weights: np.ndarray | None = None,
+    ) -> "FixedTerms":
+        """Build and check the design; ``weights`` are the curves' in a survey."""
         visits = _visit_labels(curves) if visit_effects else None
         names, covariates, table = [], np.empty((len(curves), 0)), None
         if formula is not None:
@@ -71,16 +77,23 @@ class FixedTerms:
                 f"{n_visits} visit effects and {len(names)} covariate terms exceed the limit of "
                 f"{_MOST_TERMS}; use visit labels that subjects share, such as the weekday."
             )
+        weights = np.ones(len(curves)) if weights is None else weights
+        counted = weights > 0
+        if not counted.all():  # a term may be constant among the rest, and have no scale
+            check_full_rank(np.insert(covariates[counted], 0, 1, axis=1), ["Intercept", *names])
         contrasts = linalg.helmert(n_visits).T * np.sqrt(n_visits) if n_visits else np.empty((0, 0))
-        scale = covariates.std(axis=0)
+        centre = weights @ covariates / weights.sum()
+        scale = np.sqrt(weights @ (covariates - centre) ** 2 / weights.sum())
         to_public = linalg.block_diag(1.0, contrasts, np.diag(1 / scale))
         n_contrasts = contrasts.shape[1]
-        to_public[0, 1 + n_contrasts :] = -covariates.mean(axis=0) / scale
+        to_public[0, 1 + n_contrasts :] = -centre / scale
         public = np.hstack([np.ones((len(curves), 1)), _indicators(curves, visits), covariates])
-        check_full_rank(public @ to_public, ["Intercept", *["visit effects"] * n_contrasts, *names])
+        fitted_names = ["Intercept", *["visit effects"] * n_contrasts, *names]
+        check_full_rank(public[counted] @ to_public, fitted_names)
         groups = [0, *[1] * n_contrasts, *range(2, 2 + len(names))]
-        within = pd.DataFrame(public).groupby(curves.subject.factorize()[0]).transform("first")
-        freedom = max(curves.subject.nunique() - int((within == public).all().sum()), 1)
+        subject, rows = curves.subject.factorize()[0][counted], public[counted]
+        within = pd.DataFrame(rows).groupby(subject).transform("first")
+        freedom = max(len(np.unique(subject)) - int((within == rows).all().sum()), 1)
         smoothing_group = np.unique(groups, return_inverse=True)[1]
         return cls(public, to_public, smoothing_group, visits, names, table, freedom)
 

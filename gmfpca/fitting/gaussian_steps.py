@@ -72,9 +72,8 @@ def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> tuple[Solut
         offered.append(every)
         return plan.selection.apply(every, plan.grid, data.nested, notes)
 
-    found = fit_gaussian(
-        data, plan.smoother, plan.smoothing_group, plan.contrasts, plan.weight, choose, workers
-    )
+    settings = plan.smoother, plan.smoothing_group, plan.contrasts, plan.weight
+    found = fit_gaussian(data, *settings, choose, workers, plan.survey)
     if not found.converged:
         notes.append(UNSETTLED.format(found.rounds))
     solution = Solution(

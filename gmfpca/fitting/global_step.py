@@ -30,8 +30,7 @@ def pose(
         plan.smoother,
         plan.smoothing_group,
         level,
-        len(data.groups),
-        len(data),
+        *data.groups.counts,
         plan.calibrate,
         ceiling_for(first),
     )
@@ -41,7 +40,7 @@ def fit_scores(problem: Problem, first: GlobalModel, every: Basis, plan: Plan) -
     """Fit the global model; ``every`` holds all the components of step 3."""
     open_levels = plan.selection.open_levels if plan.refine else None
     result, refinement = fit_global_model(problem, first, open_levels)
-    model, found = result.model, conclude(problem, result, plan.contrasts)
+    model, found = result.model, conclude(problem, result, plan.contrasts, plan.survey)
     converged = result.converged and not found.scores.unsettled
     upper, lower = np.split(model.loadings @ plan.smoother.design.T, [model.n_top])
     weights = plan.smoother.weights

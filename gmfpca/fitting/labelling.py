@@ -29,6 +29,9 @@ def label(study: Study, solution: Solution) -> Fit:
     notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins, refined))
     support, scarcity = terms.support(solution.fixed_freedom, len(design))
     diagnostics = solution.diagnostics | support
+    if survey := study.plan.survey:
+        diagnostics["degrees_of_freedom"] = min(survey.freedom, terms.degrees_of_freedom)
+        diagnostics["effective_subjects"] = study.data.groups.counts[0]
     if study.plan.calibrate:
         diagnostics["estimated_from"] = _estimated_from(study, len(solution.basis.subject))
     errors = solution.function_covariance
@@ -55,15 +58,16 @@ def label(study: Study, solution: Solution) -> Fit:
         ),
         **terms.label(solution.fixed, design, curves.grid),
     )
-    scored = with_scores(fit, study.data, solution.basis, solution.eigenvalues, solution.scores)
+    scored = with_scores(fit, study.everyone, solution.basis, solution.eigenvalues, solution.scores)
     return with_checks(scored)
 
 
-def _estimated_from(study: Study, n_top: int) -> dict[str, dict[str, int]]:
+def _estimated_from(study: Study, n_top: int) -> dict[str, dict[str, float]]:
     """Count each level's units, and the estimated functions that can shift their scores."""
-    n_subjects, (n_curves, n_terms) = len(study.data.groups), study.data.design.shape
+    groups, n_terms = study.data.groups, study.data.design.shape[1]
+    n_subjects, n_curves = groups.counts
     return {
-        "subject": {"units": n_subjects, "terms": n_subjects - study.terms.degrees_of_freedom},
+        "subject": {"units": n_subjects, "terms": len(groups) - study.terms.degrees_of_freedom},
         "visit": {"units": n_curves, "terms": n_terms + n_top},
     }
 

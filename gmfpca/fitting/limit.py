@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import Study, weights_of
 from gmfpca.results.fit import Fit
 
 _TRIAL = {  # a quick fit, which shows the tail as well as a full one
@@ -32,15 +32,22 @@ def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
     curves, family = study.curves, study.plan.family
     codes = curves.subject.factorize()[0]
     counting = np.unique(codes[np.fmax.reduce(curves.values, axis=1) > 0])
-    step = min(curves.values.size // _TRIAL_CELLS, len(counting) // _TRIAL_SUBJECTS)
+    counting = counting[study.everyone.groups.weights[counting] > 0]
+    step = min(len(study.data) * len(curves.grid) // _TRIAL_CELLS, len(counting) // _TRIAL_SUBJECTS)
     curves = curves[np.isin(codes, counting[::step])] if step > 1 else curves
-    trial = run(Study.of(curves, family.name, {**study.settings, **_TRIAL}))
-    seen = ~np.isnan(curves.values)
-    values = np.sort(curves.values[seen])
-    count = min(max(int(_TAIL_SHARE * len(values)), _TAIL_CELLS), len(values))
-    means = np.minimum(trial.fitted()[seen], float(values[-1]) / _TAIL_SHARE)  # drawable
+    settings = {**study.settings, **_TRIAL}
+    if survey := settings.get("survey"):  # a few subjects may leave a stratum with one unit
+        settings["survey"] = {"weights": survey["weights"]}
+    trial = run(Study.of(curves, family.name, settings))
+    weights = np.broadcast_to(weights_of(trial)[:, None], curves.values.shape)
+    seen = ~np.isnan(curves.values) & (weights > 0)
+    values, weights = curves.values[seen], weights[seen]
+    largest = np.argsort(values)[::-1]
+    cells = weights[largest].cumsum()
+    last = np.searchsorted(cells, min(max(int(_TAIL_SHARE * cells[-1]), _TAIL_CELLS), cells[-1]))
+    means = np.minimum(trial.fitted()[seen], float(values.max()) / _TAIL_SHARE)  # drawable
     drawn = family.draw(np.random.default_rng(0), means, 1, trial.dispersion)
-    return np.count_nonzero(drawn > values[-count]) / count
+    return float(weights @ (drawn > values[largest[last]]) / cells[last])
 
 
 def keeping_the_mean(study: Study, run: Callable[[Study], Fit]) -> Fit:

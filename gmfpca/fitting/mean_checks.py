@@ -7,6 +7,7 @@ import numpy as np
 from gmfpca.data.curves import Curves
 from gmfpca.families import get_family
 from gmfpca.families.record import Family
+from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
 from gmfpca.spelling import either
@@ -49,14 +50,14 @@ class Departure(NamedTuple):
         )
 
 
-def mean_sums(y: np.ndarray, fitted: np.ndarray, size: np.ndarray) -> MeanSums:
+def mean_sums(y: np.ndarray, fitted: np.ndarray, size: np.ndarray, weights: np.ndarray) -> MeanSums:
     """Add up some curves; ``size`` is zero where a cell is missing."""
     n_windows, seen = min(_WINDOWS, y.shape[1]), size > 0
     starts = np.arange(n_windows) * y.shape[1] // n_windows
     parts = (seen, size, y, fitted, y**2)
     totals = [np.add.reduceat(np.where(seen, part, 0.0), starts, axis=1) for part in parts]
     squares = totals[2] ** 2, (totals[2] - totals[3]) ** 2
-    return MeanSums(*(part.sum(axis=0) for part in (*totals, *squares)))
+    return MeanSums(*(weights @ part for part in (*totals, *squares)))
 
 
 def largest_departure(family: Family, sums: MeanSums) -> Departure | None:
@@ -85,7 +86,8 @@ def zero_notes(fit: Fit) -> list[str]:
         return []
     slices = row_slices(*values.shape)
     positive = np.concatenate([np.count_nonzero(values[rows] > 0, axis=1) for rows in slices])
-    none = np.flatnonzero(positive == 0)
+    counted = weights_of(fit) > 0
+    none, positive = np.flatnonzero((positive == 0) & counted), positive[counted]
     zero = [row for row in none if np.count_nonzero(values[row] == 0) > values.shape[1] / 2]
     usual = np.median(positive)
     nearly = np.count_nonzero(positive <= max(_FEW_POINTS, _FEW_OF_USUAL * usual)) - len(none)

@@ -7,6 +7,7 @@ from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.labelling import announced
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
+from gmfpca.inference.survey import Survey
 from gmfpca.numerics.splines import DEFAULT_KNOTS
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
@@ -24,6 +25,7 @@ def mfpca(
     formula: str | None = None,
     max_sssod: Any = None,
     calibrate: bool = True,
+    survey: Survey | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -53,6 +55,9 @@ def mfpca(
     calibrate : bool
         Allow in the scores for noise that is correlated along the grid, and in their SDs for the
         error of the estimated functions.
+    survey : Survey, optional
+        Estimate for the population that the subjects were sampled from, with design-based standard
+        errors. A subject's own weight does not enter its scores.
     n_jobs, progress, client
         As in `fit`.
 
@@ -71,6 +76,7 @@ def mfpca(
         formula,
         max_sssod,
         calibrate,
+        survey,
     )
     study = Study.of(curves, "gaussian", settings)
     return announced(run_fit(study, Workers(n_jobs, client, progress)))

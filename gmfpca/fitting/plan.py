@@ -8,10 +8,14 @@ import numpy as np
 from gmfpca.decomposition.multilevel import Basis
 from gmfpca.decomposition.selection import Selection
 from gmfpca.families.record import Family
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import BinEstimates
+from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.scores.conclusion import Scores
+from gmfpca.scores.model import GlobalModel, working_precision
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Plan:
     engine: str
     refine: bool
     calibrate: bool
+    survey: SampleDesign | None = None  # of the subjects in order; it serves the errors alone
 
 
 @dataclass(frozen=True)
@@ -48,3 +53,16 @@ class Solution:
     converged: bool
     diagnostics: dict[str, Any]
     notes: list[str]
+
+    def model(self, plan: Plan, data: Observations) -> GlobalModel:
+        """Return the global model, to score ``data`` with."""
+        return GlobalModel(
+            plan.family,
+            self.dispersion,
+            Banded.of(plan.smoother.design, working_precision(plan.family, data)),
+            self.fixed,
+            plan.smoother.coefficients(self.basis.functions),
+            self.eigenvalues,
+            len(self.basis.subject),
+            self.inflation,
+        )

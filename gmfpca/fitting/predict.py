@@ -16,7 +16,7 @@ from gmfpca.fitting.labelling import announced, with_scores
 from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, model_of, observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.conclusion import solve_scores
+from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.spelling import either
 
 
@@ -75,9 +75,7 @@ def predict(
         scores = solve_scores(data.blocks(), model, workers)
     notes = missing_data_notes(curves) + _nonwear_notes(fit.curves, curves)
     if scores.unsettled:
-        notes.append(
-            f"The scores of {scores.unsettled} subjects did not converge; check their curves."
-        )
+        notes.append(UNSETTLED_SCORES.format(scores.unsettled))
     diagnostics = {name: value for name, value in fit.diagnostics.items() if name != "sampler"}
     diagnostics["predicted"] = True
     result = replace(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.families import get_family
+from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.components import signs
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import grid_weights
@@ -34,9 +35,12 @@ def scale_weights(fit: Fit, scale: str, rows: np.ndarray | None = None) -> np.nd
     if scale == "link" or not family.binned:
         return weights
     rows, rise = np.arange(len(fit.curves)) if rows is None else rows, np.zeros(len(weights))
+    counts = weights_of(fit)
     for part in row_slices(len(rows), len(weights)):
         at = fit.linear_predictor(rows[part])
-        rise += np.sum(family.inverse_link(at + _STEP) - family.inverse_link(at - _STEP), axis=0)
+        rise += counts[rows[part]] @ (
+            family.inverse_link(at + _STEP) - family.inverse_link(at - _STEP)
+        )
     weights = weights * (rise / rise.max()) ** 2
     return weights / weights.sum()
 

@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.arguments import one_of, whole_number
+from gmfpca.arguments import check_type, one_of, whole_number
 from gmfpca.decomposition.multilevel import WEIGHTS
 from gmfpca.decomposition.selection import Selection
+from gmfpca.inference.survey import Survey, survey_settings
 from gmfpca.numerics.splines import DEFAULT_KNOTS
 
 _MFPCA_SHARE = 0.99  # of the variance, as in the fast MFPCA paper
+
+
+def checked_survey(survey: Any) -> dict[str, Any] | None:
+    """Check the argument ``survey``, and return it as a fit records it."""
+    check_type(survey, "survey", Survey | None, "gmfpca.Survey(weights, strata, psu)")
+    return survey_settings(survey)
 
 
 def mfpca_settings(
@@ -22,6 +29,7 @@ def mfpca_settings(
     formula: str | None = None,
     max_sssod: Any = None,
     calibrate: bool = True,
+    survey: Survey | None = None,
 ) -> dict[str, Any]:
     """Check `mfpca`'s options."""
     return vars(Selection.of(n_components, explained, max_sssod, usual=_MFPCA_SHARE)) | {
@@ -31,6 +39,7 @@ def mfpca_settings(
         "knots": whole_number(knots, "knots"),
         "formula": formula,
         "calibrate": bool(calibrate),
+        "survey": checked_survey(survey),
     }
 
 
@@ -46,10 +55,11 @@ def fit_settings(
     knots: int = DEFAULT_KNOTS,
     max_sssod: Any = None,
     calibrate: bool = True,
+    survey: Survey | None = None,
 ) -> dict[str, Any]:
     """Check `fit`'s options."""
     shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
-    return mfpca_settings(*shared, calibrate) | {
+    return mfpca_settings(*shared, calibrate, survey) | {
         **vars(Selection.of(n_components, explained, max_sssod, refined=bool(refine))),
         "bin_width": bin_width.item() if isinstance(bin_width, np.generic) else bin_width,
         "local": local,

@@ -15,6 +15,7 @@ from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
+from gmfpca.scores.conclusion import UNSETTLED_SCORES, Scores, solve_scores
 from gmfpca.scores.model import GlobalModel, working_precision
 
 _ROUNDING_SCALE = 1e-2  # local predictors are in single precision, and on the link scale
@@ -36,6 +37,25 @@ def solve(data: Observations, plan: Plan, workers: Workers) -> Solution:
     first = _first_model(local, basis, start, data, plan.smoother)
     found = fit_scores(pose(blocks, data, plan, first, start.level, workers), first, every, plan)
     return replace(found, local=local, notes=notes + found.notes)
+
+
+def with_everyone(found: Solution, data: Observations, plan: Plan, workers: Workers) -> Solution:
+    """Add the scores of the subjects of weight zero, who took no part in the steps."""
+    left_out = data.groups.weights == 0
+    if not left_out.any():
+        return found
+    rest, own = data.subjects(np.flatnonzero(left_out)), found.scores
+    added = solve_scores(rest.blocks(), found.model(plan, rest), workers)
+    rows = np.arange(len(own.mean)) if own.covariance_row is None else own.covariance_row
+    order = np.argsort(np.argsort(left_out[data.groups.codes], kind="stable"))
+    scores = Scores(
+        np.vstack([own.mean, added.mean])[order],
+        np.vstack([own.covariance, added.covariance]),
+        own.unsettled + added.unsettled,
+        np.append(rows, len(own.covariance) + np.arange(len(rest)))[order],
+    )
+    notes = [UNSETTLED_SCORES.format(added.unsettled)] if added.unsettled else []
+    return replace(found, scores=scores, notes=found.notes + notes)
 
 
 def _first_model(

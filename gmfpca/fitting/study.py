@@ -16,12 +16,13 @@ from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.fitting.fixed_terms import FixedTerms
 from gmfpca.fitting.plan import Plan
+from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.limits import check_limit, check_memory
 from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.components import Components
-from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.groups import Groups, effective
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of, loadings_of
@@ -32,11 +33,12 @@ from gmfpca.scores.model import GlobalModel, working_precision
 class Study:
     """Checked curves: ``data`` and ``plan`` go through the steps, the rest waits for the labels."""
 
-    data: Observations
+    data: Observations  # without the subjects whose survey weight is zero
     plan: Plan
     curves: Curves
     terms: FixedTerms
     settings: Mapping[str, Any]
+    everyone: Observations
 
     @classmethod
     def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "Study":
@@ -44,11 +46,19 @@ class Study:
         check_curves(curves)
         family, grid, periodic = get_family(family_name), curves.grid, settings["periodic"]
         bins = Bins.of(len(grid), settings["bin_width"], periodic) if family.binned else None
-        terms = FixedTerms.of(curves, settings["visit_effects"], settings["formula"])
-        data = observations(curves, family, terms.fitted)
+        survey = _design(settings, curves)
+        weights = _curve_weights(survey, curves)
+        terms = FixedTerms.of(curves, settings["visit_effects"], settings["formula"], weights)
+        data = everyone = observations(curves, family, terms.fitted)
+        counted = curves
+        if survey is not None:
+            everyone, kept = everyone.weighted(effective(survey.weight)), survey.weight > 0
+            data, survey = everyone.subjects(np.flatnonzero(kept)), survey.select(kept)
+            counted = curves if kept.all() else curves[np.sort(data.rows)]
+            check_curves(counted)
         if family.binned:
             check_engine(settings["local"], "local", family, data)
-            _check_variation(data)
+            _check_variation(counted.values, data.size is not None)
         smoother = Smoother.on_grid(grid, settings["knots"], periodic)
         stepped = family.binned or settings.get("refine", False)
         _check_size(data, smoother.splines.size, settings["n_components"], stepped)
@@ -64,13 +74,31 @@ class Study:
             engine=settings.get("local", "native"),
             refine=settings.get("refine", False),
             calibrate=settings.get("calibrate", False),
+            survey=survey,
         )
-        return cls(data, plan, curves, terms, settings)
+        return cls(data, plan, curves, terms, settings, everyone)
 
     @classmethod
     def behind(cls, fit: Fit) -> "Study":
         """Return the study that a fit solved, to solve it again."""
         return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), fit.settings)
+
+
+def _design(settings: Mapping[str, Any], curves: Curves) -> SampleDesign | None:
+    recorded = settings.get("survey")
+    return SampleDesign.of(Survey(**recorded), curves) if recorded else None
+
+
+def _curve_weights(survey: SampleDesign | None, curves: Curves) -> np.ndarray:
+    if survey is None:
+        return np.ones(len(curves))
+    return effective(survey.weight)[curves.subject.factorize()[0]]
+
+
+def weights_of(fit: Fit) -> np.ndarray:
+    """Return the survey weight of each of a fit's curves; predicted subjects count equally."""
+    survey = None if fit.diagnostics.get("predicted") else _design(fit.settings, fit.curves)
+    return _curve_weights(survey, fit.curves)
 
 
 def _check_size(data: Observations, n_splines: int, counts: list[Any], stepped: bool) -> None:
@@ -89,9 +117,9 @@ def _check_size(data: Observations, n_splines: int, counts: list[Any], stepped: 
         )
 
 
-def _check_variation(data: Observations) -> None:
-    lowest, highest = (extreme.reduce(data.values, axis=None) for extreme in (np.fmin, np.fmax))
-    if lowest == highest and (highest == 0 or data.size is None):
+def _check_variation(values: np.ndarray, sized: bool) -> None:
+    lowest, highest = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
+    if lowest == highest and (highest == 0 or not sized):
         raise InputError(
             f"Every observed value is {lowest:g}, so there is nothing to decompose; check the "
             "threshold and the columns that were read."

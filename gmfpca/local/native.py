@@ -6,6 +6,7 @@ import numpy as np
 
 from gmfpca.local.bins import BinFits, BinTotals
 from gmfpca.local.variational import (
+    COUNT,
     MAX_VARIANCE,
     N_ROWS,
     RESIDUAL,
@@ -21,6 +22,7 @@ from gmfpca.numerics.groups import Groups
 
 MAX_ITERATIONS = 300  # a warm start needs about ten
 _TOLERANCE = 1e-4  # root mean square change on the link scale
+_LEAST_WEIGHT = 1e-12  # the kernels divide by a weight, in single precision
 _MEMORY = 5  # past steps that Anderson acceleration combines
 
 
@@ -139,6 +141,7 @@ def fit_native(totals: BinTotals, design: np.ndarray, groups: Groups, level: flo
     shared = [level, *[0] * (len(design) - 1), 0.5, 0.5 * nested]
     cold = np.concatenate([np.full(n, level), np.full(n, 0.5), shared]).astype(f32)
     state, data, work = cold.copy(), np.zeros((3, n), f32), np.empty((N_ROWS, n), f32)
+    work[COUNT] = np.maximum(groups.row_weights, _LEAST_WEIGHT)
     history = np.empty((3, _MEMORY, len(state)), f32)
     random = np.empty((n_bins, n), f32)
     parameters, iterations = np.empty((n_bins, len(shared))), np.empty(n_bins, int)

@@ -9,9 +9,10 @@ from gmfpca.numerics.workers import Workers, add_up
 
 def _sums(block: Observations, family: Family, lag: int) -> tuple[float, float, np.ndarray | None]:
     y, size = block.load()
-    seen = y == y
-    extra = family.dispersion.pilot_sums(y, size, lag) if family.dispersion else None
-    return np.sum(y, where=seen, dtype=float), np.sum(seen * size, dtype=float), extra
+    seen, weights = y == y, block.groups.row_weights
+    extra = family.dispersion.pilot_sums(y, size, lag, weights) if family.dispersion else None
+    totals = np.sum(y, axis=1, where=seen, dtype=float), np.sum(seen * size, axis=1, dtype=float)
+    return weights @ totals[0], weights @ totals[1], extra
 
 
 def pilot_estimates(

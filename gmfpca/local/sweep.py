@@ -53,6 +53,8 @@ def check_engine(engine: str, name: str, family: Family, data: Observations) -> 
     if one_of(engine, name, ENGINES) == "native":
         return
     remedy = f"use {option(name, 'native')}"
+    if data.groups.weight is not None:
+        raise InputError(f"statsmodels' GLMM takes no survey weights; {remedy}.")
     if not family.additive:
         raise InputError(f"statsmodels has no {family.name.replace('_', ' ')} GLMM; {remedy}.")
     exposure = data.size if family.has_log_link and data.size is not None else 1

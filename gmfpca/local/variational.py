@@ -22,8 +22,10 @@ _NODES, _WEIGHTS = (part.astype(f32) for part in normal_quadrature(12))
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
 
 
-# The rows of the work array, which has a column for each curve.
-RESIDUAL, WEIGHT, _SECOND, _THIRD, _SPARE, _SHRINK, _PASSED, _PULLED, _TIE, N_ROWS = range(10)
+# The rows of the work array, which has a column for each curve. COUNT is given: the survey weight
+# of the curve's subject, which enters the updates of the variances and the fixed effects alone.
+RESIDUAL, WEIGHT, _SECOND, _THIRD, _SPARE, _SHRINK, _PASSED, _PULLED, _TIE, COUNT = range(10)
+N_ROWS = COUNT + 1
 
 
 @kernel
@@ -134,7 +136,7 @@ def _score_variances(
     starts: np.ndarray, nested: bool, shared: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """Take a Fisher scoring step in the two variances."""
-    passed, pulled = work[_PASSED], work[_PULLED]
+    passed, pulled, counts, counted = work[_PASSED], work[_PULLED], work[COUNT], work[_SPARE]
     upper, lower = float(shared[-2]), float(shared[-1])
     score_upper = score_lower = cross = 0.0
     info_upper = info_lower = 1e-9
@@ -145,15 +147,17 @@ def _score_variances(
             p = float(passed[j])
             sum1, sum2, sum3, pull = sum1 + p, sum2 + p * p, sum3 + p * p * p, pull + pulled[j]
         kept = 1 / (1 + upper * sum1)
-        tie = upper * kept
+        tie, count = upper * kept, float(counts[first])
         for j in range(first, last):
             pulled[j] -= passed[j] * tie * pull
-        score_upper += (kept * pull) ** 2 - kept * sum1
-        score_lower += tie * sum2 - sum1
-        info_upper += (kept * sum1) ** 2
-        cross += kept * kept * sum2
-        info_lower += sum2 - 2 * tie * sum3 + (tie * sum2) ** 2
-    score_lower += dot(pulled, pulled)
+        score_upper += count * ((kept * pull) ** 2 - kept * sum1)
+        score_lower += count * (tie * sum2 - sum1)
+        info_upper += count * (kept * sum1) ** 2
+        cross += count * kept * kept * sum2
+        info_lower += count * (sum2 - 2 * tie * sum3 + (tie * sum2) ** 2)
+    for j in range(len(pulled)):
+        counted[j] = counts[j] * pulled[j]
+    score_lower += dot(counted, pulled)
     determinant = info_upper * info_lower * (1 + 1e-6) - cross * cross
     step_lower = (info_upper * score_lower - cross * score_upper) / determinant
     # Each variance answers the step that the other can really take.
@@ -167,18 +171,18 @@ def _fixed_information(
     design: np.ndarray, starts: np.ndarray, work: np.ndarray, information: np.ndarray
 ) -> None:
     n_terms, n_subjects = len(design), len(starts) - 1
-    ties, passed, scaled = work[_TIE], work[_PASSED], work[_SPARE]
+    ties, passed, scaled, counts = work[_TIE], work[_PASSED], work[_SPARE], work[COUNT]
     by_subject = np.empty((n_terms, n_subjects), f32)
     for t in range(n_terms):
         for j in range(len(scaled)):
-            scaled[j] = design[t, j] * passed[j]
+            scaled[j] = design[t, j] * passed[j] * counts[j]
         for u in range(t + 1):
             information[t, u] = dot(scaled, design[u])
         for i in range(n_subjects):
             total = f32(0)
             for j in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
                 total += scaled[j]
-            by_subject[t, i] = total * math.sqrt(ties[starts[i]])
+            by_subject[t, i] = total * math.sqrt(ties[starts[i]] / counts[starts[i]])
         # A hair of slack, since the subtraction below cancels in single precision.
         information[t, t] = information[t, t] * (1 + 1e-6) + FIXED_PRIOR_SD**-2
         for u in range(t + 1):
@@ -258,8 +262,9 @@ def update(
 
     _eliminate_curves(design, state, new_shared, work)
     _subject_effects(starts, work, effects)
+    counts = work[COUNT]
     for j in range(n):
-        pulled[j] -= passed[j] * effects[j]
+        pulled[j] = (pulled[j] - passed[j] * effects[j]) * counts[j]
     step = np.empty(n_terms)
     for t in range(n_terms):
         step[t] = dot(design[t], pulled) - (shared[t] - level * (t == 0)) / FIXED_PRIOR_SD**2

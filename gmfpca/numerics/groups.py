@@ -1,6 +1,6 @@
 """Curves arranged subject by subject."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +8,13 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Groups:
-    """Consecutive runs of rows: group ``i`` is ``starts[i]:starts[i + 1]``. None is empty."""
+    """Consecutive runs of rows: group ``i`` is ``starts[i]:starts[i + 1]``. None is empty.
+
+    In a survey a group counts ``weight`` times in sums over groups, as if it were repeated.
+    """
 
     starts: np.ndarray
+    weight: np.ndarray | None = None  # groups; None for one each
 
     @classmethod
     def of_sizes(cls, sizes: np.ndarray) -> "Groups":
@@ -35,6 +39,28 @@ class Groups:
         """The group of each row."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Each group's weight."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """The weight of each row's group."""
+        return self.weights[self.codes]
+
+    @property
+    def counts(self) -> tuple[float, float]:
+        """The numbers of groups and of rows that the weights stand for."""
+        return float(self.weights.sum()), float(self.weights @ self.sizes)
+
+    def weighed(self, parts: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """Multiply by the weights along the first axis, which runs over groups or over rows."""
+        if self.weight is None:
+            return parts
+        weights = self.weight if len(parts) == len(self) else self.row_weights
+        return parts * (weights**power).reshape(-1, *[1] * (parts.ndim - 1))
+
     def sum(self, rows: np.ndarray) -> np.ndarray:
         """Add up the first axis within each group."""
         return np.add.reduceat(rows, self.starts[:-1], axis=0)
@@ -52,6 +78,8 @@ class Groups:
     def select(self, chosen: np.ndarray) -> tuple["Groups", np.ndarray]:
         """Return the groups numbered ``chosen`` (repeats allowed) and their rows."""
         picked = Groups.of_sizes(self.sizes[chosen])
+        if self.weight is not None:
+            picked = replace(picked, weight=self.weight[chosen])
         shift = self.starts[:-1][chosen] - picked.starts[:-1]
         return picked, np.arange(picked.starts[-1]) + shift[picked.codes]
 
@@ -59,6 +87,16 @@ class Groups:
         """Cut the groups' numbers into consecutive parts of about that many rows."""
         part = self.starts[:-1] // max(rows_per_part, 1)
         return np.split(np.arange(len(self)), np.flatnonzero(np.diff(part)) + 1)
+
+
+def effective(weights: np.ndarray) -> np.ndarray:
+    """Scale weights to add up to Kish's effective sample size.
+
+    Their squares then do too, so a weighted log likelihood is as curved as its slope is noisy, and
+    every rule that suits a plain sample of that size suits it.
+    """
+    weights = weights / weights.max()
+    return weights * (weights.sum() / (weights @ weights))
 
 
 def row_slices(n_rows: int, n_columns: int, cells: int = 1 << 20) -> list[slice]:

@@ -28,7 +28,7 @@ class Observations:
     values: np.ndarray  # the source, in the user's row order and dtype
     size: np.ndarray | None  # trials or exposure, shaped like values or one row for all
     rows: np.ndarray  # curves: the source's rows, subject by subject
-    groups: Groups  # the subjects, over those rows
+    groups: Groups  # the subjects, over those rows, with their survey weights
     design: np.ndarray  # curves x fixed terms
     columns: np.ndarray | None = None  # the source's columns; None for all
     hidden: np.ndarray | None = None  # curves x segments: stretches to treat as missing
@@ -89,6 +89,10 @@ class Observations:
         return replace(
             self, rows=self.rows[rows], groups=groups, design=self.design[rows], hidden=hidden
         )
+
+    def weighted(self, weight: np.ndarray | None) -> "Observations":
+        """Give each subject a weight, or take the weights away."""
+        return replace(self, groups=replace(self.groups, weight=weight))
 
     def points(self, chosen: np.ndarray) -> "Observations":
         """Select grid points by number."""

@@ -81,6 +81,8 @@ def check_sampler(
 
 def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     check_is_fit(fit, action)
+    if fit.settings.get("survey"):
+        raise InputError(f"{action} takes no fit with survey weights.")
     assert fit.internals.design is not None
     points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
     if len(points) < 2:

@@ -89,9 +89,9 @@ def _round(
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
     now = solver.improve(replace(posterior, mean=mean), arrow, ROUGH_GAIN)[0]
     return now.posterior, _Sums(
-        np.sum(now.once * now.posterior.mean**2, axis=0),
-        np.sum(now.once * now.variance(), axis=0),
-        block.design.T @ now.residuals,
+        np.sum(now.counted * now.posterior.mean**2, axis=0),
+        np.sum(now.counted * now.variance(), axis=0),
+        block.groups.weighed(block.design).T @ now.residuals,
         fixed_effects.information(now, block.design) if refresh else None,
         solver.dispersion_derivatives(now),
         residuals_of(now) if calibrate else None,

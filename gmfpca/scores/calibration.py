@@ -37,7 +37,7 @@ def _noise_limit(n_totals: float, information: float) -> float:
     return 1 + _IMMATERIAL + _STANDARD_ERRORS * np.sqrt(variance)
 
 
-def _is_widespread(model: GlobalModel, residuals: Residuals, n_curves: int) -> bool:
+def _is_widespread(model: GlobalModel, residuals: Residuals, n_curves: float) -> bool:
     """Tell bouts, which raise the residuals in most directions, from a few missing components."""
     floor = residuals.floor(model, n_curves) / model.inflation
     observed = model.inflation * residuals.observed[0] + floor
@@ -47,7 +47,7 @@ def _is_widespread(model: GlobalModel, residuals: Residuals, n_curves: int) -> b
 
 
 def next_inflation(
-    model: GlobalModel, residuals: Residuals, smoother: Smoother, n_curves: int
+    model: GlobalModel, residuals: Residuals, smoother: Smoother, n_curves: float
 ) -> float:
     """Update the inflation from the residuals under ``model``."""
     parts = (residuals.observed[0], residuals.expected[0], residuals.curvature)

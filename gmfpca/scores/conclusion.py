@@ -7,6 +7,7 @@ import numpy as np
 
 from gmfpca.inference.bands import floored_freedom
 from gmfpca.inference.sandwich import sandwich
+from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.arrow import packed
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
@@ -16,6 +17,8 @@ from gmfpca.scores.functions import function_errors, observed_slopes
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated, Posterior, settle
 from gmfpca.scores.problem import Problem
+
+UNSETTLED_SCORES = "The scores of {} subjects did not converge; check their curves."
 
 
 class Scores(NamedTuple):
@@ -32,7 +35,7 @@ class Conclusion(NamedTuple):
 
     scores: Scores
     # The fixed effects' model-based and sandwich covariances. Both count the penalty as a prior,
-    # so that bands allow for the bias of smoothing.
+    # so that bands allow for the bias of smoothing. A survey has its design's sandwich alone.
     fixed_covariances: list[np.ndarray]
     fixed_freedom: np.ndarray  # of the contrasts, for the larger of the two
     function_covariance: np.ndarray | None  # see `function_errors`; of a calibrated fit
@@ -72,7 +75,9 @@ def solve_scores(blocks: list[Any], model: GlobalModel, workers: Workers) -> Sco
     return _joined(list(workers.map(_block_scores, blocks, model, label="Scores")))
 
 
-def conclude(problem: Problem, result: Estimate, contrasts: np.ndarray) -> Conclusion:
+def conclude(
+    problem: Problem, result: Estimate, contrasts: np.ndarray, survey: SampleDesign | None = None
+) -> Conclusion:
     """Settle the scores under the estimated model, and measure that model's errors."""
     parts, states = list[Scores](), list[tuple]()
 
@@ -91,10 +96,13 @@ def conclude(problem: Problem, result: Estimate, contrasts: np.ndarray) -> Concl
         lambda task: problem.workers.map(_run, problem.blocks, result.model, task, states=states),
         covariance,
         contrasts,
+        survey,
     )
     robust = found.covariance + covariance @ penalty @ covariance
-    variances = (np.sum(contrasts @ own * contrasts, axis=(1, 2)) for own in (covariance, robust))
     pointwise, added = function_errors(problem, result.model, slopes) if slopes else (None, 0.0)
+    if survey is not None:
+        return Conclusion(_joined(parts), [robust + added], found.freedom, pointwise)
+    variances = (np.sum(contrasts @ own * contrasts, axis=(1, 2)) for own in (covariance, robust))
     return Conclusion(
         _joined(parts),
         [covariance + added, robust + added],

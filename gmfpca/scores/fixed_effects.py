@@ -12,18 +12,19 @@ def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
     """Return the Schur complement of the scores in the joint Hessian: (terms x splines) squared."""
     model, site = now.model, now.posterior.site
     n_terms, size, n_top = design.shape[1], model.banded.size, model.n_top
-    coupling = now.coupling
+    coupling, groups = now.coupling, now.arrow.groups
     own = np.ascontiguousarray(coupling[:, :, n_top:])
     left = model.banded.dense(site) - own @ np.ascontiguousarray(own.transpose(0, 2, 1))
     # Curves with the same covariates, such as the same weekday, are added up first.
     patterns, pattern = np.unique(design, axis=0, return_inverse=True)
     if 4 * len(patterns) < len(design):
-        left = (pattern.ravel() == np.arange(len(patterns))[:, None]) @ left.reshape(len(left), -1)
+        members = groups.row_weights * (pattern.ravel() == np.arange(len(patterns))[:, None])
+        left = members.astype(left.dtype) @ left.reshape(len(left), -1)
     else:
-        patterns, left = design, left.reshape(len(left), -1)
+        patterns, left = groups.weighed(design, 0.5), left.reshape(len(left), -1)
     outer = (patterns[:, :, None] * patterns[:, None, :]).reshape(len(patterns), -1)
     total = (outer.T @ left).reshape(n_terms, n_terms, size, size).transpose(0, 2, 1, 3)
-    shared = now.arrow.groups.cross(design, coupling[:, :, :n_top].transpose(0, 2, 1))
+    shared = groups.cross(groups.weighed(design, 0.5), coupling[:, :, :n_top].transpose(0, 2, 1))
     shared = shared.reshape(len(shared), n_terms, n_top, size).transpose(0, 2, 1, 3)
     shared = shared.reshape(-1, n_terms * size)
     return total.reshape(n_terms * size, -1) - shared.T @ shared
@@ -35,6 +36,7 @@ def equations(
     """Return a block's estimating equations, from each curve's band and its B'r."""
     groups, design, banded, top = block.groups, block.design, model.banded, slice(model.n_top)
     coupling = banded.multiply(site, model.loadings.T @ factor(site, groups, model).root)
+    weighed = groups.weighed(design)
 
     def times(vectors: np.ndarray) -> np.ndarray:
         by_term = vectors.reshape(*vectors.shape[:2], -1, banded.size)[groups.codes]
@@ -42,6 +44,6 @@ def equations(
         scores = coupling.swapaxes(1, 2) @ means
         scores[:, top] = groups.sum(scores[:, top])[groups.codes]
         left = banded.multiply(site, means) - coupling @ scores
-        return groups.cross(design, left).transpose(0, 3, 1, 2).reshape(vectors.shape)
+        return groups.cross(weighed, left).transpose(0, 3, 1, 2).reshape(vectors.shape)
 
-    return Equations(groups.cross(design, residuals).reshape(len(groups), -1), times)
+    return Equations(groups.cross(weighed, residuals).reshape(len(groups), -1), times)

@@ -53,8 +53,8 @@ def _round(
     second = second_moments(now, block.design)
     return now.posterior, Sums(
         slopes_of(now, block.design, second),
-        second.sum(axis=0),
-        (1 / groups.sizes[groups.codes]) @ second,
+        groups.row_weights @ second,
+        (groups.weights / groups.sizes)[groups.codes] @ second,
         np.abs(block.design - block.design[groups.starts[groups.codes]]).sum(axis=0),
         solver.dispersion_derivatives(now),
         residuals_of(now),

@@ -35,9 +35,10 @@ def second_moments(now: Evaluated, design: np.ndarray) -> np.ndarray:
 
 def slopes_of(now: Evaluated, design: np.ndarray, second: np.ndarray) -> Slopes:
     """Add up a block's derivatives."""
-    model, band = now.model, now.cells.band.astype(float)
+    model, weighed = now.model, now.arrow.groups.weighed
+    band = weighed(now.cells.band.astype(float))
     uncertain = model.banded.dense(np.tensordot(now.covariance, band, (0, 0)))
-    gradient = np.hstack([design, now.posterior.mean]).T @ now.cells.gradient
+    gradient = weighed(np.hstack([design, now.posterior.mean])).T @ now.cells.gradient
     gradient[design.shape[1] :] -= np.einsum("pqab,qb->pa", uncertain, model.loadings)
     return Slopes(gradient, second.T @ band)
 

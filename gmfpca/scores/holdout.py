@@ -52,7 +52,8 @@ def _block_losses(block: Observations, model: GlobalModel) -> np.ndarray:
     sizes = np.broadcast_to(size, y.shape)[curve, point].astype(float)
     loss = -model.family.log_density(y[curve, point].astype(float), rate, sizes, model.dispersion)
     subject, n_subjects = block.groups.codes[curve], len(block.groups)
-    return np.array([np.bincount(subject, weights, n_subjects) for weights in (loss, None)])
+    sums = [np.bincount(subject, terms, n_subjects) for terms in (loss, None)]
+    return np.array(sums) * block.groups.weights
 
 
 def subject_losses(

@@ -59,6 +59,6 @@ class GlobalModel:
         triangles = covariance.reshape(len(covariance), -1).take(places, axis=1, mode="clip")
         return triangles @ (sandwich * np.bincount(twins)).T
 
-    def unit_counts(self, n_subjects: int, n_curves: int) -> np.ndarray:
+    def unit_counts(self, n_subjects: float, n_curves: float) -> np.ndarray:
         """Return the number of scores of each component."""
         return np.where(np.arange(len(self.variances)) < self.n_top, n_subjects, n_curves)

@@ -53,6 +53,11 @@ class Evaluated:
         """Weights that count a subject's scores once in a sum over curves."""
         return counted_once(self.arrow.groups, self.model.n_top, len(self.model.variances))
 
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """Those times the subjects' survey weights, for sums over subjects."""
+        return self.arrow.groups.weighed(self.once)
+
     def score_gradient(self) -> np.ndarray:
         """Return each curve's part of the bound's gradient in the scores' means."""
         prior = self.posterior.mean * self.once / self.model.variances
@@ -100,9 +105,11 @@ class BlockSolver:
 
     def dispersion_derivatives(self, now: Evaluated) -> np.ndarray | None:
         """Return the block's part of what updates the family's dispersion, if it has one."""
-        model, cells = self.model, now.cells
+        model, groups = self.model, self.block.groups
         if model.family.dispersion is None:
             return None
+        weights = None if groups.weight is None else groups.row_weights
+        cells = Expected(*map(groups.weighed, now.cells))
         # B-splines sum to one, so the projections hold the plain sums of residuals and weights.
         twice = np.where(model.banded.first == model.banded.second, 1, 2)
         weight = cells.band.sum(axis=0, dtype=float) @ twice
@@ -112,7 +119,8 @@ class BlockSolver:
         )
         y = self.block.load(model.banded.real)[0]
         sums = CellSums(softplus, logistic, *whole)
-        return model.family.dispersion.derivatives(y, model.dispersion, sums) / model.inflation
+        found = model.family.dispersion.derivatives(y, model.dispersion, sums, weights)
+        return found / model.inflation
 
     def third_derivatives(self, now: Evaluated) -> np.ndarray:
         """Return curves x splines: how the cells' weights under each grow with the predictor."""

@@ -29,8 +29,8 @@ class Problem:
     smoother: Smoother
     smoothing_group: np.ndarray  # terms: those with one number share a penalty
     level: float  # the link of the overall rate, toward which the mean is weakly drawn
-    n_subjects: int
-    n_curves: int
+    n_subjects: float  # in a survey, the effective numbers
+    n_curves: float
     calibrate: bool  # whether the inflation is estimated
     ceiling: float  # of the eigenvalues; see `ceiling_for`
     skew: np.ndarray | float = 0.0  # from `skew_correction`, once the components are final

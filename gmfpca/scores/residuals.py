@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     weight: float  # of all curves
     pair_weight: float  # of the ordered pairs of one subject's curves
 
-    def floor(self, model: GlobalModel, n_curves: int) -> np.ndarray:
+    def floor(self, model: GlobalModel, n_curves: float) -> np.ndarray:
         """Return what to add to an expected covariance before dividing by it."""
         events = _FEW_EVENTS * self.weight / n_curves if model.family.binned else 0.0
         return np.eye(len(self.curvature)) * (events + _ROUNDING * np.trace(self.curvature))
@@ -39,7 +39,7 @@ def residuals_of(now: Evaluated) -> Residuals:
     """Add up a block's residuals."""
     groups, n_top, banded = now.arrow.groups, now.model.n_top, now.model.banded
     usual = now.posterior.site[:, banded.first == banded.second].sum(axis=1) + _ONE_BOUT
-    weights = groups.sizes / groups.sum(usual)
+    weights = groups.weighed(groups.sizes / groups.sum(usual))
     root = np.sqrt(weights)[groups.codes]
     excess = np.sum(now.residuals**2, axis=1) / usual / _FARTHEST
     own = now.residuals * (root / np.sqrt(np.maximum(excess, 1)))[:, None]

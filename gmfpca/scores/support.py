@@ -36,15 +36,15 @@ def evidence_of(now: Evaluated) -> np.ndarray:
     """Return what a block gains from each component, by Savage and Dickey's density ratio."""
     variance = now.variance()
     gains = now.posterior.mean**2 / variance + np.log(variance / now.model.variances)
-    return np.sum(now.once * gains, axis=0) / 2
+    return np.sum(now.counted * gains, axis=0) / 2
 
 
-def _gain(signal: np.ndarray | float, n_scores: np.ndarray | int) -> np.ndarray:
+def _gain(signal: np.ndarray | float, n_scores: np.ndarray | float) -> np.ndarray:
     return n_scores * (signal - np.log1p(signal)) / 2
 
 
 def needed_gain(
-    freedom: np.ndarray | float, n_scores: np.ndarray | int, model: GlobalModel
+    freedom: np.ndarray | float, n_scores: np.ndarray | float, model: GlobalModel
 ) -> np.ndarray:
     """Return the evidence that a component with those degrees of freedom must have."""
     least = _gain(_LEAST_SIGNAL_IN_BOUTS if model.inflation > 1 else _LEAST_SIGNAL, n_scores)
@@ -58,7 +58,7 @@ def candidates(
     own, summed = residuals.observed - residuals.expected
     by_curve, by_subject = residuals.expected + residuals.floor(model, problem.n_curves)
 
-    def search(excess: np.ndarray, expected: np.ndarray, n_scores: int) -> list[Candidate]:
+    def search(excess: np.ndarray, expected: np.ndarray, n_scores: float) -> list[Candidate]:
         unit, found = n_scores / problem.n_curves * residuals.weight, []
         for loading, signal in _strongest(excess, expected, n_scores, model, problem.smoother):
             norm = np.linalg.norm(loading @ problem.smoother.metric)
@@ -76,7 +76,11 @@ def candidates(
 
 
 def _strongest(
-    excess: np.ndarray, expected: np.ndarray, n_scores: int, model: GlobalModel, smoother: Smoother
+    excess: np.ndarray,
+    expected: np.ndarray,
+    n_scores: float,
+    model: GlobalModel,
+    smoother: Smoother,
 ) -> list[tuple[np.ndarray, float]]:
     """Search ever rougher functions; return the set that clears its bar by the most."""
     best, margin = [], 0.0
