@@ -100,8 +100,7 @@ def fit(arguments: Namespace, console: Console) -> None:
     with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         model, sampler = _model_options(arguments), _sampler_options(arguments)
         recipe = inputs.typed_recipe(arguments)
-        curves = inputs.read(arguments, recipe, console)
-        curves = inputs.prepared(curves, arguments, recipe, console)
+        curves, model["survey"] = inputs.read_study(arguments, recipe, console)
         console.step(f"Fitting the {arguments.family} model")
         if arguments.weight:
             result = gmfpca.mfpca(curves, **model, **run)
@@ -167,8 +166,7 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
         model = inputs.given(arguments, (*_MODEL, "local", "refine"))
         fit_settings(**model)
         recipe = inputs.typed_recipe(arguments)
-        curves = inputs.read(arguments, recipe, console)
-        curves = inputs.prepared(curves, arguments, recipe, console)
+        curves, model["survey"] = inputs.read_study(arguments, recipe, console)
         of_reading = tuple(console.warnings)
         console.step(f"Fitting each of {len(arguments.widths)} widths twice")
         comparison = gmfpca.compare_bin_widths(

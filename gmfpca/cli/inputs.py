@@ -122,6 +122,16 @@ def of_whole_sample(survey: Survey, curves: Curves, arguments: Namespace) -> Sur
     return survey.of_sample(sample.dropna(subset=placing))
 
 
+def read_study(
+    arguments: Namespace, recipe: dict[str, Any], console: Console
+) -> tuple[Curves, Survey | None]:
+    """Return the curves to fit, and the design of the sample that they were kept from."""
+    survey = typed_survey(arguments)
+    curves = read(arguments, recipe, console)
+    survey = survey and of_whole_sample(survey, curves, arguments)
+    return prepared(curves, arguments, recipe, console), survey
+
+
 def read_covariates(path: str, arguments: Namespace) -> pd.DataFrame:
     """Read a table of subjects, spelt as the flags say."""
     return read_table(path, **given(arguments, vars(arguments).keys() & _TABLE_SPELLING))

@@ -68,6 +68,7 @@ def _add_fit(commands: Any) -> None:
     flags.add_model(fit, one_width=True)
     flags.add_reading(fit)
     flags.add_preparation(fit)
+    flags.add_survey(fit)
     flags.add_sampling(fit)
     flags.add_running(fit)
 
@@ -96,6 +97,7 @@ def _add_bin_widths(commands: Any) -> None:
     flags.add_model(compare, one_width=False)
     flags.add_reading(compare)
     flags.add_preparation(compare)
+    flags.add_survey(compare)
     flags.add_running(compare)
 
 

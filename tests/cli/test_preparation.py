@@ -60,6 +60,7 @@ def test_each_step_is_done_recorded_and_repeated(days):
         ("--mask-nonwear --nonwear-window -5", "--nonwear-window -5"),
         ("--mask-nonwear --day when", "--day when"),
         ("--keep-worn 10 --min-days 9", "--min-days 9 keeps no subject"),
+        ("--psu day", "add --survey-weights"),
         ("--classify 9 3", "--classify 9.0 3.0"),
         ("--between 08:00 noon", "'noon'"),
     ],
@@ -90,7 +91,7 @@ def test_from_counts_to_a_cox_table(days, capsys):
     assert run(f"{FIT} --out out") == 0 and not Path("out/cox.csv").exists()
 
 
-@pytest.mark.parametrize("command", ["report"])
+@pytest.mark.parametrize("command", ["fit", "report"])
 def test_a_survey_keeps_the_units_that_lose_their_subjects(command, capsys):
     rng, number = np.random.default_rng(1), np.arange(34)
     people = pd.DataFrame({"id": number, "w": 1 + number % 3, "s": number % 4})
