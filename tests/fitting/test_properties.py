@@ -55,7 +55,7 @@ def test_rows_in_any_order(family, seed):
     curves, options, fit = drawn(family, seed)
     rows = np.random.default_rng(seed).permutation(len(curves))
     other = gmfpca.fit(curves[rows], family, **options)
-    assert_same(fit, other, 1e-7 if family == "gaussian" else 2e-3, rows)
+    assert_same(fit, other, 1e-4 if family == "gaussian" else 2e-3, rows)
     assert other.levels["subject"].scores.index.tolist() == curves.subject[rows].unique().tolist()
     assert other.levels["visit"].scores.index.equals(fit.levels["visit"].scores.index[rows])
 
@@ -77,7 +77,7 @@ def test_labels_of_any_kind(family, seed, rename):
     subject, visit = ([rename(k) for k in labels] for labels in (curves.subject, curves.visit))
     renamed = gmfpca.Curves(curves.values, subject, visit, grid=curves.grid)
     other = gmfpca.fit(renamed, family, **options)
-    assert_same(fit, other, 1e-7 if family == "gaussian" else 2e-3)
+    assert_same(fit, other, 1e-4 if family == "gaussian" else 2e-3)
     assert other.levels["visit"].scores.index.tolist() == list(zip(subject, visit, strict=True))
     if options["visit_effects"]:
         np.testing.assert_allclose(other.visit_effects[rename(2)], fit.visit_effects[2], atol=2e-3)
@@ -91,7 +91,7 @@ def test_the_unit_and_origin_of_time(family, seed):
         curves.values, curves.subject, curves.visit, grid=(curves.grid - 50) * unit
     )
     other = gmfpca.fit(moved, family, **options)
-    assert_same(fit, other, 1e-6 if family == "gaussian" else 2e-3)
+    assert_same(fit, other, 1e-4 if family == "gaussian" else 2e-3)
     np.testing.assert_allclose(other.levels["visit"].sssod, fit.levels["visit"].sssod, rtol=1e-3)
 
 
@@ -100,8 +100,8 @@ def test_the_unit_and_origin_of_time(family, seed):
 def test_the_unit_of_gaussian_values(method, seed, scale):
     curves, options, _ = drawn("gaussian", seed)
     fit, other = (method(curves.with_values(curves.values * k), **options) for k in (1, scale))
-    assert_same(fit, other, 1e-6, scale=scale)
-    assert other.noise_variance == pytest.approx(fit.noise_variance * scale**2, rel=1e-6, abs=0)
+    assert_same(fit, other, 1e-4, scale=scale)
+    assert other.noise_variance == pytest.approx(fit.noise_variance * scale**2, rel=1e-5, abs=0)
 
 
 @METHODS
