@@ -18,11 +18,11 @@ from benchmarks.coverage.outcomes import Outcome, Setting
 def settings() -> dict[tuple[str, str], Setting]:
     """Return every setting, by its method and name."""
     names = [module.name for module in pkgutil.iter_modules(methods.__path__)]
-    return {
-        (name, setting.name): setting
-        for name in names
-        for setting in importlib.import_module(f"{methods.__name__}.{name}").SETTINGS
-    }
+    return {(name, setting.name): setting for name in names for setting in _of_method(name)}
+
+
+def _of_method(name: str) -> list[Setting]:
+    return importlib.import_module(f"{methods.__name__}.{name}").SETTINGS
 
 
 def _start(checkout: str | None) -> None:
@@ -39,4 +39,5 @@ def pool(jobs: int, checkout: str | None = None) -> ProcessPoolExecutor:
 
 def replicate(key: tuple[str, str], number: int) -> dict[str, Outcome]:
     """Run one replicate, seeded by its setting's name and its number."""
-    return settings()[key].run(np.random.default_rng([zlib.crc32(key[1].encode()), number]))
+    setting = next(setting for setting in _of_method(key[0]) if setting.name == key[1])
+    return setting.run(np.random.default_rng([zlib.crc32(key[1].encode()), number]))

@@ -75,6 +75,11 @@ SETTINGS = [
         replace(NO_VISITS, family="binomial", n_subjects=40, n_visits=8, bouts=2),
         runs=100,
     ),
+    _setting(
+        "binary, mean of -3, where it warns",
+        replace(NO_VISITS, family="binomial", level=-3),
+        runs=60,
+    ),
     _setting("Poisson, (1 | subject:visit)", COUNTS, VISIT, runs=100),
     _setting("Poisson, visit variation left out", COUNTS, runs=100),
     _setting("negative binomial", replace(NO_VISITS, family="negative_binomial"), runs=60),

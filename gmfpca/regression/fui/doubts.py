@@ -9,13 +9,19 @@ import pandas as pd
 from gmfpca.spelling import option
 
 _INFLATED_VARIANCE = 25.0  # on the link scale
+# Beyond both, the Laplace approximation moves an intercept by a tenth or more.
+_MOSTLY_EVENTLESS, _SIZEABLE_VARIANCE = 0.6, 2.0
 _FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10  # below these, a standard error is off by a sixth
 _TOLERATED_SHARE = 0.05  # of the refits: fewer barely move a standard error
 _OVERDISPERSED = 1.2  # the fitted effects keep the ratio of a model that holds below 1
 
 
-def of_points(points: pd.DataFrame, generalized: bool, random_variance: np.ndarray) -> list[str]:
+def of_points(
+    points: pd.DataFrame, generalized: bool, random_variance: np.ndarray, eventless: np.ndarray
+) -> list[str]:
     """Describe the pointwise models that are not ordinary maximum likelihood fits."""
+    sparse = (eventless > _MOSTLY_EVENTLESS) & (random_variance > _SIZEABLE_VARIANCE)
+    strained = sparse | (random_variance > _INFLATED_VARIANCE)
     reasons = [
         (
             ~points["estimable"],
@@ -39,10 +45,10 @@ def of_points(points: pd.DataFrame, generalized: bool, random_variance: np.ndarr
             "curves of a group differ there.",
         ),
         (
-            (random_variance > _INFLATED_VARIANCE) & generalized,
-            f"the random effects' variance is above {_INFLATED_VARIANCE:g} on the link scale. The "
-            "Laplace approximation inflates it, and the intercept with it, where most groups "
-            "have no event; read the coefficients there with care, or coarsen() the curves.",
+            generalized & strained & ~points["constant"],
+            "most groups have no event, or the random effects' variance is above "
+            f"{_INFLATED_VARIANCE:g}. The Laplace approximation inflates that variance and pushes "
+            "the intercept outwards, beyond what its band allows for; coarsen() the curves.",
         ),
     ]
     return [

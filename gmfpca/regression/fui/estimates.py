@@ -49,6 +49,7 @@ class Estimates:
     inverse_curvature: np.ndarray  # points x searched x searched, of the loss
     unscaled: np.ndarray  # points x terms x terms; for Gaussian curves, (X'V^-1 X)^-1
     pearson: np.ndarray  # points: the mean squared standardised residual of a count at the modes
+    eventless: np.ndarray  # points: the share of observed groups that lack the rarer outcome
     n_observed: np.ndarray  # points
     estimable: np.ndarray  # points: the observed curves determine every term
     constant: np.ndarray  # points: the outcome leaves nothing to search for
@@ -67,6 +68,7 @@ class Estimates:
             np.zeros((n_points, len(model.tree.depth)), dtype=np.float32),
             np.zeros((n_points, n_searched, n_searched)),
             np.zeros((n_points, n_terms, n_terms)),
+            np.zeros(n_points),
             np.zeros(n_points),
             np.count_nonzero(size, axis=0),
             is_estimable(model, size > 0, model.counts),

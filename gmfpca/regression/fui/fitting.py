@@ -93,6 +93,12 @@ def _is_constant(family: Family, weight: np.ndarray, y: np.ndarray, size: np.nda
     return (weight @ y == 0) | ((weight @ (size - y) == 0) & family.bounded)
 
 
+def _eventless(model: Model, family: Family, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    events, totals = model.subjects.sum(y), model.subjects.sum(size)
+    lacking = np.array([events == 0, (events == totals) & family.bounded]) & (totals > 0)
+    return lacking.sum(axis=1).max(axis=0) / np.maximum(np.count_nonzero(totals, axis=0), 1)
+
+
 def _plain_start(model: Model, family: Family, y: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Return (beta, theta) for one rate throughout, with half an event if the outcome has none."""
     events, totals = np.maximum(model.weight @ y, 0.5), model.weight @ size
@@ -125,6 +131,7 @@ def _fit_generalized(
     n_terms, start = model.fixed.shape[1], _plain_start(model, family, y, size)
     fit.constant = fit.estimable & _is_constant(family, model.weight, y, size)
     fit.beta[fit.constant] = start[fit.constant, :n_terms]
+    fit.eventless = _eventless(model, family, y, size)
     loss = LaplaceLoss(model, family, y, size)
 
     def search(points: np.ndarray) -> Minimum:

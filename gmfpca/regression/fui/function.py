@@ -128,7 +128,9 @@ def fui(
     grid, terms = pd.Index(curves.grid, name="grid"), pd.Index(names, name="term")
     points = _points(model, fit).set_axis(grid)
     spread = np.einsum("saa->s", fit.covariances(model))
-    messages = fui_warnings.of_points(points, distribution.binned, spread)
+    messages = fui_warnings.of_points(
+        points, distribution.binned, spread * bool(design.random), fit.eventless
+    )
     diagnostics = errors.diagnostics(names)
     messages += fui_warnings.of_variation(float(np.median(fit.pearson[usable])))
     messages += fui_warnings.of_bootstrap(diagnostics, n_boot, n_units) if n_boot else []

@@ -350,3 +350,11 @@ def test_a_small_group_leans_on_the_model_only_while_that_agrees():
         fui(each, formula).diagnostics["degrees_of_freedom"] for each in (curves, wild)
     )
     assert spread["few"] < 8 and usual["few"] > 12
+
+
+def test_rare_events_in_small_groups_are_reported():
+    curves, _, eta, _ = simulate(n_subjects=300, n_points=4, spread=1.8)
+    events = np.random.default_rng(0).logistic(size=eta.shape) < eta - 4
+    with pytest.warns(gmfpca.FitWarning, match="most groups have no event"):
+        fit = fui(curves.with_values(events), family="binomial")
+    assert fit.variances.min(axis=None) < 25
