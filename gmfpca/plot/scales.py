@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from gmfpca.data.curves import Curves
 from gmfpca.families import get_family
+from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
 
@@ -62,5 +63,6 @@ def central_curve(fit: Fit) -> np.ndarray:
     """Return the mean on the link scale, with any covariates at their averages over the curves."""
     if fit.coefficients is None or fit.internals.design is None:
         return fit.mean.to_numpy()
-    averages = fit.internals.design[:, -fit.coefficients.shape[1] :].mean(axis=0)
+    covariates = fit.internals.design[:, -fit.coefficients.shape[1] :]
+    averages = np.average(covariates, axis=0, weights=weights_of(fit))
     return fit.mean.to_numpy() + fit.coefficients.to_numpy() @ averages

@@ -12,6 +12,7 @@ from scipy import special
 import gmfpca
 from gmfpca import Curves, InputError, plot
 from tests.helpers.fits import KINDS, LABELS, fit_of, simulated, widths
+from tests.release import cases
 
 FIGURES = "heatmap mean coefficients eigenfunctions component scree profiles subject model_checks"
 
@@ -257,3 +258,11 @@ def test_bad_options_are_named_and_leave_no_figure(figure, options, message):
 def test_other_objects_are_refused(name):
     with pytest.raises(InputError, match="is a list"):
         getattr(plot, name)([1, 2])
+
+
+@pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+def test_a_surveys_mean_stands_at_the_populations_average_covariates():
+    fit = gmfpca.mfpca(cases.curves("gaussian"), formula="age", survey=gmfpca.Survey("months"))
+    age = np.average(fit.curves.covariates["age"], weights=fit.curves.covariates["months"])
+    drawn = gmfpca.plot.mean(fit).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, fit.mean + age * fit.coefficients["age"])
