@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gmfpca.scores.coarse import coarsened
 from gmfpca.decomposition.gaussian import fit_gaussian
 from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.multilevel import Basis
@@ -38,11 +39,11 @@ def solve_gaussian(data: Observations, plan: Plan, workers: Workers) -> Solution
     )
     problem = pose(blocks, data, plan, first, 0.0, workers)
     if not plan.refine:
-        model = calibrate(problem, first)[0]
-        if model.inflation == 1:
+        inflation = calibrate(*coarsened(problem, first, dispersion_known=True))[0].inflation
+        if inflation == 1:
             return fast
-        scores = _in_units(solve_scores(blocks, model, workers), unit)
-        return replace(fast, inflation=model.inflation, scores=scores)
+        scores = solve_scores(blocks, replace(first, inflation=inflation), workers)
+        return replace(fast, inflation=inflation, scores=_in_units(scores, unit))
     found = fit_scores(problem, first, every, plan)
     errors = found.function_covariance
     if errors is not None:  # eigenfunctions have no unit

@@ -12,6 +12,7 @@ from gmfpca.numerics.splines import grid_weights
 from gmfpca.results.fit import Fit
 
 SCALES = ("response", "link")
+_CELLS_AT_ONCE = 1 << 17  # stay in cache
 _STEP = 1e-3  # on the link scale, for a slope by differences
 
 
@@ -36,7 +37,7 @@ def scale_weights(fit: Fit, scale: str, rows: np.ndarray | None = None) -> np.nd
         return weights
     rows, rise = np.arange(len(fit.curves)) if rows is None else rows, np.zeros(len(weights))
     counts = weights_of(fit)
-    for part in row_slices(len(rows), len(weights)):
+    for part in row_slices(len(rows), len(weights), _CELLS_AT_ONCE):
         at = fit.linear_predictor(rows[part])
         rise += counts[rows[part]] @ (
             family.inverse_link(at + _STEP) - family.inverse_link(at - _STEP)

@@ -21,20 +21,27 @@ def _summed(
     block: Observations, _: None, starts: np.ndarray, family: Family
 ) -> tuple[Observations, list[type]]:
     """Return the block of sums, and the precision that they need."""
-    y, size = block.load()
+    y, size = block.load(np.float32 if family.binned else float)
     seen = y == y
     totals, sizes = (np.add.reduceat(np.where(seen, a, 0), starts, axis=1) for a in (y, size))
+    totals = totals if family.binned else totals / np.maximum(sizes, 1)  # the normal form's mean
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else sizes
     sums = Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
     return sums, [working_precision(family, sums)]
 
 
-def coarsened(problem: Problem, model: GlobalModel) -> tuple[Problem, GlobalModel]:
-    """Return the problem and the model on sums of cells, where that would save work."""
+def coarsened(
+    problem: Problem, model: GlobalModel, dispersion_known: bool = False
+) -> tuple[Problem, GlobalModel]:
+    """Return the problem and the model on sums of cells, where that would save work.
+
+    Gaussian sums lose what tells the noise variance, so they serve only where that is known.
+    """
     design = problem.smoother.design
     n_points, size = design.shape
     reach = (n_points // (_SUMS_A_SPLINE * size) - 1) // 2
-    if reach < 1 or not model.family.additive:
+    summable = model.family.additive if model.family.binned else dispersion_known
+    if reach < 1 or not summable:
         return problem, model
     starts = np.arange(0, n_points, 2 * reach + 1)
     centres = (starts + np.append(starts[1:], n_points)) // 2
