@@ -86,6 +86,13 @@ data {
   array[n_curves] matrix[n_components, n_components] root;
   array[n_curves] vector[n_components] power;
   array[n_curves] vector[n_components] once; // 1 / visits for a subject's scores, else 1
+
+  // In a survey: noisy measurements of scores, pooled, each counted its subject's weight less one.
+  int<lower=0> n_pools;
+  array[n_pools] int<lower=1, upper=n_components> pool_component;
+  vector<lower=0>[n_pools] pool_noise;
+  vector[n_pools] pool_counted;
+  vector[n_pools] pool_squares;
 }
 transformed data {
   // Per log eigenvalue: the Jacobian of the scores, less their prior's normalising constant.
@@ -116,6 +123,10 @@ model {
     target += cauchy_lpdf(eigenvalue | 0, prior_scale);
   } else {
     target += sum(log1m(eigenvalue / prior_scale));
+  }
+  if (n_pools > 0) {
+    vector[n_pools] spread = eigenvalue[pool_component] + pool_noise;
+    target += -0.5 * (dot_product(pool_counted, log(spread)) + sum(pool_squares ./ spread));
   }
   // Static slices add up in one order, so draws do not depend on the number of threads.
   target += reduce_sum_static(subjects_lupdf, z_subject, grainsize, z_visit, log_ratio,

@@ -68,6 +68,16 @@ def diagnose(
             f"The prior {prior}, more than the data, decides eigenvalues "
             f"{_names(prior_decides, n_top)}. Compare with another prior, or keep fewer components."
         )
+    groups = stored.target.data.groups
+    if groups.weight is not None:
+        count = np.count_nonzero(groups.weight)
+        notes.append(
+            "With survey weights this is a pseudo-posterior. Its eigenvalue intervals are those of "
+            f"a simple random sample of {count:,} subjects: they leave out strata and clustering, "
+            "and the unequal weights, which alone widen them by a factor of about "
+            f"{np.sqrt(groups.weight @ groups.weight / count):.2f}. For design-based intervals, "
+            "use gmfpca.bootstrap."
+        )
     figures = {
         "max_rhat": float(rhat.max()),
         "min_ess": float(ess.min()),

@@ -1,7 +1,6 @@
 """The exact Bayesian step 4."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from gmfpca.arguments import one_of, positive_number, seed_sequence, whole_numbe
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.labelling import with_scores
-from gmfpca.fitting.study import basis_of, check_is_fit, model_of, observations
+from gmfpca.fitting.study import basis_of, check_is_fit, model_of, observations, weights_of
 from gmfpca.limits import check_memory
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
@@ -23,7 +22,7 @@ from gmfpca.sampling.draws import (
     coordinates,
 )
 from gmfpca.sampling.native.sampler import sample_native
-from gmfpca.sampling.partitions import deal, pool
+from gmfpca.sampling.partitions import sample_groups
 from gmfpca.sampling.priors import Prior
 from gmfpca.sampling.pymc_engine import build_model, sample_pymc
 from gmfpca.sampling.stan_build import find_cmdstan
@@ -81,8 +80,6 @@ def check_sampler(
 
 def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     check_is_fit(fit, action)
-    if fit.settings.get("survey"):
-        raise InputError(f"{action} takes no fit with survey weights.")
     assert fit.internals.design is not None
     points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
     if len(points) < 2:
@@ -92,6 +89,9 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     if not len(loadings_of(fit)):
         raise InputError("The fit has no component, so there are no scores to sample.")
     data = observations(fit.curves, get_family(fit.family), fit.internals.design)
+    if fit.settings.get("survey") and not fit.diagnostics.get("predicted"):
+        weights = weights_of(fit)[data.rows[data.groups.starts[:-1]]]
+        data = data.weighted(weights / weights[weights > 0].mean())
     data = data.points(points) if grid_step > 1 else data
     fixed, loadings = fixed_functions_of(fit)[:, points], loadings_of(fit)[:, points]
     model = model_of(fit, data)
@@ -103,7 +103,7 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
 def _check_size(
     target: Target, engine: str, chains: int, draws: int, partitions: int, gigabytes: float
 ) -> None:
-    n_subjects = len(target.data.groups)
+    n_subjects = np.count_nonzero(target.data.groups.weights)
     if n_subjects < 2 * partitions:
         raise InputError(
             f"{option('partitions', partitions)} needs {2 * partitions} subjects or more, two a "
@@ -148,6 +148,10 @@ def sample(
 
     The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
     The likelihood is raised to the power ``1 / fit.inflation``, as in the fit itself.
+
+    With survey weights the target is a pseudo-posterior: each subject's marginal likelihood of the
+    eigenvalues is raised to its weight, and its scores keep their own posterior given those. The
+    eigenvalues' intervals then leave out the design effect; `bootstrap` includes it.
 
     Parameters
     ----------
@@ -204,18 +208,8 @@ def sample(
     run = Run(int(chains), int(draws), default_tune if tune is None else int(tune), thin, root)
     *seeds, last_seed = root.spawn(partitions + 1)
     rng, stored = np.random.default_rng(last_seed), StoredScores(target, run)
-    members = deal(len(target.data.groups), partitions)
-
-    parts, prior_decides = [], np.zeros(len(target.loadings), bool)
     with Workers(n_jobs, client, progress) as workers:
-        for subjects, own_seed in zip(members, seeds, strict=True):
-            part = replace(target, data=target.data.subjects(subjects))
-            start = approximate(part, workers)
-            prior_decides |= start.prior_decides
-            keep = partial(stored.keep, subjects, part)
-            parts.append(sampler(part, start, replace(run, seed=own_seed), keep, workers))
-
-    pooled = pool(target, parts, members, rng)
+        pooled, parts, prior_decides = sample_groups(sampler, stored, run, seeds, rng, workers)
     figures, notes = diagnose(pooled.eigenvalues, parts, stored, target.prior, prior_decides)
     record = {
         "engine": engine,
@@ -263,6 +257,11 @@ def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
     pymc.Model
     """
     target = _target(fit, prior, grid_step, "pymc_model")
+    if not target.data.groups.weights.all():
+        raise InputError(
+            "A PyMC model cannot hold subjects of survey weight zero, whose scores must inform "
+            "nothing; fit the others alone, with Survey.of_sample(table)."
+        )
     with Workers() as workers:
         whitening = Whitening.of(target, approximate(target, workers), workers)
     return build_model(target, whitening, coordinates(fit, np.arange(0, len(fit.mean), grid_step)))

@@ -1,33 +1,76 @@
 """Groups of subjects that are sampled apart, and joined into one result."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from gmfpca.sampling.priors import draw_given_scores
-from gmfpca.sampling.target import Draws, Target
+from gmfpca.numerics.workers import Workers
+from gmfpca.sampling.draws import StoredScores
+from gmfpca.sampling.native.sampler import follow_draws
+from gmfpca.sampling.reweighting import Reweighting
+from gmfpca.sampling.target import Draws, Run, Target, approximate
+
+_POOLING_STEPS = 4  # with survey weights a draw can be refused, though few are
 
 
-def deal(n_subjects: int, partitions: int) -> list[np.ndarray]:
-    """Deal the subjects out in turn, so that a sorted file gives groups that are alike."""
-    return [np.arange(first, n_subjects, partitions) for first in range(partitions)]
-
-
-def pool(
-    target: Target, parts: list[Draws], members: list[np.ndarray], rng: np.random.Generator
+def _pool(
+    target: Target, parts: list[Draws], reweighting: Reweighting, rng: np.random.Generator
 ) -> Draws:
     """Join partitions: each draw's eigenvalues are drawn anew, given all subjects' scores."""
     if len(parts) == 1:
         return parts[0]
     squares = np.sum([part.squares for part in parts], axis=0)
-    start = np.mean([part.eigenvalues for part in parts], axis=0)
-    order = np.argsort(target.data.groups.select(np.concatenate(members))[1])
+    drawn = np.mean([part.eigenvalues for part in parts], axis=0)
+    for _ in range(_POOLING_STEPS if len(reweighting.noise) else 1):
+        drawn = reweighting.draw_given_scores(target.prior, drawn, squares, target.counts, rng)
     stats = {
         name: np.mean([part.stats[name] for part in parts], axis=0)
         for name in ("acceptance_rate", "n_steps")
     }
     return Draws(
-        draw_given_scores(target.prior, start, squares, target.counts, rng),
+        drawn,
         squares,
         stats | {"diverging": np.any([part.stats["diverging"] for part in parts], axis=0)},
-        np.vstack([part.mean for part in parts])[order],
-        np.vstack([part.covariance for part in parts])[order],
+        np.vstack([part.mean for part in parts]),
+        np.vstack([part.covariance for part in parts]),
     )
+
+
+def sample_groups(
+    sampler: Callable[..., Draws],
+    stored: StoredScores,
+    run: Run,
+    seeds: list[np.random.SeedSequence],
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[Draws, list[Draws], np.ndarray]:
+    """Sample a partition for each seed; return their union, each one, and where the prior decides.
+
+    Subjects are dealt out in turn, so that a sorted file gives groups that are alike. Those of
+    survey weight zero come last, and follow the others' eigenvalues.
+    """
+    target, groups = stored.target, stored.target.data.groups
+
+    def only(subjects: np.ndarray) -> Target:
+        return replace(target, data=target.data.subjects(subjects))
+
+    counted, rest = np.flatnonzero(groups.weights), np.flatnonzero(groups.weights == 0)
+    members = [counted[first :: len(seeds)] for first in range(len(seeds))]
+    parts, factors, prior_decides = [], [], np.zeros(len(target.loadings), bool)
+    for subjects, seed in zip(members, seeds, strict=True):
+        part = only(subjects)
+        start = approximate(part, workers)
+        prior_decides |= start.prior_decides
+        factors.append(start.reweighting)
+        keep = partial(stored.keep, subjects, part)
+        parts.append(sampler(part, start, replace(run, seed=seed), keep, workers))
+    pooled = _pool(only(counted), parts, Reweighting.joined(factors), rng)
+    moments = [[pooled.mean, pooled.covariance]]
+    if len(rest):
+        keep = partial(stored.keep, rest, only(rest))
+        moments.append(follow_draws(only(rest), pooled.eigenvalues, run, keep, workers))
+    order = np.argsort(groups.select(np.concatenate([*members, rest]))[1])
+    mean, covariance = (np.vstack(own)[order] for own in zip(*moments, strict=True))
+    return pooled._replace(mean=mean, covariance=covariance), parts, prior_decides

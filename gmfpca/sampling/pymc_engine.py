@@ -94,6 +94,10 @@ def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | N
             "score_prior",
             pt.dot(log_weight, log_ratio) - (once * scores**2 / eigenvalues).sum() / 2,
         )
+        noise, count, squares, _ = whitening.reweighting
+        if len(noise):
+            total = eigenvalues + noise
+            pm.Potential("survey_weights", -(count * pt.log(total) + squares / total).sum() / 2)
         for name, part in parts.items() if coords else ():
             own = (
                 scores[data.rows[groups.starts[:-1]], part]

@@ -43,7 +43,7 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         raise InputError(
             f"Stan takes counts up to {_LARGEST_COUNT:,}; use {option('engine', 'native')}."
         )
-    zeros, log_sd = np.zeros(len(values), int), whitening.log_sd
+    zeros, log_sd, pools = np.zeros(len(values), int), whitening.log_sd, whitening.reweighting
     if prior.kind == "uniform":  # the logit spreads more than the log, up to that of an exponential
         log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)
     return {
@@ -70,6 +70,11 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         "basis": target.loadings.T,
         "centre": whitening.mean,
         "log_sd": log_sd,
+        "n_pools": pools.noise.size,
+        "pool_component": np.tile(1 + np.arange(len(log_sd)), len(pools.noise)),
+        **{
+            f"pool_{name}": getattr(pools, name).ravel() for name in ("noise", "counted", "squares")
+        },
         **{name: getattr(whitening, name) for name in ("anchor", "root", "power", "once")},
     }
 

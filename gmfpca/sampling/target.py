@@ -11,6 +11,7 @@ from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.sampling.priors import Prior, inside_support, pseudo_data
+from gmfpca.sampling.reweighting import Reweighting, pooled_scores
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import settle
 
@@ -19,7 +20,7 @@ from gmfpca.scores.posterior import settle
 class Target:
     """Scores and eigenvalues are unknown; these are given."""
 
-    data: Observations
+    data: Observations  # survey weights, if any, average one
     model: GlobalModel  # serves the approximation only
     fixed: np.ndarray  # terms x points
     loadings: np.ndarray  # components x points
@@ -85,6 +86,7 @@ class Approximation:
     eigenvalues: np.ndarray  # near the posterior mode
     log_sd: np.ndarray
     prior_decides: np.ndarray  # components
+    reweighting: Reweighting
 
 
 def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple[Sites, None]:
@@ -95,23 +97,36 @@ def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple
     return Sites(first_subject, block.groups, hessian, linear), None
 
 
-def _evidence(_: object, sites: Sites, eigenvalues: np.ndarray, n_top: int) -> np.ndarray:
+def fit_sites(target: Target, blocks: list[Any], at: np.ndarray, workers: Workers) -> list[Any]:
+    """Return the sites of the target's blocks, fitted at these eigenvalues."""
+    firsts = np.cumsum([0] + [len(part.groups) for part in target.data.blocks()])[:-1].tolist()
+    return workers.advance(_sites, blocks, firsts, replace(target.model, variances=at))[0]
+
+
+def _scores(sites: Sites, eigenvalues: np.ndarray, n_top: int) -> tuple[np.ndarray, ...]:
+    """Return the scores' means, the shares of their variance learnt, and `counted_once`."""
     mean, arrow = sites.gaussian(eigenvalues, n_top)
     learnt = 1 - np.sum(arrow.root**2, axis=2) / eigenvalues
-    once = counted_once(sites.groups, n_top, len(eigenvalues))
-    return np.sum(once * np.array([mean**2, learnt, learnt**2 / 2]), axis=1)
+    return mean, learnt, counted_once(sites.groups, n_top, len(eigenvalues))
+
+
+def _evidence(_: object, sites: Sites, eigenvalues: np.ndarray, n_top: int) -> np.ndarray:
+    mean, learnt, once = _scores(sites, eigenvalues, n_top)
+    return np.sum(sites.groups.weighed(once) * np.array([mean**2, learnt, learnt**2 / 2]), axis=1)
+
+
+def _pools(_: object, sites: Sites, eigenvalues: np.ndarray, n_top: int) -> np.ndarray:
+    mean, learnt, once = _scores(sites, eigenvalues, n_top)
+    return pooled_scores(mean, learnt, sites.groups.weighed(once) - once)
 
 
 def approximate(target: Target, workers: Workers) -> Approximation:
     """Fit the sites, and move the eigenvalues to where the prior and the data put them."""
-    prior, n_top, parts = target.prior, target.model.n_top, target.data.blocks()
-    blocks, firsts = workers.hold(parts), np.cumsum([0] + [len(part.groups) for part in parts])
+    prior, n_top, blocks = target.prior, target.model.n_top, workers.hold(target.data.blocks())
     eigenvalues = inside_support(prior, target.model.variances)
     for _ in range(2):
         fitted_at = eigenvalues
-        sites = workers.advance(
-            _sites, blocks, firsts[:-1].tolist(), replace(target.model, variances=fitted_at)
-        )[0]
+        sites = fit_sites(target, blocks, fitted_at, workers)
         for _ in range(60):
             squares, learnt, information = add_up(
                 workers.map(_evidence, blocks, eigenvalues, n_top, states=sites)
@@ -130,4 +145,9 @@ def approximate(target: Target, workers: Workers) -> Approximation:
     if prior.shape is not None:
         decides |= extra_squares > squares / 3
         information = information + prior.scale / eigenvalues
-    return Approximation(blocks, sites, eigenvalues, 1 / np.sqrt(information + 0.5), decides)
+    reweighting = Reweighting.none(len(eigenvalues))
+    if target.data.groups.weight is not None:
+        pools = add_up(workers.map(_pools, blocks, eigenvalues, n_top, states=sites))
+        reweighting = Reweighting.of(pools, eigenvalues)
+    log_sd = 1 / np.sqrt(information + 0.5)
+    return Approximation(blocks, sites, eigenvalues, log_sd, decides, reweighting)

@@ -17,6 +17,7 @@ from gmfpca.numerics.arrow import counted_once
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.workers import Workers
 from gmfpca.sampling.moments import RunningMoments
+from gmfpca.sampling.reweighting import Reweighting
 from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Target
 
 
@@ -39,6 +40,7 @@ class Whitening:
     root: np.ndarray  # curves x components x components
     power: np.ndarray  # curves x components
     once: np.ndarray  # curves x components: counts a subject's scores once
+    reweighting: Reweighting
 
     @classmethod
     def of(cls, target: Target, start: Approximation, workers: Workers) -> "Whitening":
@@ -48,7 +50,7 @@ class Whitening:
         mean, root = map(np.concatenate, zip(*parts, strict=True))
         power = np.sum(root**2, axis=2) / anchor / 2
         once = counted_once(groups, n_top, len(anchor))
-        return cls(groups, n_top, anchor, start.log_sd, mean, root, power, once)
+        return cls(groups, n_top, anchor, start.log_sd, mean, root, power, once, start.reweighting)
 
     def scores(self, eigenvalues: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """Return one draw's scores, from z for the subjects and for the curves."""

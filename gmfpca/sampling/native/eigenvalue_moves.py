@@ -16,6 +16,7 @@ class EigenvalueMoves:
         self, prior: Prior, counts: np.ndarray, start: Approximation, chains: int, tune: int
     ) -> None:
         self.prior, self.counts, self.tune = prior, counts, tune
+        self.reweighting = start.reweighting
         self.centre = np.tile(np.log(start.eigenvalues), (chains, 1))
         self.variance = np.tile(start.log_sd**2, (chains, 1))
         self.stride = np.full((chains, 1), 0.7)
@@ -33,9 +34,8 @@ class EigenvalueMoves:
         """Accept or reject, given chains x (current, proposed) and the subjects' log ratio."""
         logs = np.log(both)
         reference = (logs - self.centre[:, None]) ** 2 / self.variance[:, None] / 2
-        density = np.sum(
-            log_density_of_log(self.prior, both) - self.counts / 2 * logs + reference, axis=2
-        )
+        prior = log_density_of_log(self.prior, both) + self.reweighting.log_factor(both)
+        density = np.sum(prior - self.counts / 2 * logs + reference, axis=2)
         log_ratio = np.nan_to_num(log_ratio + density[:, 1] - density[:, 0], nan=-np.inf)
         chance = np.exp(np.minimum(log_ratio, 0))
         if iteration < self.tune:

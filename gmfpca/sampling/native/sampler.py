@@ -7,7 +7,7 @@
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from gmfpca.sampling.moments import RunningMoments
 from gmfpca.sampling.native.eigenvalue_moves import EigenvalueMoves
 from gmfpca.sampling.native.gradient import Functions, padded
 from gmfpca.sampling.native.hmc import DIVERGENCE, QUARTER_TURN, transition
-from gmfpca.sampling.priors import draw_given_scores, inside_support
-from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Target
+from gmfpca.sampling.priors import inside_support
+from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Target, fit_sites
 from gmfpca.scores.cells import load_cells
 from gmfpca.scores.model import GlobalModel, working_precision
 
@@ -80,6 +80,11 @@ def _bind(
     real = working_precision(model.family, data)
     functions = Functions(model.family.form, model.n_top, *(padded(part, real) for part in rows))
     return _Block(data, sites, functions, model), None
+
+
+def _bound(target: Target, blocks: list[Any], sites: list[Any], workers: Workers) -> list[Any]:
+    rows = [target.fixed, *np.split(target.loadings, [target.model.n_top])]
+    return workers.advance(_bind, blocks, sites, target.model, rows)[0]
 
 
 def _first_state(block: _Block, eigenvalues: np.ndarray, rng: np.random.Generator) -> _State:
@@ -150,15 +155,49 @@ def _moments(_: _Block, state: _State) -> tuple[np.ndarray, np.ndarray]:
     return state.moments.result()
 
 
+def _all_moments(blocks: list[Any], states: Any, workers: Workers) -> list[np.ndarray]:
+    return list(map(np.vstack, zip(*workers.map(_moments, blocks, states=states), strict=True)))
+
+
+def _advance(
+    blocks: list[Any], states: Any, order: tuple, run: Run, keep: Keep, workers: Workers
+) -> tuple[list[Any], _Sums]:
+    """Take an iteration, given the start of its `_Order`, and store its scores if they are due."""
+    draw = order[1] - run.tune
+    stored = draw >= 0 and draw % run.thin == 0
+    states, sums = workers.advance(
+        _iterate, blocks, states, _Order._make((*order, draw < 0, stored))
+    )
+    for chain, scores in enumerate(np.concatenate(sums.scores, axis=1) if stored else ()):
+        keep(chain, draw // run.thin, scores)
+    return states, sums
+
+
+def follow_draws(
+    target: Target, eigenvalues: np.ndarray, run: Run, keep: Keep, workers: Workers
+) -> list[np.ndarray]:
+    """Draw scores under given draws of the eigenvalues; return their means and covariances.
+
+    The whitened scores are carried to each draw's eigenvalues, and then moved by HMC.
+    """
+    held, entropy = workers.hold(target.data.blocks()), run.integer_seed
+    sites = fit_sites(target, held, eigenvalues.mean(axis=(0, 1)), workers)
+    blocks, states, total = _bound(target, held, sites, workers), None, run.tune + run.draws
+    for iteration in workers.progress.track(range(total), "Weight zero", total):
+        both = eigenvalues[:, (iteration - run.tune + np.arange(2)) % run.draws]
+        order = entropy, iteration, np.ascontiguousarray(both), np.full(run.chains, iteration > 0)
+        states = _advance(blocks, states, order, run, keep, workers)[0]
+    return _all_moments(blocks, states, workers)
+
+
 def sample_native(
     target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
 ) -> Draws:
     """Run all chains together, a block of subjects at a time."""
-    model, prior, counts = target.model, target.prior, target.counts
-    rows = [target.fixed, *np.split(target.loadings, [model.n_top])]
+    prior, counts = target.prior, target.counts
     rng = np.random.default_rng(run.seed)
     entropy = int(rng.integers(1 << 62))
-    blocks = workers.advance(_bind, start.blocks, start.sites, model, rows)[0]
+    blocks = _bound(target, start.blocks, start.sites, workers)
 
     moves = EigenvalueMoves(prior, counts, start, run.chains, run.tune)
     spread = 1.5 * start.log_sd * rng.standard_normal((run.chains, len(counts)))
@@ -170,23 +209,18 @@ def sample_native(
         range(run.tune + run.draws), "Sampling", run.tune + run.draws
     ):
         draw, both = iteration - run.tune, np.stack([current, moves.propose(current, rng)], axis=1)
-        order = _Order(
-            entropy, iteration, both, accepted, draw < 0, draw >= 0 and draw % run.thin == 0
-        )
-        states, sums = workers.advance(_iterate, blocks, states, order)
+        order = entropy, iteration, both, accepted
+        states, sums = _advance(blocks, states, order, run, keep, workers)
         accepted = moves.decide(both, sums.log_ratio, iteration, rng)
         if draw >= 0:
             eigenvalues[:, draw], squares[:, draw] = current, sums.squares[:, 0]
             stats[:, :, draw] = sums.acceptance, sums.steps, sums.divergences, accepted
-        if order.stored:
-            for chain, scores in enumerate(np.concatenate(sums.scores, axis=1)):
-                keep(chain, draw // run.thin, scores)
         taken = np.arange(run.chains), accepted.astype(int)
-        current = draw_given_scores(prior, both[taken], sums.squares[taken], counts, rng)
+        current = start.reweighting.draw_given_scores(
+            prior, both[taken], sums.squares[taken], counts, rng
+        )
 
-    mean, covariance = map(
-        np.vstack, zip(*workers.map(_moments, blocks, states=states), strict=True)
-    )
+    mean, covariance = _all_moments(blocks, states, workers)
     named = {
         "acceptance_rate": stats[0] / len(target.data.groups),
         "n_steps": stats[1] / len(target.data.groups),
