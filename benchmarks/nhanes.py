@@ -1,4 +1,4 @@
-"""The full NHANES sample: the command line's fit, `mfpca`, and joint sampling of that fit."""
+"""The full NHANES sample: the command line, `mfpca`, joint sampling and the survey design."""
 
 import argparse
 import sys
@@ -41,9 +41,24 @@ def sample(out: str) -> None:
     print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {fit.diagnostics['sampler']}")
 
 
+def survey(_: str) -> None:
+    """Time the command's model with the survey design and without it, twice each in turn."""
+    compile_kernels()
+    curves = gmfpca.read_curves(DATA, "SEQN", "weekday").threshold(100)
+    curves = curves.join(gmfpca.read_table(shared("data/nhanes_subjects.csv.gz")))
+    options = {"bin_width": 30, "periodic": True, "visit_effects": True, "n_components": 10}
+    designs = {"plain": None, "weighted": gmfpca.Survey("WTMEC2YR", "SDMVSTRA", "SDMVPSU")}
+    least = dict.fromkeys(designs, np.inf)
+    for name in 2 * list(designs):
+        fit, seconds = timed(gmfpca.fit, curves, "binomial", survey=designs[name], **options)
+        least[name] = min(least[name], seconds)
+        print(f"{name}: {seconds:.1f} s, {fit.diagnostics['refinement']['tried']} rounds")
+    print(f"The weighted fit costs {least['weighted'] / least['plain']:.2f} times the plain one.")
+
+
 def main() -> None:
     """Run the parts in order; `mfpca` comes first, so that the peak memory is its own."""
-    parts = {part.__name__: part for part in (mfpca, command, sample)}
+    parts = {part.__name__: part for part in (mfpca, command, sample, survey)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", help="keep the command's results in this folder")

@@ -27,30 +27,13 @@ from gmfpca.results.fit import Fit
 _MOST_REDRAWS = 50  # by then a category is too rare to resample
 
 
-def rescaling(survey: SampleDesign, rng: np.random.Generator) -> np.ndarray:
-    """Draw Rao and Wu's factor on each subject's weight.
-
-    A stratum of n units gives n - 1 draws, each of which counts n / (n - 1) times. A lonely unit
-    is doubled or left out, which gives it the variance of its whole total.
-    """
-    factors = np.empty(len(survey.stratum))
-    for stratum, n in enumerate(survey.n_units):
-        if n > 1:
-            drawn = np.bincount(rng.integers(n, size=n - 1), minlength=n) * n / (n - 1)
-        else:
-            drawn = 2.0 * rng.integers(2, size=1)
-        own = np.flatnonzero(survey.stratum == stratum)  # a subpopulation may lack some units
-        factors[own] = drawn[: len(own)]
-    return factors[survey.unit]
-
-
 def _resample(
     data: Observations, survey: SampleDesign | None, rng: np.random.Generator
 ) -> Observations | None:
     if survey is None:
         return data.subjects(np.sort(rng.integers(len(data.groups), size=len(data.groups))))
     # The weights keep the fit's scale, so that a replicate is smoothed as the fit was.
-    weights = data.groups.weights * rescaling(survey, rng)
+    weights = data.groups.weights * survey.resample(rng)
     drawn = np.flatnonzero(weights)
     return data.weighted(weights).subjects(drawn) if len(drawn) > 1 else None
 

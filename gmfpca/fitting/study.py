@@ -22,11 +22,13 @@ from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.components import Components
-from gmfpca.numerics.groups import Groups, effective
+from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of, loadings_of
 from gmfpca.scores.model import GlobalModel, working_precision
+
+_WEIGHT_DIGITS = 9  # single-precision rounds would magnify a difference in the sixteenth
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Study:
         data = everyone = observations(curves, family, terms.fitted)
         counted = curves
         if survey is not None:
-            everyone, kept = everyone.weighted(effective(survey.weight)), survey.weight > 0
+            everyone, kept = everyone.weighted(_weights(survey)), survey.weight > 0
             data, survey = everyone.subjects(np.flatnonzero(kept)), survey.select(kept)
             counted = curves if kept.all() else curves[np.sort(data.rows)]
             check_curves(counted)
@@ -89,10 +91,20 @@ def _design(settings: Mapping[str, Any], curves: Curves) -> SampleDesign | None:
     return SampleDesign.of(Survey(**recorded), curves) if recorded else None
 
 
+def _weights(survey: SampleDesign) -> np.ndarray:
+    """Return the subjects' weights on Kish's scale, on which their squares add up as they do.
+
+    A weighted likelihood is then as curved as its slope is noisy, so rules made for plain samples
+    hold as they stand. The last digits, which depend on the weights' unit, are dropped.
+    """
+    digits, exponent = np.frexp(survey.effective_weight)
+    return np.ldexp(digits.round(_WEIGHT_DIGITS), exponent)
+
+
 def _curve_weights(survey: SampleDesign | None, curves: Curves) -> np.ndarray:
     if survey is None:
         return np.ones(len(curves))
-    return effective(survey.weight)[curves.subject.factorize()[0]]
+    return _weights(survey)[curves.subject.factorize()[0]]
 
 
 def weights_of(fit: Fit) -> np.ndarray:

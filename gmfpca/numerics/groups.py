@@ -89,16 +89,6 @@ class Groups:
         return np.split(np.arange(len(self)), np.flatnonzero(np.diff(part)) + 1)
 
 
-def effective(weights: np.ndarray) -> np.ndarray:
-    """Scale weights to add up to Kish's effective sample size.
-
-    Their squares then do too, so a weighted log likelihood is as curved as its slope is noisy, and
-    every rule that suits a plain sample of that size suits it.
-    """
-    weights = weights / weights.max()
-    return weights * (weights.sum() / (weights @ weights))
-
-
 def row_slices(n_rows: int, n_columns: int, cells: int = 1 << 20) -> list[slice]:
     """Cut a matrix's rows into slices of about ``cells`` cells, to bound temporaries."""
     step = max(1, cells // max(n_columns, 1))

@@ -50,7 +50,7 @@ def _block_sum(
     for subjects in block.groups.split(_ENTRIES_AT_ONCE // (size**2 * max(size, len(third.T)))):
         groups, rows = block.groups.select(subjects)
         missing = _missing_variance(third[rows], now.arrow.root[rows], groups, model)
-        total += np.sum(now.once[rows] * missing, axis=0)
+        total += np.sum(now.counted[rows] * missing, axis=0)
     return now.posterior, np.asarray(total)
 
 

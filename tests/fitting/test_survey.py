@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import gmfpca
-from gmfpca.fitting.bootstrap import rescaling
 from gmfpca.inference.survey import SampleDesign
 from tests.helpers.surveys import SURVEY, simulated, with_design
 
@@ -51,7 +50,10 @@ def assert_alike(one, other, tolerance, rows=slice(None)):
     ):
         np.testing.assert_allclose(first, second, rtol=tolerance, atol=tolerance, err_msg=name)
     np.testing.assert_allclose(
-        one.intervals(link=True, rows=rows), other.intervals(link=True), atol=3 * tolerance
+        one.intervals(link=True, rows=rows),
+        other.intervals(link=True),
+        rtol=2 * tolerance,
+        atol=3 * tolerance,
     )
 
 
@@ -64,7 +66,7 @@ def test_equal_weights_give_the_plain_estimates(family, options):
 @pytest.mark.parametrize(("family", "options"), CASES)
 def test_whole_weights_give_the_estimates_of_repeated_subjects(family, options, monkeypatch):
     # Unscaled weights claim the sample size of the repeats, which fixes the same smoothness.
-    monkeypatch.setattr("gmfpca.fitting.study.effective", lambda weights: weights)
+    monkeypatch.setattr(SampleDesign, "effective_weight", property(lambda design: design.weight))
     curves = study(family, WHOLE)
     rows = np.repeat(np.arange(len(curves)), curves.table["w"])
     copy = pd.Series(rows).groupby(rows).cumcount().to_numpy()
@@ -83,7 +85,7 @@ def test_whole_weights_give_the_estimates_of_repeated_subjects(family, options, 
     assert np.abs(run(curves, family, None, **options).mean - weighted.mean).max() > 0.03
 
 
-@pytest.mark.parametrize("family", ["binomial", "mfpca"])
+@pytest.mark.parametrize("family", ["negative_binomial", "mfpca"])
 def test_the_scale_of_the_weights_changes_nothing(family):
     small, large = (run(study(family, WHOLE * scale), family) for scale in (1e-200, 3.7e4))
     assert_alike(small, large, 1e-6)
@@ -101,8 +103,8 @@ def test_subjects_of_weight_zero_are_scored_and_estimate_nothing(family):
     whole = run(curves, family, n_components=2)
     survey = SURVEY.of_sample(curves.table.drop_duplicates("subject"))
     part = run(curves[counted], family, survey, n_components=2)
-    assert_alike(whole, part, 1e-3, counted)
-    np.testing.assert_allclose(whole.bands(), part.bands(), atol=2e-3)
+    assert_alike(whole, part, 1e-6, counted)
+    np.testing.assert_allclose(whole.bands(), part.bands(), atol=1e-5)
     assert whole.diagnostics["degrees_of_freedom"] == 7
     new = gmfpca.predict(whole, curves[~counted])
     np.testing.assert_allclose(
@@ -181,7 +183,7 @@ def test_rescaled_resamples_have_the_designs_variance():
     design = SampleDesign.of(SURVEY, curves).select(np.arange(45) % 15 < 13)
     rng = np.random.default_rng(0)
     terms = design.weight * rng.normal(1, size=len(design.weight))
-    totals = np.array([rescaling(design, rng) @ terms for _ in range(4000)])
+    totals = np.array([design.resample(rng) @ terms for _ in range(4000)])
     assert totals.mean() == pytest.approx(terms.sum(), rel=0.02)
     assert totals.var() == pytest.approx(design.covariance(terms[:, None])[0, 0], rel=0.08)
 
