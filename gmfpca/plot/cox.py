@@ -89,7 +89,9 @@ def hazard_ratios(result: CoxResult, *, level: float = 0.95, ax: Any = None) -> 
     ax.hlines(rows, shown["lower"], shown["upper"], color=BLUE)
     fill = np.where(clear, BLUE, "white")
     ax.scatter(visible, rows, s=28, facecolors=fill, edgecolors=BLUE, zorder=3)
-    ax.set_yticks(rows, [literal(term) for term in table.index])
+    untested = table["lower"].isna()
+    labels = [literal(term) + " (no test)" * int(untested[term]) for term in table.index]
+    ax.set_yticks(rows, labels)
     ax.set_ylim(len(table) - 0.4, -0.6)
     low, high = ax.get_xlim()
     ax.set_xlim(max(low, 1 / _WIDEST_RATIO), min(high, _WIDEST_RATIO))

@@ -78,7 +78,7 @@ def _survey(rng: np.random.Generator) -> dict[str, Outcome]:
 
 
 SETTINGS = [
-    *(Setting(name, partial(_linear, f(GRID), n), 80) for name, (f, n) in SLOPES.items()),
+    *(Setting(name, partial(_linear, f(GRID), n), 60) for name, (f, n) in SLOPES.items()),
     *(
         Setting(f"the surface {name}, 2,000 subjects", partial(_additive, name), 25)
         for name in ("xs", "x^3s", "sin(xs)")

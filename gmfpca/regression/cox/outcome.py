@@ -51,7 +51,9 @@ class Outcome:
             horizon = measures.default_horizon(time)
         horizon = positive_number(horizon, "horizon", time.max())
         codes, strata = (None, None) if stratum is None else stratum.factorize(sort=True)
-        sets = RiskSets.of(time, event, ties, codes, None if sample is None else sample.weight)
+        sets = RiskSets.of(
+            time, event, ties, codes, None if sample is None else sample.effective_weight
+        )
         if stratum is not None and (sets.sums(np.ones((len(time), 1))) <= 1).all():
             raise InputError("No event shares its stratum with a subject at risk; merge strata.")
         return cls(follow_up.index, sets, horizon, strata, sample)

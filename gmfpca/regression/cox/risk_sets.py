@@ -48,7 +48,7 @@ class RiskSets:
     ) -> "RiskSets":
         """Build the sets; by default there is one stratum, and subjects count equally."""
         stratum = np.zeros(len(time), np.int64) if stratum is None else stratum
-        weight = np.ones(len(time)) if weight is None else weight * weight.sum() / (weight @ weight)
+        weight = np.ones(len(time)) if weight is None else weight
         return cls(time, event, ties, stratum, weight)
 
     def select(self, rows: np.ndarray) -> "RiskSets":

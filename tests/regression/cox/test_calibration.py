@@ -1,5 +1,6 @@
 """The allowance for the features' error, against dense algebra and known truths."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,6 +139,9 @@ def test_designs_that_cannot_support_a_test_say_so():
     with pytest.warns(gmfpca.FitWarning, match="Too few subjects inform 'pair' to"):
         result = cox(exact_fit(random, scores, table), "pair + five")
     assert result.table["p_value"].isna().tolist() == [True, False, False, False, False]
+    ax = gmfpca.plot.hazard_ratios(result)
+    plt.close(ax.figure)
+    assert [label.get_text() for label in ax.get_yticklabels()][:2] == ["pair (no test)", "five"]
     faint = exact_fit(random, scores, table, visits=2, noise=10)
     with pytest.warns(gmfpca.FitWarning, match="too little about .* visit_1_sd"):
         assert "visit_1_sd" not in cox(faint, None).coefficients

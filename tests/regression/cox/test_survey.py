@@ -92,6 +92,21 @@ def test_whole_weights_are_repeated_subjects():
     np.testing.assert_allclose(equal.se, plain.se, rtol=0.15)
 
 
+def test_scores_follow_their_fits_design():
+    table = D.assign(w=D.w * D.keep).iloc[np.repeat(range(60), 3)]
+    random = np.random.default_rng(3)
+    values = random.normal(size=(180, 8)) + random.normal(size=(60, 1))[table.index]
+    fit = gmfpca.mfpca(
+        gmfpca.Curves(values, table.index, covariates=table),
+        n_components=1,
+        survey=SURVEY,
+        n_jobs=1,
+    )
+    result = gmfpca.score_cox(fit, "time", "event", "x + z", features="none")
+    np.testing.assert_allclose([*result.coefficients, *result.se], SVYCOXPH["subset"][:4], 1e-6)
+    assert result.counts["weight zero"] == (~D.keep).sum()
+
+
 def test_weights_undo_sampling_on_the_outcome():
     simulated = gmfpca.simulate_survival("xs", n_subjects=12_000, n_points=12, seed=0).curves
     random, table = np.random.default_rng(2), simulated.covariates
