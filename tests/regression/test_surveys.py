@@ -89,6 +89,7 @@ def test_fuis_resamples_follow_the_design():
     analytic = gmfpca.fui(curves, formula, survey=SURVEY)
     resampled = gmfpca.fui(curves, formula, survey=SURVEY, n_boot=150, seed=1)
     np.testing.assert_allclose((resampled.se / analytic.se).mean(), 1, atol=0.12)
+    assert analytic.diagnostics["degrees_of_freedom"]["x"] == pytest.approx(24 - 6)
     with pytest.raises(gmfpca.InputError, match="joins several subjects"):
         gmfpca.fui(curves, "x + (1 | stratum/subject)", survey=SURVEY)
 

@@ -98,6 +98,6 @@ def analytic_covariance(
     if design:
         root = design.root(moves[0].reshape(len(design.weight), -1)).reshape(-1, n_terms, size)
         covariance = root.transpose(1, 2, 0) @ root.swapaxes(0, 1)
-        return Analytic(covariance, 0 * white, 0 * white, freedom)  # no model speaks for a design
+        return Analytic(covariance, 0 * white, 0 * white, freedom)
     covariance, modelled = moves.transpose(0, 2, 3, 1) @ moves.swapaxes(1, 2)
     return Analytic(covariance, modelled, white, freedom)

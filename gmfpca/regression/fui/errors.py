@@ -44,6 +44,12 @@ class Errors(NamedTuple):
         return cls(roots[0], least_se, freedom, {"inference": "analytic"})
 
     @classmethod
+    def design_based(cls, found: Analytic, smooth: Smoothed) -> "Errors":
+        """Take a survey's covariance as it is; no model of independent subjects speaks for it."""
+        none = np.zeros((len(found.freedom), 1))
+        return cls(smooth.roots(found.covariance), none, found.freedom, {"inference": "analytic"})
+
+    @classmethod
     def resampled(
         cls, boot: Bootstrap, found: Analytic, smooth: Smoothed, n_boot: int, redrawn: int
     ) -> "Errors":

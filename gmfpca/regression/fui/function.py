@@ -116,6 +116,8 @@ def fui(
                 model, distribution, pairs, resamples, growth, smoother, workers
             )
             errors = Errors.resampled(boot, analytic, smooth, n_boot, redrawn)
+        elif sample:
+            errors = Errors.design_based(analytic, smooth)
         else:
             errors = Errors.analytic(analytic, smooth, basis, n_between)
 
