@@ -1,7 +1,7 @@
 """Fast MFPCA of Gaussian curves: two passes over the data, and the rest in spline space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -35,9 +35,9 @@ class GaussianFit:
     fixed_freedom: np.ndarray  # of the contrasts
     basis: Basis
     noise: float
-    scores: np.ndarray  # curves x components
-    covariance: np.ndarray  # distinct covariances of the scores x pairs
-    covariance_row: np.ndarray  # curves
+    white_noise: float  # the part of the noise that no spline can follow
+    # (inflation): curves x components, distinct covariances of the scores x pairs, each curve's one
+    score: Callable[[float], tuple[np.ndarray, np.ndarray, np.ndarray]]
     rounds: int
     converged: bool
 
@@ -126,8 +126,15 @@ def fit_gaussian(
 
     basis = choose(_components(estimates.moments, data, smoother, rounding))
     model = imputer.model(estimates, basis)
-    scores, covariance, rows = zip(*workers.map(mixed_model_scores, projected, model), strict=True)
-    offsets = np.cumsum([0, *map(len, covariance)])
+
+    def score(inflation: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        inflated = replace(model, noise=model.noise * inflation)
+        parts = workers.map(mixed_model_scores, projected, inflated)
+        scores, covariance, rows = zip(*parts, strict=True)
+        offsets = np.cumsum([0, *map(len, covariance)])
+        rows = tuple(row + offset for row, offset in zip(rows, offsets, strict=False))
+        return np.vstack(scores), np.vstack(covariance), np.concatenate(rows)
+
     residuals = np.split(last["residuals"], data.groups.starts[cuts])
     shared = unscaled, last["model"] or model, smoother, contrasts, workers, survey
     return GaussianFit(
@@ -135,9 +142,8 @@ def fit_gaussian(
         *effect_errors(projected, residuals, last["effects"], *shared),
         basis,
         float(model.noise),
-        np.vstack(scores),
-        np.vstack(covariance),
-        np.concatenate([row + offset for row, offset in zip(rows, offsets, strict=False)]),
+        estimates.moments.total_outside / max(n_points - smoother.splines.size, 1),
+        score,
         rounds,
         converged,
     )

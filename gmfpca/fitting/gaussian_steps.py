@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfpca.scores.coarse import coarsened
-from gmfpca.decomposition.gaussian import fit_gaussian
+from gmfpca.decomposition.gaussian import GaussianFit, fit_gaussian
 from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.multilevel import Basis
 from gmfpca.fitting.global_step import fit_scores, pose
@@ -14,20 +13,24 @@ from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.calibration import calibrate
-from gmfpca.scores.conclusion import Scores, solve_scores
+from gmfpca.scores.coarse import coarsened
+from gmfpca.scores.conclusion import Scores
+from gmfpca.scores.crowded import is_crowded, revealed_inflation
 from gmfpca.scores.model import GlobalModel
+
+_CURVES_TO_CALIBRATE, _SUBJECTS_TO_CALIBRATE = 1000, 100  # give the inflation to a few percent
 
 
 def solve_gaussian(data: Observations, plan: Plan, workers: Workers) -> Solution:
     """Run fast MFPCA, and then refine or calibrate it as planned."""
-    fast, every = _fast_mfpca(data, plan, workers)
+    fast, every, gaussian = _fast_mfpca(data, plan, workers)
     if not (plan.refine or plan.calibrate):
         return fast
     # Step 4's tolerances and bounds suit values of about 1.
     unit = float(np.sqrt(fast.dispersion + every.eigenvalues.sum()))
     mean = np.zeros_like(fast.fixed)
     mean[0] = centre = fast.fixed[0].mean()
-    blocks = workers.hold(replace(data, centre=centre, unit=unit).blocks())
+    data = replace(data if plan.refine else _some(data, fast.scores), centre=centre, unit=unit)
     first = GlobalModel(
         plan.family,
         fast.dispersion / unit**2,
@@ -37,13 +40,16 @@ def solve_gaussian(data: Observations, plan: Plan, workers: Workers) -> Solution
         fast.eigenvalues / unit**2,
         len(fast.basis.subject),
     )
-    problem = pose(blocks, data, plan, first, 0.0, workers)
+    problem = pose(workers.hold(data.blocks()), data, plan, first, 0.0, workers)
+    problem = replace(problem, white_noise=gaussian.white_noise / unit**2)
     if not plan.refine:
-        inflation = calibrate(*coarsened(problem, first, dispersion_known=True))[0].inflation
+        rough = coarsened(problem, first, dispersion_known=True)
+        inflation = (
+            revealed_inflation(*rough) if is_crowded(first) else calibrate(*rough)[0].inflation
+        )
         if inflation == 1:
             return fast
-        scores = solve_scores(blocks, replace(first, inflation=inflation), workers)
-        return replace(fast, inflation=inflation, scores=_in_units(scores, unit))
+        return replace(fast, inflation=inflation, scores=_scores(gaussian, inflation))
     found = fit_scores(problem, first, every, plan)
     errors = found.function_covariance
     if errors is not None:  # eigenfunctions have no unit
@@ -55,17 +61,29 @@ def solve_gaussian(data: Observations, plan: Plan, workers: Workers) -> Solution
         fixed_covariances=[covariance * unit**2 for covariance in found.fixed_covariances],
         eigenvalues=found.eigenvalues * unit**2,
         dispersion=found.dispersion * unit**2,
-        scores=_in_units(found.scores, unit),
+        scores=found.scores._replace(
+            mean=found.scores.mean * unit, covariance=found.scores.covariance * unit**2
+        ),
         function_covariance=errors,
         notes=fast.notes + found.notes,
     )
 
 
-def _in_units(scores: Scores, unit: float) -> Scores:
-    return scores._replace(mean=scores.mean * unit, covariance=scores.covariance * unit**2)
+def _some(data: Observations, scores: Scores) -> Observations:
+    """Choose subjects evenly by the size of their scores, which depends on no order or unit."""
+    sizes = data.groups.sum(np.sum(scores.mean**2, axis=1))
+    step = max(min(len(data) // _CURVES_TO_CALIBRATE, len(sizes) // _SUBJECTS_TO_CALIBRATE), 1)
+    return data.subjects(np.sort(np.argsort(sizes)[step // 2 :: step]))
 
 
-def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> tuple[Solution, Basis]:
+def _scores(gaussian: GaussianFit, inflation: float) -> Scores:
+    mean, covariance, row = gaussian.score(inflation)
+    return Scores(mean, covariance, covariance_row=row)
+
+
+def _fast_mfpca(
+    data: Observations, plan: Plan, workers: Workers
+) -> tuple[Solution, Basis, GaussianFit]:
     """Run step 3 on the curves themselves; also return the components that were not kept."""
     notes, offered = list[str](), list[Basis]()
 
@@ -85,11 +103,11 @@ def _fast_mfpca(data: Observations, plan: Plan, workers: Workers) -> tuple[Solut
         eigenvalues=found.basis.eigenvalues,
         dispersion=found.noise,
         inflation=1.0,
-        scores=Scores(found.scores, found.covariance, covariance_row=found.covariance_row),
+        scores=_scores(found, 1.0),
         function_covariance=None,
         local=None,
         converged=found.converged,
         diagnostics={},
         notes=notes,
     )
-    return solution, offered[-1]
+    return solution, offered[-1], found

@@ -167,7 +167,7 @@ def estimate(
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         inflation = model.inflation
         if problem.calibrate:
-            inflation = next_inflation(model, sums.residuals, problem.smoother, problem.n_curves)
+            inflation = next_inflation(model, sums.residuals, problem)
         growth = _growth(model, variances)
         still = bool(
             np.all(

@@ -108,7 +108,7 @@ class FunctionRounds:
             dispersion = estimator.update(model.dispersion, sums.dispersion)[0]
             model = replace(model, dispersion=dispersion)
         if problem.calibrate:
-            inflation = next_inflation(before, sums.residuals, problem.smoother, problem.n_curves)
+            inflation = next_inflation(before, sums.residuals, problem)
             model = replace(model, inflation=inflation)
         by_subject = sums.by_subject.reshape(count, count) / problem.n_subjects
         self.model, self._to_scores = expand(

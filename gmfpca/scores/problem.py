@@ -33,6 +33,7 @@ class Problem:
     n_curves: float
     calibrate: bool  # whether the inflation is estimated
     ceiling: float  # of the eigenvalues; see `ceiling_for`
+    white_noise: float = 0.0  # of Gaussian curves: the variance that no spline can follow
     skew: np.ndarray | float = 0.0  # from `skew_correction`, once the components are final
 
     def depth(self, model: GlobalModel) -> float:

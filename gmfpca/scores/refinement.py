@@ -18,10 +18,13 @@ from gmfpca.scores.support import Candidate, candidates, needed_gain
 CONVERGED = "it converged"
 _MAX_ROUNDS = 200  # the worst starts need about 70
 _TOLERANCE = 2e-3  # change a round, on the link scale
+_SMALL_GAIN = 0.1  # and at most half a standard error, which with huge counts is far less
 _SETTLED_GAIN = 1e-3  # a step of 0.05 standard errors is immaterial too
 _ROUNDS_A_REVISION = 6  # a new component needs a few to show its worth
 _MOST_ADDED = 3  # to a level at once: the residuals are a linear guide only
 _MOST_ADDITIONS = 10  # so that the revisions end
+# Of the splines: more components for each curve would trace its bouts, and hide the inflation.
+_ROOM_IN_BOUTS = 0.25
 _FAR_BETTER = 2.0  # the evidence with which a newcomer displaces a component
 _DEEPER = 3.0  # on the link scale: an outcome has become 20 times rarer than at the start
 _STANDARD_ERRORS = 2.0  # by which a loss on hidden stretches is clearly worse
@@ -54,6 +57,8 @@ class _Reviser:
             if self._on_trial[k] and not kept[own].all():
                 self._chances[k] = 0
             best = found[k][: _MOST_ADDED if self._chances[k] else 0]
+            if self._open[k] and model.inflation > 1 and (k or not len(model.levels[1])):
+                best = best[: max(int(_ROOM_IN_BOUTS * model.banded.size) - len(own), 0)]
             if not self._open[k]:  # the number is the user's, so one comes only where one goes
                 kept[own], weakest = True, own[np.argsort(sums.evidence[own])]
                 pairs = zip(best, sums.evidence[weakest], strict=False)
@@ -80,7 +85,8 @@ def _run(rounds: FunctionRounds, reviser: _Reviser) -> tuple[int, str]:
     problem, start, since = rounds.problem, rounds.model, 0
     for count in problem.workers.progress.track(range(1, _MAX_ROUNDS + 1), "Refinement"):
         sums, since = rounds.expect(), since + 1
-        settled = since > 1 and (rounds.change < _TOLERANCE or rounds.gain < _SETTLED_GAIN)
+        small = rounds.change < _TOLERANCE and rounds.gain < _SMALL_GAIN
+        settled = since > 1 and (small or rounds.gain < _SETTLED_GAIN)
         if (settled or since % _ROUNDS_A_REVISION == 0) and reviser.revise(rounds, sums):
             since = 0
             continue

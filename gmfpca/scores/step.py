@@ -9,6 +9,7 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.scores.approximate import Estimate, estimate
 from gmfpca.scores.calibration import calibrate
 from gmfpca.scores.coarse import coarsened
+from gmfpca.scores.crowded import is_crowded, revealed_inflation
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Posterior
 from gmfpca.scores.problem import Problem
@@ -45,6 +46,9 @@ def fit_global_model(
     if record and problem.calibrate and model.family.binned and len(model.variances):
         states, skew = skew_correction(rough, model, states)
         rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
+    if problem.calibrate and is_crowded(model):
+        model = replace(model, inflation=revealed_inflation(rough, model))
+        rough, problem = replace(rough, calibrate=False), replace(problem, calibrate=False)
     if summed:
         near = estimate(rough, model, states)
         model, states = replace(near.model, banded=first.banded), near.states

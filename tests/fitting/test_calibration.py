@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import gmfpca
 from benchmarks.coverage.truth import Design
@@ -124,6 +125,25 @@ def test_mfpca_calibrates_its_scores_and_keeps_its_components():
     fit = gmfpca.mfpca(truth.curves, **options)
     assert fit.levels["visit"].eigenfunctions.equals(plain.levels["visit"].eigenfunctions)
     assert covered(plain, truth.linear_predictor) < 0.8 < 0.9 < covered(fit, truth.linear_predictor)
+
+
+@pytest.mark.parametrize("n_components", [4, None])
+def test_smooth_noise_is_calibrated_with_few_components_or_many(n_components):
+    truth = draw(n_subjects=150, n_points=96)
+    noise = ndimage.gaussian_filter1d(
+        truth.curves.values - truth.linear_predictor, 1.5, mode="wrap"
+    )
+    curves = truth.curves.with_values(truth.linear_predictor + noise)
+    new, ratios = curves[400:], []
+    for calibrate in (True, False):
+        fit = gmfpca.mfpca(curves[:400], n_components=n_components, calibrate=calibrate)
+        parts = new, new.mask(hidden_hours(new))
+        ratios.append(max(sd_ratios(*(gmfpca.predict(fit, part) for part in parts))))
+    assert 0.8 < ratios[0] < 1.25 and ratios[1] > 1.4
+
+
+def test_many_components_on_white_noise_have_no_inflation():
+    assert gmfpca.mfpca(draw().curves, n_components=15).inflation == 1
 
 
 def test_new_curves_with_stronger_bouts_are_warned_of():
