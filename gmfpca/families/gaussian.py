@@ -7,7 +7,7 @@ import numpy as np
 from gmfpca.families.record import Dispersion, Family
 from gmfpca.numerics.forms import NORMAL, CellSums
 
-_LEAST_NOISE = 1e-8  # step 4 sees standardised curves; this keeps noiseless ones solvable
+LEAST_NOISE = 1e-6  # step 4 sees standardised curves; this keeps noiseless ones solvable
 
 
 def _squares(y: np.ndarray, noise: float, sums: CellSums, weights: Any = None) -> np.ndarray:
@@ -17,7 +17,7 @@ def _squares(y: np.ndarray, noise: float, sums: CellSums, weights: Any = None) -
 
 
 def _update(noise: float, squares: np.ndarray) -> tuple[float, float]:
-    new = max(float(squares[0] / squares[1]), _LEAST_NOISE)
+    new = max(float(squares[0] / squares[1]), LEAST_NOISE)
     return new, float(squares[1] * np.log(new / noise) ** 2 / 4)
 
 

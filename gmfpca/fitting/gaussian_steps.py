@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gmfpca.families.gaussian import LEAST_NOISE
 from gmfpca.decomposition.gaussian import GaussianFit, fit_gaussian
 from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.multilevel import Basis
@@ -33,7 +34,7 @@ def solve_gaussian(data: Observations, plan: Plan, workers: Workers) -> Solution
     data = replace(data if plan.refine else _some(data, fast.scores), centre=centre, unit=unit)
     first = GlobalModel(
         plan.family,
-        fast.dispersion / unit**2,
+        max(fast.dispersion / unit**2, LEAST_NOISE),
         Banded.of(plan.smoother.design, np.float64),
         (fast.fixed - mean) / unit,
         plan.smoother.coefficients(fast.basis.functions),

@@ -137,6 +137,7 @@ def test_smooth_noise_is_calibrated_with_few_components_or_many(n_components):
     new, ratios = curves[400:], []
     for calibrate in (True, False):
         fit = gmfpca.mfpca(curves[:400], n_components=n_components, calibrate=calibrate)
+        fit.diagnostics.pop("estimated_from", None)  # the ratio holds the functions fixed
         parts = new, new.mask(hidden_hours(new))
         ratios.append(max(sd_ratios(*(gmfpca.predict(fit, part) for part in parts))))
     assert 0.8 < ratios[0] < 1.25 and ratios[1] > 1.4
