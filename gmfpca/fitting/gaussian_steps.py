@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfpca.families.gaussian import LEAST_NOISE
 from gmfpca.decomposition.gaussian import GaussianFit, fit_gaussian
 from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.multilevel import Basis
+from gmfpca.families.gaussian import LEAST_NOISE
 from gmfpca.fitting.global_step import fit_scores, pose
 from gmfpca.fitting.plan import Plan, Solution
 from gmfpca.numerics.banded import Banded

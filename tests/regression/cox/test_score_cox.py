@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -208,7 +210,8 @@ def test_plot_shows_the_table():
 def test_nhanes_scores_add_to_age_and_gender(shared):
     path = shared / "data" / "nhanes_active_50plus.csv.gz"
     curves = gmfpca.read_curves(path, subject="SEQN", visit="day").coarsen(30, "mean")
-    fit = gmfpca.mfpca(curves, periodic=True, n_components=4, n_jobs=1)
+    with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
+        fit = gmfpca.mfpca(curves, periodic=True, n_components=4, n_jobs=1)
     measures = gmfpca.score_cox(fit, "permth_exm", "mortstat", "age + gender").compare().measures
     assert measures.loc["covariates", "concordance"] == pytest.approx(0.758, abs=5e-4)
     held_out = measures["cv_concordance"]
