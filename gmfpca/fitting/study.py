@@ -54,7 +54,8 @@ class Study:
         data = everyone = observations(curves, family, terms.fitted)
         counted = curves
         if survey is not None:
-            everyone, kept = everyone.weighted(_weights(survey)), survey.weight > 0
+            everyone = everyone.weighted(_weights(survey))
+            kept = everyone.groups.weights > 0
             data, survey = everyone.subjects(np.flatnonzero(kept)), survey.select(kept)
             counted = curves if kept.all() else curves[np.sort(data.rows)]
             check_curves(counted)

@@ -138,6 +138,9 @@ class Fit:
         if self.dispersion is not None and (estimator := get_family(self.family).dispersion):
             lines.append(estimator.description.format(self.dispersion))
         lines += survey_lines(self.settings)
+        if count := self.diagnostics.get("effective_subjects"):
+            freedom = self.diagnostics["degrees_of_freedom"]
+            lines.append(f"Effective sample size {count:,.0f}; {freedom:,} degrees of freedom.")
         lines += calibration_lines(self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import gmfpca
 from gmfpca.inference.survey import SampleDesign
@@ -105,7 +106,8 @@ def test_subjects_of_weight_zero_are_scored_and_estimate_nothing(family):
     part = run(curves[counted], family, survey, n_components=2)
     assert_alike(whole, part, 5e-4, counted)
     np.testing.assert_allclose(whole.bands(), part.bands(), atol=2e-3)
-    assert whole.diagnostics["degrees_of_freedom"] == 7
+    assert "strata h, sampling units u" in whole.summary()
+    assert "; 7 degrees of freedom" in whole.summary()
     new = gmfpca.predict(whole, curves[~counted])
     np.testing.assert_allclose(
         whole.intervals(rows=~counted), new.intervals(), rtol=0.01, atol=0.01
@@ -124,6 +126,28 @@ def test_a_weight_does_not_enter_its_subjects_scores():
     for name, level in fit.levels.items():
         np.testing.assert_allclose(level.scores, again.levels[name].scores, atol=0.02)
         np.testing.assert_allclose(level.score_sd, again.levels[name].score_sd, atol=0.005)
+
+
+@pytest.mark.parametrize("family", ["binomial", "mfpca"])
+def test_weights_remove_the_bias_of_a_sample_that_favours_high_scores(family):
+    rng, s = np.random.default_rng(0), np.linspace(0, 1, 24)
+    scores = stats.norm.ppf((np.arange(1600) + 0.5) / 1600)
+    weights = np.where(scores > 0.5, 1, 5)
+    kept = np.arange(1600) % weights == weights // 2
+    subject = np.repeat(np.arange(kept.sum()), 2)
+    eta = scores[kept][subject, None] + rng.normal(size=(len(subject), 1)) * np.cos(np.pi * s)
+    y = (
+        eta + rng.normal(size=eta.shape)
+        if family == "mfpca"
+        else eta > rng.logistic(size=eta.shape)
+    )
+    curves = with_design(gmfpca.Curves(y, subject, grid=s), weights[kept])
+    weighted, plain = (
+        run(curves, family, own, n_components=1, formula=None) for own in (SURVEY, None)
+    )
+    assert abs(weighted.mean.mean()) < 0.05 and plain.mean.mean() > 0.5
+    found = [fit.levels["subject"].eigenvalues.item() for fit in (weighted, plain)]
+    assert found[0] == pytest.approx(1, abs=0.06) and found[1] < 0.94
 
 
 def test_unequal_weights_do_not_pass_noise_for_components_or_bouts():
