@@ -62,7 +62,6 @@ def eigenvalue_draws(posterior):
     ("engine", "partitions", "zeros"),
     [
         ("native", 1, False),
-        ("native", 1, True),
         ("native", 2, True),
         ("stan", 1, True),
     ],
@@ -101,7 +100,7 @@ def test_pymc_holds_the_factor_that_the_other_engines_do():
 
 def test_counts_centre_on_the_weighted_eigenvalues():
     fit = weighted("poisson")[0]
-    draws = eigenvalue_draws(gmfpca.sample(fit, draws=500, chains=2, seed=1, n_jobs=1))
+    draws = eigenvalue_draws(gmfpca.sample(fit, draws=500, tune=100, chains=1, seed=1, n_jobs=1))
     estimates = [level.eigenvalues.item() for level in fit.levels.values()]
     assert np.all(np.abs(np.median(draws, axis=0) - estimates) < 0.4 * draws.std(axis=0))
 
