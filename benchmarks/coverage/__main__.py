@@ -15,13 +15,21 @@ from benchmarks.coverage.running import pool, replicate, settings
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "coverage.md"
 TITLES = ["Method", "Setting", "Interval", "Runs", "Found", "Width", "Withheld"]
+FEWEST_RUNS = 10
 
 
-def _measure(workers: Executor, key: tuple[str, str], count: int) -> dict[str, list[Outcome]]:
-    found = defaultdict(list)
-    for outcomes in workers.map(replicate, [key] * count, range(count)):
-        for name, outcome in outcomes.items():
-            found[name].append(outcome)
+def _measure(
+    workers: Executor, key: tuple[str, str], count: int, seconds: float = np.inf
+) -> dict[str, list[Outcome]]:
+    found, end = defaultdict(list), time.perf_counter() + seconds
+    runs = [workers.submit(replicate, key, number) for number in range(count)]
+    for run in runs:
+        if not run.cancelled():
+            for name, outcome in run.result().items():
+                found[name].append(outcome)
+        if time.perf_counter() > end:
+            for waiting in runs[FEWEST_RUNS:]:
+                waiting.cancel()
     return found
 
 
@@ -67,6 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.coverage", description=__doc__)
     parser.add_argument("filter", nargs="?", default="", help="a pattern in 'method: setting'")
     parser.add_argument("-n", "--replicates", type=int, help="by default, each setting's own")
+    parser.add_argument("--seconds", type=float, default=np.inf, help="end a setting after these")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     parser.add_argument("--against", metavar="CHECKOUT", help="also run that version of gmfpca")
     parser.add_argument("--write", action="store_true", help=f"update the table in {PAGE.name}")
@@ -78,7 +87,8 @@ def main() -> None:
     with pool(options.jobs) as workers, pool(options.jobs, options.against) as others:
         for key, setting in chosen.items():
             count, start = options.replicates or setting.replicates, time.perf_counter()
-            found, theirs, rows = _measure(workers, key, count), {}, []
+            found, theirs, rows = _measure(workers, key, count, options.seconds), {}, []
+            count = max(map(len, found.values()))
             print(f"{': '.join(key)}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
             try:
                 theirs = _measure(others, key, count) if options.against else {}
