@@ -75,7 +75,7 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         return options
     if options.pop("refine", False):
         raise InputError("--weight belongs to fast MFPCA, which is not refined; leave one out.")
-    return {"explained": PAPERS_SHARE, "weight": arguments.weight} | options
+    return {"explained": PAPERS_SHARE, "calibrate": True, "weight": arguments.weight} | options
 
 
 def _sampled(

@@ -109,7 +109,9 @@ def _variance_notes(fit: Fit, checks: ModelChecks) -> list[str]:
         )
         return [note] if checks.sd_inflation > _BEYOND_INFLATION else []
     notes, family = [], get_family(fit.family)
-    remedy = "keep more components" if fit.settings.get("calibrate") else "calibrate the fit"
+    remedy = "keep more components"
+    if not fit.settings.get("calibrate") and fit.method != "sfpca":
+        remedy = f"calibrate the fit, with {option('calibrate', True)}"
     if checks.dispersion > _LARGE_DISPERSION and family.binned and not family.dispersion:
         notes.append(
             f"The counts are overdispersed: they vary {checks.dispersion:.3g} times as much as "

@@ -19,11 +19,10 @@ def model_notes(
     """Say what in step 4's result gives reason for doubt."""
     model, notes = estimate.model, []
     if refinement and not (refinement["rounds"] and refinement["reason"] == CONVERGED):
-        outcome = (
-            f"stopped because {refinement['reason']}"
-            if refinement["rounds"]
-            else "predicted hidden stretches worse than its start, and was not kept"
-        )
+        outcome = f"stopped because {refinement['reason']}"
+        if refinement["reason"] == CONVERGED:
+            outcome = "predicted hidden stretches worse than its start"
+        outcome += "" if refinement["rounds"] else ", and was not kept"
         remedy = f"give {option('n_components')}" if problem.calibrate else "calibrate the fit"
         notes.append(f"Refinement {outcome}, so the functions may be biased; {remedy}.")
     if not problem.calibrate and problem.depth(model) > NEAR_CERTAIN:

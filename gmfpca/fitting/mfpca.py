@@ -24,7 +24,7 @@ def mfpca(
     knots: int = DEFAULT_KNOTS,
     formula: str | None = None,
     max_sssod: Any = None,
-    calibrate: bool = True,
+    calibrate: bool = False,
     survey: Survey | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -54,7 +54,8 @@ def mfpca(
         Stop before the first eigenfunction that is rougher than this.
     calibrate : bool
         Allow in the scores for noise that is correlated along the grid, and in their SDs for the
-        error of the estimated functions.
+        error of the estimated functions. Without it the scores are the fast MFPCA paper's; `fit`
+        calibrates Gaussian curves by default.
     survey : Survey, optional
         Estimate for the population that the subjects were sampled from, with design-based standard
         errors. A subject's own weight does not enter its scores.

@@ -28,7 +28,7 @@ def mfpca_settings(
     knots: int = DEFAULT_KNOTS,
     formula: str | None = None,
     max_sssod: Any = None,
-    calibrate: bool = True,
+    calibrate: bool = False,
     survey: Survey | None = None,
 ) -> dict[str, Any]:
     """Check `mfpca`'s options."""

@@ -16,6 +16,7 @@ from gmfpca.scores.problem import NEAR_CERTAIN, Problem
 from gmfpca.scores.support import Candidate, candidates, needed_gain
 
 CONVERGED = "it converged"
+RUNAWAY = "it began to inflate a stretch where one outcome is almost certain"
 _MAX_ROUNDS = 200  # the worst starts need about 70
 _TOLERANCE = 2e-3  # change a round, on the link scale
 _SMALL_GAIN = 0.1  # and at most half a standard error, which with huge counts is far less
@@ -94,7 +95,7 @@ def _run(rounds: FunctionRounds, reviser: _Reviser) -> tuple[int, str]:
             return count, CONVERGED
         rounds.maximise(sums)
         if _separating(rounds.model, start, problem):
-            return count, "it began to inflate a stretch where one outcome is almost certain"
+            return count, RUNAWAY
     return _MAX_ROUNDS, f"it reached the limit of {_MAX_ROUNDS} rounds"
 
 
@@ -103,7 +104,7 @@ def refine_functions(
 ) -> Refined:
     """Refine until nothing changes; an open level keeps the components that the data support.
 
-    A result that predicts hidden stretches clearly worse than the start is not kept.
+    A result that ran away, or predicts hidden stretches clearly worse than the start, is not kept.
     """
     rounds = FunctionRounds(problem, start, states)
     tried, reason = _run(rounds, _Reviser(problem, open_levels))
@@ -114,6 +115,7 @@ def refine_functions(
     record |= {"loss_before": float(before.sum() / cells), "loss_after": float(after.sum() / cells)}
     excess = after - before
     noise = _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std()
-    if not excess.sum() <= max(noise, _MATERIAL_LOSS * problem.n_curves * rounds.model.inflation):
+    tolerated = max(noise, _MATERIAL_LOSS * problem.n_curves * rounds.model.inflation)
+    if reason == RUNAWAY or not excess.sum() <= tolerated:
         return Refined(start, states, record | {"rounds": 0})
     return Refined(rounds.model, rounds.states(), record)

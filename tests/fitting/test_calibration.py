@@ -82,7 +82,7 @@ def test_a_level_keeps_what_the_data_support(family, subject, visit, tmp_path):
     curves = draw(family=family, subject_variances=subject, visit_variances=visit).curves
     fit = gmfpca.fit(curves, family)
     assert counts(fit) == [len(subject), len(visit)] and fit.inflation == 1
-    assert not fit.warnings
+    assert bool(fit.warnings) == (subject == visit == ())
     gmfpca.save(gmfpca.rotate(fit), tmp_path / "fit.nc")
     again = gmfpca.predict(gmfpca.load(tmp_path / "fit.nc"), curves)
     np.testing.assert_allclose(again.fitted(), fit.fitted(), atol=0.02)
@@ -122,7 +122,7 @@ def test_mfpca_calibrates_its_scores_and_keeps_its_components():
     truth, options = study("gaussian"), {"n_components": (3, 2)}
     with pytest.warns(gmfpca.FitWarning, match="calibrate the fit"):
         plain = gmfpca.mfpca(truth.curves, calibrate=False, **options)
-    fit = gmfpca.mfpca(truth.curves, **options)
+    fit = gmfpca.mfpca(truth.curves, calibrate=True, **options)
     assert fit.levels["visit"].eigenfunctions.equals(plain.levels["visit"].eigenfunctions)
     assert covered(plain, truth.linear_predictor) < 0.8 < 0.9 < covered(fit, truth.linear_predictor)
 
@@ -144,7 +144,7 @@ def test_smooth_noise_is_calibrated_with_few_components_or_many(n_components):
 
 
 def test_many_components_on_white_noise_have_no_inflation():
-    assert gmfpca.mfpca(draw().curves, n_components=15).inflation == 1
+    assert gmfpca.mfpca(draw().curves, n_components=15, calibrate=True).inflation == 1
 
 
 def test_new_curves_with_stronger_bouts_are_warned_of():

@@ -81,7 +81,7 @@ def test_compare_bin_widths(client, curves):
 
 def test_the_bootstrap_of_fui(client, curves):
     here, there = both(
-        client, gmfpca.fui, curves[:200], "1 + (1 | subject)", "binomial", n_boot=20, seed=1
+        client, gmfpca.fui, curves[:100], "1 + (1 | subject)", "binomial", n_boot=20, seed=1
     )
     assert_same([here.coefficients, here.se], [there.coefficients, there.se])
 

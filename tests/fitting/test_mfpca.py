@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -112,4 +113,11 @@ def test_dti_matches_refund(shared):
         norms = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
         assert np.min(np.abs(np.sum(ours * theirs, axis=1)) / norms) > 0.99
         np.testing.assert_allclose(level.eigenvalues, refund["eigenvalues"][name], rtol=0.05)
+        assert (
+            level.scores.reset_index(drop=True)
+            .corrwith(pd.DataFrame(refund["scores"][name], level.scores.columns).T)
+            .abs()
+            .min()
+            > 0.98
+        )
     np.testing.assert_allclose(fit.mean, refund["mean"], atol=0.02)

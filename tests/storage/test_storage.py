@@ -69,7 +69,12 @@ def test_every_field_is_stored(sampled, tmp_path):
     size = np.ones((36, 1))
     curves = sampled.curves._replace(trials=size, exposure=size.T[:, :20], time_of_day=True)
     full = dataclasses.replace(
-        sampled, curves=curves, noise_variance=0.1, dispersion=2.5, warnings=("Careful.",)
+        sampled,
+        curves=curves,
+        noise_variance=0.1,
+        dispersion=2.5,
+        inflation=3.5,
+        warnings=("Careful.",),
     )
     for record in (full, full.curves, full.levels["visit"]):
         for field in dataclasses.fields(record):
@@ -221,7 +226,7 @@ def test_packing_large_curves_loses_nothing_and_copies_nothing(adjusted, tmp_pat
 def test_other_programs_can_open_the_file(sampled, tmp_path):
     gmfpca.save(sampled, tmp_path / "fit.nc")
     with xarray.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 1
+        assert tree.attrs["format_version"] == 2
         np.testing.assert_array_equal(tree["curves/values"], sampled.curves.values)
         scores = tree["levels/visit/scores/values"]
         np.testing.assert_array_equal(scores, sampled.levels["visit"].scores)

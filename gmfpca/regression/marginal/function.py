@@ -213,9 +213,7 @@ def _residuals(curves: Curves, fitted: np.ndarray, smoother: Smoother) -> Curves
 
 def _decompose(residuals: Curves, settings: dict[str, Any], workers: Workers) -> Fit:
     """Run `mfpca` on the residuals, with every component."""
-    options = mfpca_settings(
-        settings["periodic"], explained=1.0, knots=settings["knots"], calibrate=False
-    )
+    options = mfpca_settings(settings["periodic"], explained=1.0, knots=settings["knots"])
     fit = run_fit(
         Study.of(residuals, "gaussian", options | {"survey": settings["survey"]}), workers
     )
