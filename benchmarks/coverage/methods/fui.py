@@ -20,6 +20,9 @@ SUBJECT, VISIT = "(1 | subject)", "(1 | subject) + (1 | subject:visit)"
 STANDARD = Design(covariates=TERMS, n_points=40)
 NO_VISITS = replace(STANDARD, visit_variances=())
 COUNTS = replace(STANDARD, family="poisson")
+SLOPE = "(1 + null | subject)"
+RARE_BINARY = replace(NO_VISITS, family="binomial", level=-3.5)
+RARE_COUNTS = replace(COUNTS, level=-2.5)
 FEW = Design(n_subjects=30, visit_variances=(0.25, 0.12), covariates=TERMS)
 
 
@@ -75,9 +78,18 @@ SETTINGS = [
         replace(NO_VISITS, family="binomial", n_subjects=40, n_visits=8, bouts=2),
         runs=100,
     ),
+    _setting("rare binary, mean of -3.5", RARE_BINARY, runs=100),
+    _setting("rare binary, 1,000 subjects", replace(RARE_BINARY, n_subjects=1000), runs=60),
+    _setting("rare binary, random slope", RARE_BINARY, SLOPE, runs=100),
     _setting(
-        "binary, mean of -3, where it warns",
-        replace(NO_VISITS, family="binomial", level=-3),
+        "rare binary, random slope, 400 subjects", replace(RARE_BINARY, n_subjects=400), SLOPE, 60
+    ),
+    _setting("rare binary, 50 resamples", RARE_BINARY, runs=40, n_boot=50),
+    _setting("rare Poisson, mean of -2.5", replace(RARE_COUNTS, visit_variances=()), runs=100),
+    _setting("rare Poisson, (1 | subject:visit)", RARE_COUNTS, VISIT, runs=100),
+    _setting(
+        "rare negative binomial",
+        replace(RARE_COUNTS, family="negative_binomial", visit_variances=()),
         runs=60,
     ),
     _setting("Poisson, (1 | subject:visit)", COUNTS, VISIT, runs=100),

@@ -6,22 +6,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.regression.fui.model import Model
 from gmfpca.spelling import option
 
 _INFLATED_VARIANCE = 25.0  # on the link scale
 # Beyond both, the Laplace approximation moves an intercept by a tenth or more.
 _MOSTLY_EVENTLESS, _SIZEABLE_VARIANCE = 0.6, 2.0
+# From here on, the far smaller bias of expectation propagation nears a standard error.
+_MANY_GROUPS = 500
 _FEW_RESAMPLES, _FEW_SUBJECTS = 20, 10  # below these, a standard error is off by a sixth
 _TOLERATED_SHARE = 0.05  # of the refits: fewer barely move a standard error
 _OVERDISPERSED = 1.2  # the fitted effects keep the ratio of a model that holds below 1
 
 
 def of_points(
-    points: pd.DataFrame, generalized: bool, random_variance: np.ndarray, eventless: np.ndarray
+    points: pd.DataFrame,
+    generalized: bool,
+    random_variance: np.ndarray,
+    eventless: np.ndarray,
+    model: Model,
 ) -> list[str]:
     """Describe the pointwise models that are not ordinary maximum likelihood fits."""
     sparse = (eventless > _MOSTLY_EVENTLESS) & (random_variance > _SIZEABLE_VARIANCE)
-    strained = sparse | (random_variance > _INFLATED_VARIANCE)
+    inflated, fitted = random_variance > _INFLATED_VARIANCE, generalized & ~points["constant"]
     reasons = [
         (
             ~points["estimable"],
@@ -45,10 +52,18 @@ def of_points(
             "curves of a group differ there.",
         ),
         (
-            generalized & strained & ~points["constant"],
+            fitted & (sparse | inflated) & model.laplace,
             "most groups have no event, or the random effects' variance is above "
             f"{_INFLATED_VARIANCE:g}. The Laplace approximation inflates that variance and pushes "
-            "the intercept outwards, beyond what its band allows for; coarsen() the curves.",
+            "the intercept outwards, beyond what its band allows for; leave out "
+            f"{option('laplace', True)}.",
+        ),
+        (
+            fitted & (inflated | sparse & (len(model.subjects) > _MANY_GROUPS)) & model.propagated,
+            "most groups have no event, or their outcomes hardly vary. With several random effects "
+            "the likelihood is approximate, and understates their variance and the intercept's "
+            "size by more than its band allows for; keep one random effect, which is integrated "
+            "exactly, or coarsen() the curves.",
         ),
     ]
     return [

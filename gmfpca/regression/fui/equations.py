@@ -9,10 +9,11 @@ from gmfpca.regression.fui.estimates import Block, Estimates
 from gmfpca.regression.fui.fitting import PRIOR_SD
 from gmfpca.regression.fui.gaussian import LeafSums
 from gmfpca.regression.fui.gaussian_kernels import subject_products
-from gmfpca.regression.fui.generalized import LaplaceLoss
+from gmfpca.regression.fui.generalized import LaplaceLoss, marginal_loss
 from gmfpca.regression.fui.model import Model
 
 _DIFFERENCE = 1e-4  # of a standardised coefficient, for the information
+_SLACK = 0.02  # of the sites' response to that, which is itself a small part of the information
 
 
 class Pointwise(NamedTuple):
@@ -30,7 +31,7 @@ def pointwise_equations(
     """Return the equations at some fitted points of a block."""
     y, size = block.cells(model)
     if family.binned:
-        return _generalized(LaplaceLoss(model, family, y, size), fit, points)
+        return _generalized(marginal_loss(model, family, y, size), fit, points)
     y, observed = y.take(points, axis=1), size.take(points, axis=1)
     residuals = (y - model.fixed @ fit.beta[points].T) * observed
     return _gaussian(model, residuals, observed, fit.theta[points], fit.unscaled[points])
@@ -57,14 +58,19 @@ def _gaussian(
 
 
 def _generalized(loss: LaplaceLoss, fit: Estimates, points: np.ndarray) -> Pointwise:
-    """Differentiate each subject's Laplace approximation; a dispersion is taken as known."""
+    """Differentiate each subject's log likelihood; a dispersion is taken as known."""
     n_terms, parameters = fit.beta.shape[1], np.hstack([fit.beta, fit.theta])[points]
     loss.modes[:] = fit.modes.T
     gradient, beta = loss.by_subject(parameters, points), slice(n_terms)
     steps = _DIFFERENCE * np.eye(n_terms, parameters.shape[1])
-    moved = np.stack([loss.by_subject(parameters + s, points)[..., beta] for s in steps], axis=2)
-    information = (moved - gradient[:, :, None, beta]) / _DIFFERENCE
-    information = (information + information.swapaxes(2, 3)) / 2
+    loss.slack = _SLACK
+    # The points stay on the last axis, as the kernels have them, until the one copy at the end.
+    moved = np.empty((len(loss.counts), n_terms, n_terms, len(points))).transpose(3, 0, 1, 2)
+    for k, step in enumerate(steps):
+        shifted = loss.by_subject(parameters + step, points)
+        np.subtract(shifted[..., beta], gradient[..., beta], out=moved[:, :, k])
+    information = np.ascontiguousarray(moved + moved.swapaxes(2, 3))
+    information /= 2 * _DIFFERENCE
     prior = fit.separated[points, None, None] * np.eye(n_terms) / PRIOR_SD**2
     inverse = np.linalg.inv(information.sum(axis=1) + prior)
 

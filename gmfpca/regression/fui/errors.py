@@ -35,7 +35,7 @@ class Errors(NamedTuple):
             np.minimum(floored_freedom(found.freedom, modelled, robust), n_between),
             floored_freedom(found.freedom, white, robust),
         )
-        # Many subjects can show that a model overstates, as Laplace's does where events are rare.
+        # Many subjects can show that a model overstates, as it can where events are rare.
         own, *floors = np.linalg.norm(basis @ roots, axis=3)
         count = np.maximum(along_grid(found.freedom, len(basis)), 1)
         least_se = np.minimum(

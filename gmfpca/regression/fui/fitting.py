@@ -5,11 +5,12 @@ import numpy as np
 from gmfpca.families.record import Family
 from gmfpca.regression.fui.estimates import Block, Estimates, is_estimable
 from gmfpca.regression.fui.gaussian import RestrictedLoss, cross_products
-from gmfpca.regression.fui.generalized import LaplaceLoss
+from gmfpca.regression.fui.generalized import LaplaceLoss, marginal_loss
 from gmfpca.regression.fui.model import Model
-from gmfpca.regression.fui.search import Loss, Minimum, descend, minimise
+from gmfpca.regression.fui.search import TIGHT, Loss, Minimum, approach, descend, minimise
 
 _REPLICATE_TOLERANCE, _REPLICATE_STEPS = 1e-4, 100  # a hundredth of a standard error
+_SLACK, _SLACK_STEPS = 0.05, 40  # the sites then settle faster than the search does
 _START, _OFF_BOUNDARY = 0.7, 0.3  # standardised SDs: a usual one, and one that has a gradient
 # A standardised coefficient with a larger variance is on its way to infinity.
 _SEPARATED_VARIANCE = 25.0
@@ -132,10 +133,18 @@ def _fit_generalized(
     fit.constant = fit.estimable & _is_constant(family, model.weight, y, size)
     fit.beta[fit.constant] = start[fit.constant, :n_terms]
     fit.eventless = _eventless(model, family, y, size)
-    loss = LaplaceLoss(model, family, y, size)
+    loss = marginal_loss(model, family, y, size)
 
     def search(points: np.ndarray) -> Minimum:
-        found = minimise(_with_prior(loss, start, fit.separated), points, start[points])
+        penalised, near = _with_prior(loss, start, fit.separated), start[points]
+        if not model.laplace and len(points):
+            # Laplace's approximation and unsettled sites are cheaper, and do for most of the way.
+            cheap = _with_prior(LaplaceLoss(model, family, y, size), start, fit.separated)
+            near, inverse, _ = approach(cheap, points, near)
+            loss.slack = _SLACK
+            near = descend(penalised, points, near, inverse, TIGHT, _SLACK_STEPS).parameters
+            loss.slack = 0.0
+        found = minimise(penalised, points, near)
         fit.beta[points], fit.theta[points] = np.hsplit(found.parameters, [n_terms])
         fit.inverse_curvature[points], fit.converged[points] = found[1:]
         return found
@@ -171,7 +180,7 @@ def _refit_generalized(
     resamples: np.ndarray,
 ) -> tuple[np.ndarray, int]:
     n_terms, centre = model.fixed.shape[1], _plain_start(model, family, y, size)
-    loss, start = LaplaceLoss(model, family, y, size), _off_the_boundary(fit, model)
+    loss, start = marginal_loss(model, family, y, size), _off_the_boundary(fit, model)
     events, totals, observed = model.subjects.sum(y), model.subjects.sum(size), size > 0
     replicates, failures = np.full((len(resamples), *fit.beta.shape), np.nan), 0
     for beta, counts in zip(replicates, resamples, strict=True):
@@ -180,7 +189,9 @@ def _refit_generalized(
         if not len(points):
             continue
         loss.counts, loss.modes[:] = counts, fit.modes.T
+        loss.slack = _SLACK
         found = _descend(_with_prior(loss, centre, fit.separated), points, start)
+        loss.slack = 0.0
         doubtful = (_runs_away(found, n_terms) | ~found.converged) & ~fit.separated[points]
         if doubtful.any():
             # BFGS's curvature is only a hint; the exact one decides, as it does in the full fit.

@@ -1,5 +1,6 @@
 """Fast univariate inference: regression of repeated curves on covariates."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -42,6 +43,7 @@ def fui(
     seed: int | np.random.Generator | None = None,
     periodic: bool = False,
     knots: int = 50,
+    laplace: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -58,7 +60,7 @@ def fui(
         each curve, ``(1 | subject:visit)``. With one curve a subject, or a survey, it may have no
         random term.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}
-        Fitted by REML, or by the Laplace approximation with the curves' trials or exposure.
+        Fitted by REML, or by maximum likelihood with the curves' trials or exposure.
     survey : Survey, optional
         Weights each subject's likelihood, and makes the errors and the resamples design-based.
     n_boot : int, optional
@@ -70,6 +72,10 @@ def fui(
         Join the two ends of the grid.
     knots : int
         The most spline intervals; each coefficient gets its own smoothness within them.
+    laplace : bool
+        Integrate over the random effects as ``glmer`` and fastFMM do, to reproduce their
+        estimates. That is biased where groups have few events; the default is quadrature
+        for one random effect, and expectation propagation for more. Gaussian fits need neither.
     n_jobs : int, optional
         Threads; by default every core. The result does not depend on it.
     progress : bool, optional
@@ -92,6 +98,7 @@ def fui(
     by_curve = _tells_curves_apart(distribution, data)
     design = MixedDesign.learn(formula, curves.table, by_curve, needs_groups)
     model, units = _model(curves, design, distribution, sample)
+    model = replace(model, laplace=bool(one_of(laplace, "laplace", (False, True))))
     n_units, n_between = int(units.max()) + 1, model.freedom(units)
     resamples, redrawn = draw_resamples(model, units, n_boot, seeds, sample)
 
@@ -131,7 +138,7 @@ def fui(
     points = _points(model, fit).set_axis(grid)
     spread = np.einsum("saa->s", fit.covariances(model))
     messages = fui_warnings.of_points(
-        points, distribution.binned, spread * bool(design.random), fit.eventless
+        points, distribution.binned, spread * bool(design.random), fit.eventless, model
     )
     diagnostics = errors.diagnostics(names)
     messages += fui_warnings.of_variation(float(np.median(fit.pearson[usable])))
@@ -150,6 +157,7 @@ def fui(
             "n_boot": n_boot,
             "periodic": periodic,
             "knots": knots,
+            "laplace": model.laplace,
             "survey": survey_settings(survey),
         },
         diagnostics=diagnostics,

@@ -42,25 +42,18 @@ class Layout(NamedTuple):
 
 
 @kernel
-def _differentiate_determinant(
+def spread_rows(
     nodes: np.ndarray,
     loading: np.ndarray,
     inverse: np.ndarray,
-    cells: np.ndarray,
     spread: np.ndarray,
-    adjoint: np.ndarray,
+    variance: np.ndarray,
 ) -> None:
-    """Turn the skews into slopes of log det(H) / 2 in eta, and add up its gradient in u.
-
-    ``spread`` receives each row's loading times the inverse of H.
-    """
+    """Fill in each row's loading times the inverse of H, and its predictor's variance."""
     n_effects, n_points = loading.shape[1:]
-    for node in range(len(adjoint)):
-        for s in range(n_points):
-            adjoint[node, 0, s] = 0.0
     for j in range(len(nodes)):
         for s in range(n_points):
-            cells[SPARE, j, s] = 0.0
+            variance[j, s] = 0.0
         for a in range(n_effects):
             for s in range(n_points):
                 spread[j, a, s] = 0.0
@@ -69,7 +62,19 @@ def _differentiate_determinant(
                 for s in range(n_points):
                     spread[j, a, s] += inverse[lower, upper, s] * loading[j, b, s]
             for s in range(n_points):
-                cells[SPARE, j, s] += spread[j, a, s] * loading[j, a, s]
+                variance[j, s] += spread[j, a, s] * loading[j, a, s]
+
+
+@kernel
+def _differentiate_determinant(
+    nodes: np.ndarray, loading: np.ndarray, cells: np.ndarray, adjoint: np.ndarray
+) -> None:
+    """Turn the skews into slopes of log det(H) / 2 in eta, and add up its gradient in u."""
+    n_effects, n_points = loading.shape[1:]
+    for node in range(len(adjoint)):
+        for s in range(n_points):
+            adjoint[node, 0, s] = 0.0
+    for j in range(len(nodes)):
         for s in range(n_points):
             cells[SKEW, j, s] *= cells[SPARE, j, s] / 2
         for a in range(n_effects):
@@ -79,7 +84,7 @@ def _differentiate_determinant(
 
 
 @kernel
-def _add_loss(
+def add_loss(
     count: float,
     n_rows: int,
     depth: np.ndarray,
@@ -102,7 +107,7 @@ def _add_loss(
 
 
 @kernel
-def _add_gradient(
+def add_gradient(
     count: float,
     x: np.ndarray,
     z: np.ndarray,
@@ -147,7 +152,7 @@ def _add_size_gradient(
     cells: np.ndarray,
     by_form: np.ndarray,
 ) -> None:
-    """Add up the gradients in the logistic form's offsets and sizes, after `_add_gradient`."""
+    """Add up the gradients in the logistic form's offsets and sizes, after `add_gradient`."""
     n_points = by_form.shape[1]
     for j in range(n_rows):
         for s in range(n_points):
@@ -225,8 +230,9 @@ def laplace_loss(
             binomial, flat[ETA], own_y, own_size, flat[WEIGHT], flat[TAIL], flat[LOSS], flat[SKEW]
         )
         invert(precision, depth, paths, inverse)
-        _differentiate_determinant(nodes, loading, inverse, cells, spread, adjoint[: len(u)])
-        _add_loss(counts[i], len(x), depth, u, step, precision, cells, loss)
+        spread_rows(nodes, loading, inverse, spread, cells[SPARE])
+        _differentiate_determinant(nodes, loading, cells, adjoint[: len(u)])
+        add_loss(counts[i], len(x), depth, u, step, precision, cells, loss)
         for s in range(n_points):
             loss[s] += math.inf if reach[s] == math.inf else 0.0
 
@@ -236,6 +242,6 @@ def laplace_loss(
                 adjoint[node, 0, s] -= step[node, 0, s]
         project(nodes, loading, adjoint, cells[MOVE])
         at = i % len(by_beta)
-        _add_gradient(counts[i], x, z, nodes, u, adjoint, spread, cells, by_beta[at], by_factor[at])
+        add_gradient(counts[i], x, z, nodes, u, adjoint, spread, cells, by_beta[at], by_factor[at])
         if len(offset):
             _add_size_gradient(counts[i], own_y, own_size, len(x), cells, by_form)

@@ -71,6 +71,7 @@ class Model:
     random_scale: np.ndarray  # effects x effects, likewise
     dispersed: bool  # whether theta ends with the SD that stands for the family's dispersion
     weight: np.ndarray  # rows: a survey's, the same within an outermost group
+    laplace: bool = False  # whether to integrate as lme4 does
 
     @classmethod
     def build(
@@ -112,6 +113,11 @@ class Model:
     def counts(self) -> np.ndarray:
         """The weight of each outermost group."""
         return self.weight[self.subjects.starts[:-1]]
+
+    @property
+    def propagated(self) -> bool:
+        """Whether to integrate by expectation propagation: quadrature takes one effect only."""
+        return not self.laplace and self.random.shape[1] > 1
 
     @cached_property
     def row_nodes(self) -> np.ndarray:

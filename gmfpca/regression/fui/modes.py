@@ -53,7 +53,7 @@ def predict(
 
 
 @kernel
-def _newton_system(
+def newton_system(
     nodes: np.ndarray,
     depth: np.ndarray,
     u: np.ndarray,
@@ -155,7 +155,7 @@ def find_modes(
     flat = cells.reshape(N_LAYERS, -1)
     for _ in range(_MAX_STEPS):
         derivatives(binomial, flat[ETA], y, size, flat[RESIDUAL], flat[WEIGHT], flat[TAIL])
-        _newton_system(nodes, depth, u, loading, cells, precision, step)
+        newton_system(nodes, depth, u, loading, cells, precision, step)
         factorise(precision, depth, paths)
         solve(precision, depth, paths, step)
         project(nodes, loading, step, cells[MOVE])

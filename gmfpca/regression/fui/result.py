@@ -95,7 +95,7 @@ class FuiFit:
     def random_effects(
         self, group: str | None = None, effect: str | None = None, *, smooth: bool = True
     ) -> pd.DataFrame:
-        """Return the predicted random effects (conditional modes), on the link scale.
+        """Return the predicted random effects (conditional modes or means), on the link scale.
 
         Parameters
         ----------

@@ -14,10 +14,11 @@ Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A search ends when Newton's step, squared and in standard errors, is below its tolerance.
 TIGHT = 1e-8
+_NEAR, _STEPS_TO_NEAR = 1.0, 6  # a stand-in for the loss is not worth following further
 _ROUNDS, _STEPS_A_ROUND = 8, 30  # each round starts from an exact Hessian
 _DIFFERENCE = 1e-4  # of a standardised parameter, for the Hessian
 _LONGEST_STEP = 2.0  # in a standardised parameter; a larger parameter may double
-_TINY_CHANGE = 1e-3  # of the loss: rounding can hide a smaller one
+_SMALL_CHANGE = 0.5  # of the loss, as over one standard error, where it is all but quadratic
 _FLAT = 1e-6  # the least curvature that a step assumes
 _CONCAVE = -1e-2  # curvature below this is more than the differences' error
 
@@ -78,9 +79,9 @@ def descend(
         step *= share[:, None]
         new_value, new_gradient = loss(x[active] + step, points[active])
         change = new_value - value[active]
-        # With large counts a tiny change is lost in the loss's rounding, but not in its slopes.
+        # Rounding and quadrature can hide a small change in the loss, but not in its slopes.
         by_slopes = np.einsum("sa,sa->s", step, gradient[active] + new_gradient) / 2
-        change = np.where(np.abs(change) < _TINY_CHANGE, by_slopes, change)
+        change = np.where(np.abs(change) < _SMALL_CHANGE, by_slopes, change)
         better = change <= -1e-4 * share * decrement
         moved = active[better]
         inverse[moved] = _updated(
@@ -118,6 +119,18 @@ def _curvature(
     return np.linalg.eigh(hessian)
 
 
+def approach(loss: Loss, points: np.ndarray, start: np.ndarray) -> Minimum:
+    """Get within a standard error or so of each minimum, and learn the curvature on the way."""
+    value, gradient = loss(start, points)
+    inverse = _inverse(start, *_curvature(loss, points, start, gradient))
+    return descend(loss, points, start, inverse, _NEAR, _STEPS_TO_NEAR, (value, gradient))
+
+
+def _inverse(x: np.ndarray, curvatures: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    floor = _FLAT / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1) ** 2
+    return axes / np.maximum(np.abs(curvatures), floor)[:, None, :] @ axes.transpose(0, 2, 1)
+
+
 def minimise(loss: Loss, points: np.ndarray, start: np.ndarray) -> Minimum:
     """Find each point's minimum, and confirm it with the Hessian there.
 
@@ -132,9 +145,7 @@ def minimise(loss: Loss, points: np.ndarray, start: np.ndarray) -> Minimum:
             break
         value, gradient = loss(x[active], points[active])
         curvatures, axes = _curvature(loss, points[active], x[active], gradient)
-        floor = _FLAT / np.maximum(np.abs(x[active]).max(axis=1, keepdims=True), 1) ** 2
-        scaled = axes / np.maximum(np.abs(curvatures), floor)[:, None, :]
-        inverse[active] = scaled @ axes.transpose(0, 2, 1)
+        inverse[active] = _inverse(x[active], curvatures, axes)
         level = _newton_steps(inverse[active], gradient)[1] < 100 * TIGHT
         saddle = level & (curvatures[:, 0] < _CONCAVE)
         converged[active] = level & ~saddle & np.isfinite(value)

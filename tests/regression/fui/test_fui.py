@@ -352,9 +352,10 @@ def test_a_small_group_leans_on_the_model_only_while_that_agrees():
     assert spread["few"] < 8 and usual["few"] > 12
 
 
-def test_rare_events_in_small_groups_are_reported():
+def test_rare_events_are_reported_under_laplace_only():
     curves, _, eta, _ = simulate(n_subjects=300, n_points=4, spread=1.8)
     events = np.random.default_rng(0).logistic(size=eta.shape) < eta - 4
     with pytest.warns(gmfpca.FitWarning, match="most groups have no event"):
-        fit = fui(curves.with_values(events), family="binomial")
+        fit = fui(curves.with_values(events), family="binomial", laplace=True)
     assert fit.variances.min(axis=None) < 25
+    fui(curves.with_values(events), family="binomial")  # which has no cause to warn

@@ -14,7 +14,7 @@ from gmfpca.regression.fui.equations import pointwise_equations
 from gmfpca.regression.fui.estimates import Block, Estimates
 from gmfpca.regression.fui.fitting import fit_block, refit_block
 from gmfpca.regression.fui.gaussian import RestrictedLoss
-from gmfpca.regression.fui.generalized import LaplaceLoss, dispersion_of
+from gmfpca.regression.fui.generalized import LaplaceLoss, dispersion_of, marginal_loss
 from gmfpca.regression.fui.model import Model
 from gmfpca.regression.fui.search import minimise
 from gmfpca.regression.fui.smoothing import GapSmoother
@@ -149,18 +149,23 @@ def test_gaussian_covariance_is_the_dense_cr2():
 
 
 @pytest.mark.parametrize("name", ["binomial", "poisson"])
-def test_an_influence_is_the_estimates_slope_in_a_subjects_weight(name):
+@pytest.mark.parametrize("n_effects", [1, 2])
+def test_an_influence_is_the_estimates_slope_in_a_subjects_weight(name, n_effects):
     rng, family, subject = np.random.default_rng(0), get_family(name), np.arange(300) // 5
     x = np.column_stack([np.ones(300), rng.normal(size=300)])
     eta = x @ [-1, 0.5] + rng.normal(0, 1.3, 60)[subject]
     block = Block(family.draw(rng, family.inverse_link(eta[:, None]), 1, 1.0).astype(float), None)
-    model, point = Model.build(x, [x[:, :1]], [subject]), np.arange(1)
+    model, point = Model.build(x, [x[:, :n_effects]], [subject]), np.arange(1)
     fit = fit_block(block, model, family)
     found = pointwise_equations(block, fit, model, family, point)
-    loss, start = LaplaceLoss(model, family, *block.cells(model)), np.hstack([fit.beta, fit.theta])
+    loss = marginal_loss(model, family, *block.cells(model))
+    start = np.hstack([fit.beta, fit.theta])
     for own in range(4):
-        loss.counts = 1 + 0.05 * (np.arange(60) == own)
-        slope = (minimise(loss, point, start).parameters - start)[0, :2] / 0.05
+        ends = []
+        for change in (-0.05, 0.05):
+            loss.counts = 1 + change * (np.arange(60) == own)
+            ends.append(minimise(loss, point, start).parameters[0, :2])
+        slope = (ends[1] - ends[0]) / 0.1
         influence = found.scores[0, own] @ found.inverse[0] + found.indirect[0, own]
         np.testing.assert_allclose(influence, slope, atol=1e-3)
 

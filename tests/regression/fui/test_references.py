@@ -26,7 +26,7 @@ def test_matches_lme4(random, outcome):
         **size.get(outcome, {}),
     )
     family = outcome.replace("binary", "binomial")
-    fit = gmfpca.fui(curves, f"x + arm + {random}", family, n_boot=0, n_jobs=1)
+    fit = gmfpca.fui(curves, f"x + arm + {random}", family, laplace=True, n_jobs=1)
     fitted = fit.fitted(smooth=False)
     if outcome == "binomial":
         fitted /= table[["size"]].to_numpy()
