@@ -22,7 +22,9 @@ def score_sds(
     if basis is None:
         return np.sqrt(conditional)
     products = np.outer(eigenvalues, eigenvalues) / basis["units"]
-    gaps = np.subtract.outer(eigenvalues, eigenvalues) ** 2
+    # Estimated eigenvalues lie further apart than the true ones, by this much in the square.
+    repelled = 2 * np.add.outer(eigenvalues, eigenvalues) ** 2 / basis["units"]
+    gaps = np.maximum(np.subtract.outer(eigenvalues, eigenvalues) ** 2 - repelled, 0)
     turns = products / (gaps + products / _LARGEST_TURN) * (1 - np.eye(len(eigenvalues)))
     error = np.minimum(basis["terms"] / basis["units"] + turns @ eigenvalues / eigenvalues, 1)
     return np.sqrt(conditional + error * np.maximum(eigenvalues - conditional, 0))

@@ -13,7 +13,7 @@ import numpy as np
 from gmfpca.numerics.acceleration import Anderson
 from gmfpca.numerics.arrow import counted_once
 from gmfpca.numerics.observations import Observations
-from gmfpca.numerics.penalised import PenalisedStep, penalised_step
+from gmfpca.numerics.penalised import PenalisedStep
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.calibration import next_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
@@ -44,9 +44,6 @@ _RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots fr
 _FASTEST_GROWTH = 1.5  # and a large one grows slower still, or the exponential overflows
 _MOST_SKEW = 0.1  # of what is learnt: a larger correction is beyond its leading order
 _SMALL_SHARE, _SMALL_VARIANCE = 0.01, 1e-4  # below these, an eigenvalue's change is absolute
-# Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
-# and leave its bands too narrow. That part has a prior of its own: this many sampling variances.
-_FREE_VARIANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -139,34 +136,26 @@ def estimate(
     workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
     ceiling = problem.ceiling
     before, smoothing, drift, anderson = model, None, np.inf, Anderson()
-    quiet = 0
+    quiet, measuring = 0, problem.calibrate and not problem.inflation_known
     for rounds in workers.progress.track(range(1, most_rounds + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
         refresh = drift > (_STALE_EARLY if rounds < _EARLY_ROUNDS else _STALE_LATE)
         states, sums = workers.advance(
-            _round, problem.blocks, states, model, before, refresh, problem.calibrate
+            _round, problem.blocks, states, model, before, refresh, measuring
         )
         if refresh:
             information, drift = sums.information, 0.0
         updates = _MANY_UPDATES if model.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
-        step = penalised_step(
-            model.fixed,
-            sums.gradient,
-            information,
-            problem.smoother.splines,
-            problem.smoothing_group,
-            smoothing,
-            problem.ridge(len(model.fixed)),
-            updates if refresh or rounds < _SMOOTHING_ROUNDS else 0,
-            model.loadings * np.sqrt(_FREE_VARIANCE * model.variances / counts)[:, None],
-        )
-        move, smoothing = step.coefficients - model.fixed, step.smoothing
+        updates *= refresh or rounds < _SMOOTHING_ROUNDS
+        slopes = sums.gradient, information
+        step, smoothing = fixed_effects.newton_step(problem, model, *slopes, smoothing, updates)
+        move = step.coefficients - model.fixed
         variances = _next_variances(model, sums, counts, problem)
         theta, gain = model.dispersion, 0.0
         if model.family.dispersion:
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         inflation = model.inflation
-        if problem.calibrate:
+        if measuring:
             inflation = next_inflation(model, sums.residuals, problem)
         growth = _growth(model, variances)
         still = bool(

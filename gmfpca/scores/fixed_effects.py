@@ -4,8 +4,17 @@ import numpy as np
 
 from gmfpca.inference.sandwich import Equations
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.penalised import PenalisedStep, penalised_step
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated, factor
+from gmfpca.scores.problem import Problem
+
+# Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
+# and leave its bands too narrow. That part has a prior of its own: this many sampling variances.
+# Precise curves outweigh the smaller one, so a calibrated fit takes the larger.
+_FREE_VARIANCE, _CALIBRATED_FREE_VARIANCE = 10.0, 100.0
+# Of the mean's likeliest penalty. Under that itself, the bias at a trough is too large for a band.
+_CALIBRATED_MEAN_PENALTY = 0.2
 
 
 def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
@@ -47,3 +56,27 @@ def equations(
         return groups.cross(weighed, left).transpose(0, 3, 1, 2).reshape(vectors.shape)
 
     return Equations(groups.cross(weighed, residuals).reshape(len(groups), -1), times)
+
+
+def newton_step(
+    problem: Problem,
+    model: GlobalModel,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+    smoothing: np.ndarray | None,
+    updates: int,
+) -> tuple[PenalisedStep, np.ndarray]:
+    """Return the penalised step, and the likeliest smoothing after that many updates."""
+    variance = _CALIBRATED_FREE_VARIANCE if problem.calibrate else _FREE_VARIANCE
+    counts = model.unit_counts(problem.n_subjects, problem.n_curves)
+    free = model.loadings * np.sqrt(variance * model.variances / counts)[:, None]
+    fixed = model.fixed, gradient, hessian, problem.smoother.splines, problem.smoothing_group
+
+    def step(weights: np.ndarray | None, count: int) -> PenalisedStep:
+        return penalised_step(*fixed, weights, problem.ridge(len(model.fixed)), count, free)
+
+    if updates or smoothing is None:
+        smoothing = step(smoothing, updates).smoothing
+    used = smoothing.copy()
+    used[0] *= _CALIBRATED_MEAN_PENALTY if problem.calibrate else 1
+    return step(used, 0), smoothing

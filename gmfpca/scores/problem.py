@@ -31,8 +31,9 @@ class Problem:
     level: float  # the link of the overall rate, toward which the mean is weakly drawn
     n_subjects: float  # in a survey, the effective numbers
     n_curves: float
-    calibrate: bool  # whether the inflation is estimated
+    calibrate: bool  # whether to estimate the inflation, and the errors of the functions
     ceiling: float  # of the eigenvalues; see `ceiling_for`
+    inflation_known: bool = False  # found beforehand, and not to be updated
     white_noise: float = 0.0  # of Gaussian curves: the variance that no spline can follow
     skew: np.ndarray | float = 0.0  # from `skew_correction`, once the components are final
 

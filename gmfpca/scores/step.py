@@ -48,7 +48,7 @@ def fit_global_model(
         rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
     if problem.calibrate and is_crowded(model):
         model = replace(model, inflation=revealed_inflation(rough, model))
-        rough, problem = replace(rough, calibrate=False), replace(problem, calibrate=False)
+        rough, problem = (replace(each, inflation_known=True) for each in (rough, problem))
     if summed:
         near = estimate(rough, model, states)
         model, states = replace(near.model, banded=first.banded), near.states
