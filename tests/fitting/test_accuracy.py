@@ -22,6 +22,7 @@ def simulate(family, n_subjects=300, n_visits=6, seed=0, **options):
     ("family", "case", "most"),
     [("binomial", 1, 0.285), ("binomial", 2, 0.305), ("poisson", 1, 0.045), ("poisson", 2, 0.1)],
 )
+@pytest.mark.slow
 def test_the_papers_simulation(family, case, most):
     errors = []
     for seed in range(3):
@@ -80,6 +81,7 @@ def test_refinement_helps_with_rare_events():
     assert mse(refined, data.truth) < 0.97 * mse(default, data.truth)
 
 
+@pytest.mark.slow
 def test_uncalibrated_refinement_stops_before_it_inflates_real_nights(shared):
     curves = gmfpca.read_curves(shared / "data/nhanes_active_50plus.csv.gz", "SEQN", "day")[:1000]
     fit = partial(gmfpca.fit, curves, "binomial", bin_width=30, periodic=True, n_components=4)

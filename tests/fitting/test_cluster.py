@@ -58,6 +58,7 @@ def test_fit(client, curves, family, options):
     assert_same(*both(client, gmfpca.fit, curves, family, **OPTIONS, **options))
 
 
+@pytest.mark.slow
 def test_counts_with_exposure(client):
     made = gmfpca.simulate("negative_binomial", n_subjects=80, n_visits=4, n_points=30, seed=1)
     exposure = np.random.default_rng(0).uniform(1, 2, made.curves.values.shape)
@@ -74,11 +75,13 @@ def test_sample_predict_and_bootstrap(client, curves):
     assert_same([here.means, here.eigenfunctions], [there.means, there.eigenfunctions])
 
 
+@pytest.mark.slow
 def test_compare_bin_widths(client, curves):
     here, there = both(client, gmfpca.compare_bin_widths, curves, "binomial", [2, 8], **OPTIONS)
     assert_same(here.table, there.table)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_fui(client, curves):
     here, there = both(
         client, gmfpca.fui, curves[:100], "1 + (1 | subject)", "binomial", n_boot=20, seed=1
@@ -87,6 +90,7 @@ def test_the_bootstrap_of_fui(client, curves):
 
 
 @pytest.mark.parametrize("work", ["fit", "sample"])
+@pytest.mark.slow
 def test_a_worker_killed_midway(client, curves, monkeypatch, work):
     expected = fit = gmfpca.fit(curves, "binomial", **OPTIONS)
     sampling = {"draws": 6, "tune": 4, "chains": 2, "seed": 1}
@@ -113,6 +117,7 @@ def test_a_worker_killed_midway(client, curves, monkeypatch, work):
     assert_same(dict(expected.levels), dict(survived.levels))
 
 
+@pytest.mark.slow
 def test_the_command_line(client, curves, tmp_path):
     header = "id," + ",".join(f"t{k}" for k in range(40))
     table = np.column_stack([curves.subject, curves.values])

@@ -33,6 +33,7 @@ def test_effects_are_recovered_within_their_bands(family, refine):
     assert np.mean((fit.linear_predictor() - eta) ** 2) < 0.2 * eta.var()
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_data_sets():
     errors = []
     for seed in range(14):

@@ -81,6 +81,7 @@ def test_an_sssod_ceiling_drops_the_rough_components():
 
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
+@pytest.mark.slow
 def test_bootstrap_spread_matches_sampling_theory(family):
     data = simulate(family, 200, 50, case=2)
     fit = gmfpca.fit(data.curves, family, n_components=4, knots=12)

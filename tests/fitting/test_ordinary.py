@@ -179,6 +179,7 @@ def test_seven_binary_points_beat_the_mean():
 
 @TOLERATES_WARNINGS
 @FAMILIES
+@pytest.mark.slow
 def test_fifty_thousand_grid_points(family):
     data = known(family, sizes=[3] * 8, grid=50_000, counts=(1, 1))
     assert data.error(data.fit(n_components=2)) < 0.02
@@ -291,6 +292,7 @@ def test_visit_effects_and_covariates(family):
 
 @TOLERATES_WARNINGS
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
+@pytest.mark.slow
 def test_memory_mapped_values_are_neither_copied_nor_widened(family, tmp_path, monkeypatch):
     # Smaller blocks and checks stand in for larger data.
     monkeypatch.setattr("gmfpca.numerics.observations._CELLS_A_BLOCK", 1 << 17)

@@ -30,6 +30,7 @@ def test_a_sparsely_observed_stretch_keeps_its_variance_and_mean(monkeypatch):
     assert night(gmfpca.mfpca(sparse_nights(), calibrate=False))[0] > 10
 
 
+@pytest.mark.slow
 def test_masked_nhanes_nights(shared):
     counts = gmfpca.read_curves(shared / "data/nhanes_active_50plus.csv.gz", "SEQN", "day")[:800]
     quiet = ndimage.maximum_filter1d(counts.values, 121, axis=1) == 0

@@ -67,6 +67,7 @@ def test_the_engines_agree_with_trials_exposure_gaps_and_visit_effects(family):
     assert np.abs(native.linear_predictor - peer.linear_predictor).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_a_whole_fit_is_the_same_with_either_engine():
     curves = gmfpca.simulate(
         "poisson", n_subjects=20, n_visits=2, n_points=16, case=2, seed=0

@@ -187,6 +187,7 @@ SAMPLES = [
         max_size=3,
     ),
 )
+@pytest.mark.slow
 def test_damaged_files_give_curves_or_an_input_error(path, sample, edits):
     content, options = sample
     for at, length, insertion in edits:

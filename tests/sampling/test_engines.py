@@ -51,6 +51,7 @@ def estimates(name, engine):
     [(name, "native", "stan") for name in CASES]
     + [(name, other, "pymc") for name in ("binary", "poisson") for other in ("native", "stan")],
 )
+@pytest.mark.slow
 def test_engines_agree_within_monte_carlo_error(name, one, other):
     (first, first_error), (second, second_error) = estimates(name, one), estimates(name, other)
     gaps = (first - second) / np.hypot(first_error, second_error)
@@ -60,6 +61,7 @@ def test_engines_agree_within_monte_carlo_error(name, one, other):
 
 
 @pytest.mark.parametrize("engine", ["stan", "pymc"])
+@pytest.mark.slow
 def test_partitions_of_shuffled_curves(engine):
     options = {"partitions": 2, "grid_step": 2, "chains": 1, "tune": 100, "draws": 150}
     native, other = (sampled("trials", own, **options) for own in ("native", engine))

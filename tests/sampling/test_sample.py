@@ -41,11 +41,13 @@ def posterior(fit):
 
 
 @pytest.mark.parametrize("setting", ["binary", "poisson"])
+@pytest.mark.slow
 def test_calibration(setting):
     assert sampler_calibration.uniformity(setting, 50, bins=5).min() > 0.001
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.slow
 def test_score_intervals_cover_given_the_true_functions(family):
     for share in sampler_calibration.coverage(family, 0, 300, 2).values():
         assert 0.88 <= share <= 0.92

@@ -207,6 +207,7 @@ def test_plot_shows_the_table():
     assert ax.get_yticklabels()[0].get_text() == r"\$a\$"
 
 
+@pytest.mark.slow
 def test_nhanes_scores_add_to_age_and_gender(shared):
     path = shared / "data" / "nhanes_active_50plus.csv.gz"
     curves = gmfpca.read_curves(path, subject="SEQN", visit="day").coarsen(30, "mean")

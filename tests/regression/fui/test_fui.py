@@ -45,6 +45,7 @@ def edited(curves, rows, columns, value):
     ("family", "n_boot"),
     [("gaussian", None), ("binomial", None), ("poisson", None), ("poisson", 20)],
 )
+@pytest.mark.slow
 def test_standard_errors_match_the_errors(family, n_boot):
     errors, covered = [], []
     for seed in range(20):

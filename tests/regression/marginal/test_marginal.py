@@ -108,6 +108,7 @@ def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
         np.testing.assert_allclose(root @ root.T, expected[np.ix_(own, own)], 1e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_second_stage_is_better_and_its_intervals_cover():
     rows = []
     for seed in range(25):
