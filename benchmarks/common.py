@@ -13,6 +13,7 @@ from typing import Any
 import gmfpca
 
 warnings.simplefilter("ignore", gmfpca.FitWarning)
+PAPER = {"calibrate": False, "refine": False}  # the paper's method
 
 
 def shared(name: str) -> Path:

@@ -16,13 +16,20 @@ FLAGS = (
 )
 
 
-def command(out: str) -> None:
+def command(out: str, *flags: str) -> None:
     """Time the whole command: reading, fitting, saving and the report."""
     compile_kernels()
-    cost = measured(sys.executable, "-m", "gmfpca", "fit", DATA, *FLAGS.split(), "--out", out, "-q")
+    cost = measured(
+        sys.executable, "-m", "gmfpca", "fit", DATA, *FLAGS.split(), *flags, "--out", out, "-q"
+    )
     scores = gmfpca.load(f"{out}/fit.nc").levels["subject"].scores
     finite = np.isfinite(scores).all(axis=1).sum()
     print("gmfpca fit: {:.1f} s, {:.2f} GB;".format(*cost), f"{finite} subjects with finite scores")
+
+
+def paper(out: str) -> None:
+    """Time the same command by the paper's method."""
+    command(out, "--no-calibrate", "--no-refine")
 
 
 def mfpca(_: str) -> None:
@@ -35,9 +42,10 @@ def mfpca(_: str) -> None:
 
 
 def sample(out: str) -> None:
-    """Time 2 chains of 500 draws, from the fit that `command` left in the folder."""
+    """Time 2 chains of 500 draws, from the fit that `paper` or `command` left in the folder."""
     gmfpca.sample(compile_kernels(), draws=4, tune=1)
-    fit, seconds = timed(gmfpca.sample, gmfpca.load(f"{out}/fit.nc"), chains=2, draws=500, seed=1)
+    options = {"chains": 2, "draws": 500, "seed": 1, "prior": gmfpca.Prior()}
+    fit, seconds = timed(gmfpca.sample, gmfpca.load(f"{out}/fit.nc"), **options)
     print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {fit.diagnostics['sampler']}")
 
 
@@ -58,7 +66,7 @@ def survey(_: str) -> None:
 
 def main() -> None:
     """Run the parts in order; `mfpca` comes first, so that the peak memory is its own."""
-    parts = {part.__name__: part for part in (mfpca, command, sample, survey)}
+    parts = {part.__name__: part for part in (mfpca, command, paper, sample, survey)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", help="keep the command's results in this folder")

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from common import header, row, shared
+from common import PAPER, header, row, shared
 from scipy import special
 from truths import hidden_hours, sd_ratios
 
 import gmfpca
 
 DAY = {"bin_width": 30, "periodic": True}
-PAPER = {"calibrate": False, "refine": False}
 NHANES_SUBJECTS = 1500
 
 

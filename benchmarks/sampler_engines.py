@@ -9,7 +9,7 @@ from pathlib import Path
 
 import cmdstanpy
 import numpy as np
-from common import cpu_seconds, header, row, timed
+from common import PAPER, cpu_seconds, header, row, timed
 
 import gmfpca
 from gmfpca.results.arviz_compat import convergence
@@ -19,7 +19,9 @@ from gmfpca.sampling.stan_build import compiled_program
 def ours(engine: str, fit: gmfpca.Fit, draws: int, tune: int | None = None) -> float:
     """Return the least bulk ESS of an eigenvalue."""
     options = {"chains": 2, "draws": draws, "tune": tune, "seed": 1, "progress": False}
-    return gmfpca.sample(fit, engine=engine, **options).diagnostics["sampler"]["min_ess"]
+    return gmfpca.sample(fit, engine=engine, prior=gmfpca.Prior(), **options).diagnostics[
+        "sampler"
+    ]["min_ess"]
 
 
 def plain(fit: gmfpca.Fit, draws: int, tune: int = 500) -> float:
@@ -48,7 +50,7 @@ def plain(fit: gmfpca.Fit, draws: int, tune: int = 500) -> float:
 def main() -> None:
     """Print a row for each sampler."""
     curves = gmfpca.simulate("binomial", n_subjects=100, n_visits=10, n_points=101, seed=1).curves
-    fit, rates = gmfpca.fit(curves, "binomial", n_components=4), []
+    fit, rates = gmfpca.fit(curves, "binomial", n_components=4, **PAPER), []
     samplers = {"plain Stan": plain} | {e: partial(ours, e) for e in ("stan", "pymc", "native")}
     header("sampler", "wall, s", "CPU, s", "least ESS", "ESS a CPU second", "times plain Stan's")
     for name, sampler in samplers.items():
