@@ -14,7 +14,7 @@ from common import header, row
 from threadpoolctl import threadpool_limits
 
 from gmfpca.families import get_family
-from gmfpca.sampling.native.gradient import Functions, log_likelihood, padded, stage
+from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 
 SUBJECTS, VISITS, POINTS, COMPONENTS, GRADIENTS = 1000, 7, 1440, 10, 4
 rng = np.random.default_rng(0)
@@ -24,10 +24,11 @@ basis = rng.normal(0, 0.2, (2 * COMPONENTS, POINTS)).astype(np.float32)
 @numba.njit
 def sweep(functions: Functions, y: np.ndarray, size: np.ndarray, scores: np.ndarray) -> None:
     """Take each subject's gradients; the last comes with its log likelihood."""
-    cells, rows = np.zeros((VISITS, 3, POINTS), y.dtype), np.zeros((3, POINTS), y.dtype)
+    cells, offset = np.zeros((VISITS, 1, 3, POINTS), y.dtype), np.zeros((1, 1, 1), y.dtype)
+    rows = np.zeros((SCRATCH_ROWS, POINTS), y.dtype)
     design, gradient = np.ones((VISITS, 1)), np.empty_like(scores)
     for subject in y:
-        stage(functions, (subject, size, size[:, :0].copy()), design, 0, VISITS, cells)
+        stage(functions, (subject[None], size[None], offset), design, 0, VISITS, cells)
         for step in range(GRADIENTS):
             log_likelihood(functions, cells, scores, step == GRADIENTS - 1, rows, gradient)
 

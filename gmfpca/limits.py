@@ -7,6 +7,7 @@ from gmfpca.errors import InputError
 from gmfpca.spelling import option
 
 MOST_POINTS = 1_000_000  # a day in tenths of a second
+MOST_CLASSES = 20  # of ordinal curves, whose work grows with their number
 # By the option's name, wherever it is checked as a whole number.
 MOST = {"index_knots": 100, "draws": 10**6, "tune": 10**6, "chains": 1000, "n_boot": 10**5}
 # These count only as far as the data have room for them, since a short grid gets fewer.

@@ -6,7 +6,7 @@
 functions {
   // The regression forms build no autodiff variable for a cell's linear predictor, and the
   // unnormalised ones spare a log factorial for each cell.
-  real curve_lpmf(array[] int count, int family, real dispersion, vector measurement,
+  real curve_lpmf(array[] int count, int family, vector dispersion, vector measurement,
                   array[] int trials, matrix basis, vector shift, vector scores) {
     if (family == 1) {
       return bernoulli_logit_glm_lupmf(count | basis, shift, scores);
@@ -15,11 +15,20 @@ functions {
     } else if (family == 3) {
       return poisson_log_glm_lupmf(count | basis, shift, scores);
     } else if (family == 4) {
-      return neg_binomial_2_log_glm_lupmf(count | basis, shift, scores, dispersion);
+      return neg_binomial_2_log_glm_lupmf(count | basis, shift, scores, dispersion[1]);
+    } else if (family == 6) {
+      array[size(count)] int category; // Stan counts classes from 1
+      for (k in 1 : size(count)) {
+        category[k] = count[k] + 1;
+      }
+      return ordered_logistic_lupmf(category | shift + basis * scores, dispersion);
+    } else if (family == 7) {
+      vector[rows(basis)] log_mean = shift + basis * scores;
+      return dot_product(measurement, log_mean) - sum(exp(log_mean));
     } else if (family != 5) {
       reject("Unknown density: ", family);
     }
-    return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion));
+    return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion[1]));
   }
 
   // The log density of some subjects: their scores' prior and their curves' likelihood.
@@ -28,7 +37,7 @@ functions {
                      data array[] int curve_start, data array[] int cell_start,
                      data array[] vector centre, data array[] matrix root,
                      data array[] vector power, data array[] vector once,
-                     data int family, data real dispersion, data real inflation,
+                     data int family, data vector dispersion, data real inflation,
                      data matrix basis,
                      data array[] int point, data array[] int count,
                      data vector measurement, data array[] int trials, data vector shift) {
@@ -55,10 +64,11 @@ functions {
   }
 }
 data {
-  // Bernoulli, binomial, Poisson, negative binomial, Gaussian
-  int<lower=1, upper=5> family;
-  real<lower=0> dispersion; // theta, or the noise variance
-  real<lower=1> inflation; // divides the cells' log likelihood
+  // Bernoulli, binomial, Poisson, negative binomial, Gaussian, ordinal, quasi-Poisson
+  int<lower=1, upper=7> family;
+  int<lower=1> n_dispersion;
+  vector<lower=0>[n_dispersion] dispersion; // theta, the noise variance, or the cutpoints
+  real<lower=0> inflation; // divides the cells' log likelihood
   int<lower=1, upper=3> prior; // inverse gamma, half-Cauchy, uniform
   real<lower=0> prior_shape;
   real<lower=0> prior_scale;

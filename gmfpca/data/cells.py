@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data import checks
+from gmfpca.data.classes import with_classes
 from gmfpca.data.preparation.record import Step, flow_table
 from gmfpca.data.preparation.values import size_rows
 from gmfpca.errors import InputError, warn
@@ -26,6 +27,7 @@ class LabelledCells:
     trials: np.ndarray | None
     exposure: np.ndarray | None
     time_of_day: bool
+    classes: tuple[str, ...] | None
     subject_columns: pd.DataFrame
     visit_columns: pd.DataFrame
     steps: tuple[Step, ...]  # what made these curves of the ones first given
@@ -41,7 +43,9 @@ class LabelledCells:
         trials: Any = None,
         exposure: Any = None,
         time_of_day: bool | None = None,
+        classes: Any = None,
     ) -> None:
+        values, classes = with_classes(values, classes)
         values = checks.as_values(values)
         subject_columns = checks.as_labels(subject, "subject", len(values))
         subject = checks.label_index(subject_columns, "subject")
@@ -61,6 +65,7 @@ class LabelledCells:
             trials=checks.as_size(trials, "trials", values.shape),
             exposure=checks.as_size(exposure, "exposure", values.shape),
             time_of_day=bool(time_of_day),
+            classes=classes,
             subject_columns=subject_columns,
             visit_columns=visit_columns,
             steps=(),
@@ -68,6 +73,9 @@ class LabelledCells:
         checks.check_no_repeats(self.subject, self.visit)
         if values.dtype.kind == "f":
             refuse_cells(self, lambda rows: np.isinf(values[rows]), "use NaN for a missing cell")
+        if classes:
+            remedy = f"the classes are numbered 0 to {len(classes) - 1}"
+            refuse_cells(self, lambda rows: _strays(values[rows], len(classes)), remedy)
         self._check_size("trials", self.trials)
         self._check_size("exposure", self.exposure)
 
@@ -110,7 +118,7 @@ class LabelledCells:
         }
 
     def _replace(self, **changes: Any) -> Self:
-        kept = ("values", "grid", "covariates", "trials", "exposure", "time_of_day")
+        kept = ("values", "grid", "covariates", "trials", "exposure", "time_of_day", "classes")
         arguments = {name: getattr(self, name) for name in kept}
         arguments |= {"subject": self.subject_columns, "visit": self.visit_columns}
         return type(self)(**(arguments | changes))
@@ -143,6 +151,11 @@ class LabelledCells:
         parts = [self.subject_columns, self.visit_columns, self.covariates, labels]
         table = pd.concat(parts, axis=1)
         return table.loc[:, ~table.columns.duplicated()]
+
+
+def _strays(values: np.ndarray, n_classes: int) -> np.ndarray:
+    outside = (values < 0) | (values >= n_classes)
+    return outside | (values > np.floor(values)) if values.dtype.kind == "f" else outside
 
 
 def with_steps(curves: Any, steps: tuple[Step, ...]) -> Any:

@@ -9,12 +9,15 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.data.cells import MINUTES_A_DAY, LabelledCells, refuse_cells
+from gmfpca.data.classes import names_of_cuts
 from gmfpca.data.frames import long_frame, wide_frame
 from gmfpca.data.preparation import joining, nonwear, windows
 from gmfpca.data.preparation import values as arrays
 from gmfpca.errors import InputError
 
 __all__ = ["MINUTES_A_DAY", "Curves", "log1p", "refuse_cells"]
+
+_UNSIZED: dict[str, Any] = {"trials": None, "exposure": None}
 
 
 class Curves(LabelledCells):
@@ -24,6 +27,7 @@ class Curves(LabelledCells):
     ----------
     values : array_like
         Curves x points, NaN for missing. A numeric array, memory-mapped or not, is not copied.
+        A DataFrame of ordered categoricals gives classes 0, 1, ... and their names.
     subject : array_like
         A label for each curve. A named Series lends its name to formulas.
     visit : array_like or DataFrame, optional
@@ -39,6 +43,8 @@ class Curves(LabelledCells):
     time_of_day : bool, optional
         Whether the grid is in minutes after midnight, for clock-time axes. By default, true
         of a grid of 1,440 consecutive whole numbers from 0 or 1.
+    classes : sequence of str, optional
+        The names of the values 0, 1, ..., where those are ordered classes.
     """
 
     @classmethod
@@ -141,7 +147,7 @@ class Curves(LabelledCells):
 
     def with_values(self, values: Any) -> "Curves":
         """Return the same labels and grid around other values, such as ``np.log1p(values)``."""
-        return self._after("with_values", "Values replaced", values=values)
+        return self._after("with_values", "Values replaced", values=values, classes=None)
 
     def threshold(self, x: float) -> "Curves":
         """Return binary curves: 1 where the value is ``x`` or more. Missing stays missing."""
@@ -149,13 +155,13 @@ class Curves(LabelledCells):
             raise InputError(f"The threshold must be a number, not {x!r}.")
         text = f"1 where the value is {float(x):g} or more, else 0"
         binary = arrays.classify(self.values, float(x))
-        return self._after("threshold", text, values=binary, trials=None, exposure=None)
+        return self._after("threshold", text, values=binary, classes=None, **_UNSIZED)
 
     def classify(self, cuts: Sequence[float]) -> "Curves":
         """Return the classes 0, 1, ...; each of the ``cuts`` is the lowest value of the next."""
-        classes = arrays.classify(self.values, cuts)
+        values, names = arrays.classify(self.values, cuts), names_of_cuts(cuts)
         text = "Classes 0, 1, ... that change at " + ", ".join(f"{x:g}" for x in np.ravel(cuts))
-        return self._after("classify", text, values=classes, trials=None, exposure=None)
+        return self._after("classify", text, values=values, classes=names, **_UNSIZED)
 
     def coarsen(self, n: int, how: str = "sum") -> "Curves":
         """Merge every ``n`` neighbouring points into one, placed at the first of them.
@@ -174,7 +180,8 @@ class Curves(LabelledCells):
         """
         merged = arrays.coarsen(self.values, self.trials, self.exposure, n, how)
         text = f"The {how} of every {n} points"
-        return self._after("coarsen", text, grid=self.grid[::n], **merged)
+        classes = self.classes if how == "max" else None
+        return self._after("coarsen", text, grid=self.grid[::n], classes=classes, **merged)
 
     def between(self, start: Any, end: Any, *, day: Any = None) -> "Curves":
         """Keep the points from ``start`` up to, but not including, ``end``.
@@ -302,4 +309,4 @@ def log1p(curves: Curves) -> Curves:
     values = curves.values
     refuse_cells(curves, lambda rows: values[rows] <= -1, "log(1 + value) needs values above -1")
     logs = np.log1p(values, dtype=np.result_type(values.dtype, np.float32))
-    return curves._after("log1p", "log(1 + value)", values=logs)
+    return curves._after("log1p", "log(1 + value)", values=logs, classes=None)

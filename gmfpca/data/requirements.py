@@ -9,9 +9,10 @@ from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.preparation import observed_points, unbroadcast
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
-from gmfpca.limits import MOST_POINTS
+from gmfpca.limits import MOST_CLASSES, MOST_POINTS
+from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import MIN_POINTS
-from gmfpca.spelling import option
+from gmfpca.spelling import either, option
 
 
 def check_is_curves(curves: Any) -> None:
@@ -60,6 +61,40 @@ def check_response(curves: Curves, family: Family) -> np.ndarray | None:
         family.support(),
     )
     return size
+
+
+def count_classes(curves: Curves, family: Family) -> int:
+    """Return the number of classes, or 0 for a family without any; refuse an empty class."""
+    if not family.has_classes:
+        return 0
+    names, counts = curves.classes or (), np.zeros(max(MOST_CLASSES, len(curves.classes or ())))
+    for rows in row_slices(*curves.values.shape):
+        part = curves.values[rows]
+        counts += np.bincount(part[part == part].astype(np.intp), minlength=len(counts))
+    count = len(names) or int(np.flatnonzero(counts)[-1]) + 1
+    for empty in np.flatnonzero(counts[:count] == 0)[:1].tolist():
+        remedy = "choose other cuts, or drop that category"
+        if not names:
+            remedy = (
+                f"the classes must be 0 to {count - 1} without a gap. Renumber them, as "
+                f"{either('classify()', '--classify')} does, or make a stray code missing"
+            )
+        raise InputError(
+            f"Class {empty}{f' ({names[empty]})' if names else ''} has no cell; {remedy}."
+        )
+    return count
+
+
+def check_classes(curves: Curves, count: int, names: tuple[str, ...] | None = None) -> None:
+    """Refuse classes that are not a model's; ``count`` is 0 where it has none."""
+    if names and curves.classes and names != curves.classes:
+        raise InputError(
+            f"The curves' classes ({'; '.join(curves.classes)}) are not the fit's "
+            f"({'; '.join(names)}); classify them in the same way."
+        )
+    if count:
+        remedy = f"the fit knows the classes 0 to {count - 1}"
+        refuse_cells(curves, lambda rows: curves.values[rows] >= count, remedy)
 
 
 def cell_sizes(curves: Curves, family: Family, rows: np.ndarray) -> Any:

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import one_of, whole_number
+from gmfpca.data.checks import as_numbers
 from gmfpca.data.curves import MINUTES_A_DAY, Curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
-from gmfpca.limits import check_memory
+from gmfpca.limits import MOST_CLASSES, check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.precision import stored_as
 
 _LARGEST_LOG_MEAN = 25
+_LARGEST_CUTPOINT = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,6 +72,17 @@ def _generator(seed: Any) -> np.random.Generator:
         raise InputError(f"seed={seed!r}: give a whole number of 0 or more.") from error
 
 
+def _checked_cutpoints(given: Any) -> np.ndarray:
+    cuts = np.atleast_1d(as_numbers(given, "cutpoints")).astype(float)
+    sound = cuts.ndim == 1 and 0 < len(cuts) < MOST_CLASSES and cuts[0] == 0
+    if not (sound and np.all(np.diff(cuts) > 0) and cuts[-1] < _LARGEST_CUTPOINT):
+        raise InputError(
+            f"cutpoints={given!r}: give 1 to {MOST_CLASSES - 1} numbers that increase from 0, "
+            f"below {_LARGEST_CUTPOINT}."
+        )
+    return cuts
+
+
 def _waves(s: np.ndarray, cycles: tuple[int, int]) -> np.ndarray:
     return np.sqrt(2) * np.array([f(2 * np.pi * k * s) for k in cycles for f in (np.sin, np.cos)])
 
@@ -80,7 +93,7 @@ def _draw(
     mean: np.ndarray,
     components: list[tuple[np.ndarray, np.ndarray]],
     shape: tuple[int, int],
-    dispersion: float,
+    dispersion: Any,
     rng: np.random.Generator,
 ) -> Simulation:
     """Draw subjects x visits curves from each level's (functions, eigenvalues)."""
@@ -96,7 +109,8 @@ def _draw(
             pd.Series(eigenvalues, numbers, name="eigenvalue"),
             pd.DataFrame(scores, units[name], numbers),
         )
-    truth, chosen = Truth(pd.Series(mean, index, name="mean"), levels), get_family(family)
+    truth = Truth(pd.Series(mean, index, name="mean"), levels)
+    chosen = get_family(family).given(dispersion)
     values = np.empty((len(pairs), len(grid)), stored_as(len(pairs) * len(grid)))
     for rows in row_slices(*values.shape):
         values[rows] = chosen.draw(
@@ -116,12 +130,13 @@ def simulate(
     intercept: float = 0.0,
     seed: Any = None,
     dispersion: float = 1.0,
+    cutpoints: Any = (0.0, 1.5, 3.0),
 ) -> Simulation:
     """Simulate the paper's curves: four components a level, with eigenvalues 1, 1/2, 1/4, 1/8.
 
     Parameters
     ----------
-    family : {"binomial", "poisson", "negative_binomial", "gaussian"}
+    family : {"binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson"}
     n_subjects, n_visits, n_points : int
         The grid has ``n_points`` even points from 0 to 1. With one visit the two levels' variation
         is still drawn, though no fit can tell them apart.
@@ -132,7 +147,9 @@ def simulate(
         The constant mean, on the link scale.
     seed : int, optional
     dispersion : float
-        The negative binomial's theta, or the Gaussian noise variance.
+        The negative binomial's theta, the Gaussian noise variance, or the quasi-Poisson scale.
+    cutpoints : sequence of float
+        Of ordinal curves, increasing from 0.
 
     Returns
     -------
@@ -154,7 +171,8 @@ def simulate(
         (_waves(s, (3, 4)) if case == 1 else legendre, eigenvalues),
     ]
     mean, rng = np.full(n_points, float(intercept)), _generator(seed)
-    return _draw(family, s, mean, components, (n_subjects, n_visits), dispersion, rng)
+    extra = _checked_cutpoints(cutpoints) if get_family(family).has_classes else dispersion
+    return _draw(family, s, mean, components, (n_subjects, n_visits), extra, rng)
 
 
 def simulate_activity(*, n_subjects: int = 300, n_days: int = 7, seed: Any = None) -> Simulation:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from gmfpca.families.record import Family
 
 # Only names here, so that the command line can list them without loading NumPy.
-NAMES = ("binomial", "poisson", "negative_binomial", "gaussian")
+NAMES = ("binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson")
 
 
 def get_family(name: str) -> "Family":

@@ -1,5 +1,6 @@
 """Binary cells, or successes in some trials, with the logit link."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,22 +35,30 @@ def _log_density(y: Any, rate: Any, size: Any, _: float) -> np.ndarray:
     return kernel - np.log1p(size) - special.betaln(y + 1, size - y + 1)
 
 
-def _pymc_density(pm: Any, predictor: Any, size: np.ndarray, _: float) -> tuple[Any, dict]:
+def _moved(_: Any, shares: np.ndarray, given: Any, wanted: Any, __: float) -> np.ndarray:
+    """Thin the successes to lower the rate, or the failures to raise it."""
+    failures = (1 - shares) * (1 - wanted) / (1 - given)
+    return np.where(wanted <= given, shares * wanted / given, 1 - failures)
+
+
+def _pymc_density(pm: Any, predictor: Any, size: np.ndarray, _: float) -> Any:
     if np.all(size == 1):
-        return pm.Bernoulli, {"logit_p": predictor}
-    return pm.Binomial, {"n": size.astype(np.int64), "logit_p": predictor}
+        return partial(pm.Bernoulli, logit_p=predictor)
+    return partial(pm.Binomial, n=size.astype(np.int64), logit_p=predictor)
 
 
 FAMILY = Family(
     name="binomial",
     form=LOGISTIC,
     size_name="trials",
+    highest_rate=1,
     link=special.logit,
     inverse_link=special.expit,
     expected_rate=_expected_rate,
     variance=lambda rate, size, _: size * rate * (1 - rate),
     log_density=_log_density,
     draw=lambda rng, rate, size, _: rng.binomial(np.asarray(size).astype(int), rate),
+    moved=_moved,
     invalid=lambda y, size: not_counts(y) | (y > size),
     support=lambda: (
         "binomial values must be 0 or 1, or whole numbers up to `trials`; use "

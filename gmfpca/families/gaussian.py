@@ -1,5 +1,6 @@
 """Continuous curves with white noise, whose variance is the dispersion."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ FAMILY = Family(
     name="gaussian",
     form=NORMAL,
     in_form=lambda _, size, __, noise: (size / noise, None),
+    additive=False,
     size_name=None,
     discrete=False,
     dispersion=Dispersion(derivatives=_squares, update=_update),
@@ -36,10 +38,11 @@ FAMILY = Family(
         -0.5 * ((y - rate) ** 2 / noise + np.log(2 * np.pi * noise))
     ),
     draw=lambda rng, rate, _, noise: rng.normal(rate, np.sqrt(noise)),
+    moved=lambda _, values, given, wanted, __: values + wanted - given,
     invalid=lambda y, _: np.isinf(y),
     support=lambda: "values must be finite",
     link_label="Value",
     response_label="Value",
     stan_density=lambda _: "normal",
-    pymc_density=lambda pm, at, _, noise: (pm.Normal, {"mu": at, "sigma": np.sqrt(noise)}),
+    pymc_density=lambda pm, at, _, noise: partial(pm.Normal, mu=at, sigma=np.sqrt(noise)),
 )

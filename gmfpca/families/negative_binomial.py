@@ -1,6 +1,7 @@
 """Counts with variance ``mean + mean**2 / theta``, and the log link."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def _pilot_sums(y: np.ndarray, size: np.ndarray, lag: int, weights: Any = None) 
     return sums.sum(axis=1) if weights is None else sums @ weights
 
 
-def _pilot(sums: np.ndarray) -> float:
+def _pilot(sums: np.ndarray, _: int) -> float:
     return float(np.clip(sums[0] / sums[1] if sums[1] > 0 else np.inf, *_PILOT_RANGE))
 
 
@@ -81,6 +82,7 @@ FAMILY = replace(
     name="negative_binomial",
     form=LOGISTIC,
     in_form=_in_form,
+    additive=False,
     dispersion=Dispersion(
         pilot_sums=_pilot_sums,
         pilot=_pilot,
@@ -94,8 +96,7 @@ FAMILY = replace(
     log_density=_log_density,
     draw=lambda rng, rate, size, theta: rng.poisson(rng.gamma(theta, size * rate / theta)),
     stan_density=lambda _: "negative_binomial",
-    pymc_density=lambda pm, at, size, theta: (
-        pm.NegativeBinomial,
-        {"mu": pm.math.exp(at + np.log(size)), "alpha": theta},
+    pymc_density=lambda pm, at, size, theta: partial(
+        pm.NegativeBinomial, mu=pm.math.exp(at + np.log(size)), alpha=theta
     ),
 )

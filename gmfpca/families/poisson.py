@@ -1,5 +1,6 @@
 """Counts whose variance is their mean, with the log link."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,14 @@ FAMILY = Family(
     variance=lambda rate, size, _: size * rate,
     log_density=_log_density,
     draw=lambda rng, rate, size, _: rng.poisson(size * rate),
+    moved=lambda _, shares, given, wanted, __: shares * wanted / given,
     invalid=not_counts,
     support=lambda: (
-        f"counts must be whole numbers of 0 or more; use {option('family', 'gaussian')} for "
-        "continuous curves"
+        f"counts must be whole numbers of 0 or more; use {option('family', 'quasi_poisson')} for "
+        f"other values of 0 or more, or {option('family', 'gaussian')}"
     ),
     link_label="Log rate",
     response_label="Count",
     stan_density=lambda _: "poisson",
-    pymc_density=lambda pm, at, size, _: (pm.Poisson, {"mu": pm.math.exp(at + np.log(size))}),
+    pymc_density=lambda pm, at, size, _: partial(pm.Poisson, mu=pm.math.exp(at + np.log(size))),
 )

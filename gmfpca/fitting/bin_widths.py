@@ -123,7 +123,7 @@ def compare_bin_widths(
     Parameters
     ----------
     curves : Curves
-    family : {"binomial", "poisson", "negative_binomial"}
+    family : {"binomial", "poisson", "negative_binomial", "ordinal", "quasi_poisson"}
     widths : sequence of int or float
         Each as `fit`'s ``bin_width``.
     n_jobs, progress, client

@@ -9,7 +9,6 @@ import itertools
 
 import numpy as np
 
-from gmfpca.families.record import Family
 from gmfpca.scores.model import GlobalModel
 
 _STRETCHES = 12  # two hours of a day, which outlast most bouts
@@ -19,15 +18,9 @@ _RANDOM_STRETCHES = 2000  # looked at for those
 _CHOOSY_ROUNDS = 3  # a donor can have gaps too; after these rounds, any observed stretch serves
 
 
-def _moved(family: Family, shares: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Take values a unit of size from the mean ``given`` to the mean ``wanted``, in the support."""
-    if not family.binned:
-        return shares + wanted - given
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scaled = shares * wanted / given
-        if not family.bounded:
-            return scaled
-        return np.where(wanted <= given, scaled, 1 - (1 - shares) * (1 - wanted) / (1 - given))
+def borrows(model: GlobalModel) -> bool:
+    """Tell whether cells must be borrowed, since the family alone does not say how they vary."""
+    return model.inflation != 1 or model.family.free_scale
 
 
 def _donors(
@@ -71,7 +64,7 @@ def draw_cells(
 ) -> np.ndarray:
     """Draw the ``wanted`` cells, given every cell's rate; all four are curves x points."""
     family, seen = model.family, y == y
-    if model.inflation == 1:
+    if not borrows(model):
         return family.draw(rng, rate[wanted], size[wanted], model.dispersion)
     drawn, left, n_points = np.zeros(y.shape), wanted.copy(), y.shape[1]
     for points in np.array_split(np.arange(n_points), min(_STRETCHES, n_points)):
@@ -89,7 +82,9 @@ def draw_cells(
             given, asked = (
                 np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own)
             )
-            values = size[own] * _moved(family, y[lent] / size[lent], given, asked)
+            with np.errstate(divide="ignore", invalid="ignore"):  # where nothing is filled
+                shares = family.moved(rng, y[lent] / size[lent], given, asked, model.dispersion)
+            values = size[own] * shares
             drawn[own] = np.where(filled, values, drawn[own])
             left[own] &= ~filled
     values = drawn[wanted]

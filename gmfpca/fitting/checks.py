@@ -10,12 +10,13 @@ from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks_result import ModelChecks
+from gmfpca.fitting.class_checks import class_shares
 from gmfpca.fitting.mean_checks import MeanSums, largest_departure, mean_sums, zero_notes
 from gmfpca.fitting.scales import scale_agreement
 from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import add_up
-from gmfpca.results.fit import Fit, dispersion_of
+from gmfpca.results.fit import Fit, dispersion_of, family_of
 from gmfpca.spelling import option
 
 _CELLS_IN_A_QUICK_CHECK = 1_000_000  # a fraction of a second, and ratios good to a percent
@@ -24,6 +25,11 @@ _LAGS = 30  # half an hour of minutes, which outlasts most bouts
 _LARGE_CORRELATION = 0.15  # from here on, SDs are a sixth too small or more
 _LARGE_DISPERSION = 1.5  # from here on, SDs are a fifth too small or more
 _BEYOND_INFLATION = 1.5  # SDs too small by less are within the error of this rough check
+
+
+def _unit(fit: Fit) -> float:
+    """Return the amount that stands for one count, so that no check depends on a unit."""
+    return fit.inflation if get_family(fit.family).free_scale else 1.0
 
 
 def _sums(
@@ -37,7 +43,7 @@ def _sums(
     rate = fitted / np.where(size > 0, size, 1)
     variance = family.variance(rate, size, dispersion)
     # Pearson's scaling, but a rare event in a near-certain cell cannot outweigh the rest.
-    scale = 1 / (1 + variance)
+    scale = 1 / (_unit(fit) + variance)
     residual = np.where(seen, y - fitted, 0) * np.sqrt(scale)
     zero = (
         np.exp(family.log_density(0.0, rate, size, dispersion))
@@ -51,7 +57,8 @@ def _sums(
         late, early = slice(lag, None), slice(y.shape[1] - lag)
         by_lag[0, lag] = weights @ np.einsum("ck,ck->c", residual[:, late], residual[:, early])
         by_lag[1, lag] = weights @ (seen[:, late] & seen[:, early]).sum(axis=1, dtype=np.int32)
-    return by_point, by_lag, mean_sums(y, fitted, np.where(seen, size, 0), weights)
+    means = mean_sums(y / _unit(fit), fitted / _unit(fit), np.where(seen, size, 0), weights)
+    return by_point, by_lag, means
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -86,6 +93,7 @@ def measure(fit: Fit, rows: np.ndarray) -> ModelChecks:
     dispersion = float(np.nan_to_num(_ratio(squares.sum(), variance.sum())))
     # A score averages many cells, so its variance grows with the sum of their correlations.
     inflation = dispersion * (1 + 2 * correlation[np.cumprod(correlation > 0) > 0].sum())
+    by_class, class_notes = class_shares(fit, rows, weights)
     checks = ModelChecks(
         by_point=pd.DataFrame(table, fit.mean.index),
         dispersion=dispersion,
@@ -94,27 +102,29 @@ def measure(fit: Fit, rows: np.ndarray) -> ModelChecks:
         autocorrelation=pd.Series(correlation, pd.RangeIndex(1, n_lags + 1, name="lag")),
         sd_inflation=float(np.sqrt(max(inflation / fit.inflation, 1))),
         warnings=(),
+        by_class=by_class,
     )
-    departure = largest_departure(get_family(fit.family), means)
-    notes = _variance_notes(fit, checks) + ([departure.note(fit.curves)] if departure else [])
-    return replace(checks, warnings=tuple(notes))
+    departure = largest_departure(family_of(fit), means)
+    mean_notes = [departure.note(fit.curves, _unit(fit))] if departure else []
+    return replace(checks, warnings=(*_variance_notes(fit, checks), *mean_notes, *class_notes))
 
 
 def _variance_notes(fit: Fit, checks: ModelChecks) -> list[str]:
-    if fit.inflation > 1:
+    notes, family = [], get_family(fit.family)
+    if fit.settings.get("calibrate") if family.free_scale else fit.inflation > 1:
         note = (
             "These curves vary more than the fit's inflation allows, so score SDs and intervals "
             f"are too small, roughly by a factor of {checks.sd_inflation:.1f}; look for stuck "
             "devices and other outlying curves, or fit curves of this kind on their own."
         )
         return [note] if checks.sd_inflation > _BEYOND_INFLATION else []
-    notes, family = [], get_family(fit.family)
     remedy = "keep more components"
     if not fit.settings.get("calibrate") and fit.method != "sfpca":
         remedy = f"calibrate the fit, with {option('calibrate', True)}"
-    if checks.dispersion > _LARGE_DISPERSION and family.binned and not family.dispersion:
+    excess = checks.dispersion / fit.inflation
+    if excess > _LARGE_DISPERSION and family.binned and not family.dispersion:
         notes.append(
-            f"The counts are overdispersed: they vary {checks.dispersion:.3g} times as much as "
+            f"The counts are overdispersed: they vary {excess:.3g} times as much as "
             f"{option('family', fit.family)} allows, so score SDs are too small; {remedy}."
         )
     if checks.correlation > _LARGE_CORRELATION:
@@ -135,7 +145,7 @@ def extrapolation_notes(fit: Fit) -> list[str]:
         : max(_CELLS_IN_A_QUICK_CHECK // values.shape[1] // 10, 1)
     ]
     largest = fit.fitted(emptiest).max()
-    if not largest > 100 * (float(np.fmax.reduce(values, axis=None)) + 1):
+    if not largest > 100 * (float(np.fmax.reduce(values, axis=None)) + _unit(fit)):
         return []
     return [
         f"Some unobserved stretches are so uncertain on the log scale that their expected counts "

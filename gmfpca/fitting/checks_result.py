@@ -27,6 +27,8 @@ class ModelChecks:
         A rough factor by which dispersion and correlation make the score SDs too small, beyond
         what the fit's inflation allows for.
     warnings : tuple of str
+    by_class : DataFrame or None
+        Of ordinal curves: each class's ``observed`` and ``fitted`` share over the grid.
     """
 
     by_point: pd.DataFrame
@@ -36,6 +38,7 @@ class ModelChecks:
     autocorrelation: pd.Series
     sd_inflation: float
     warnings: tuple[str, ...]
+    by_class: pd.DataFrame | None = None
 
     @property
     def correlation(self) -> float:
@@ -49,7 +52,13 @@ class ModelChecks:
             f"Dispersion: {self.dispersion:.3g} (1 is what the family expects).",
             f"Leftover correlation between neighbouring points: {self.correlation:.2f}.",
         ]
-        if np.isfinite(self.fitted_zeros):
+        if self.by_class is not None:
+            shares = self.by_class.mean()
+            lines += [
+                f"Class {name!r}: {share:.1%} observed, {shares['fitted', name]:.1%} fitted."
+                for name, share in shares["observed"].items()
+            ]
+        elif np.isfinite(self.fitted_zeros):
             lines.append(
                 f"Zeros: {self.observed_zeros:.1%} observed, {self.fitted_zeros:.1%} fitted."
             )

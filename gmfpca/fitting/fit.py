@@ -34,14 +34,15 @@ def fit(
     progress: bool | None = None,
     client: Any = None,
 ) -> Fit:
-    """Decompose binary or count curves into subject and visit components on the link scale.
+    """Decompose repeated curves into subject and visit components on the link scale.
 
     Parameters
     ----------
     curves : Curves
         Where every subject has one curve, the fit has the subject level alone.
-    family : {"binomial", "poisson", "negative_binomial", "gaussian"}
-        Binomial curves are 0/1, or counts with ``trials``; the two count families take
+    family : {"binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson"}
+        Binomial curves are 0/1, or counts with ``trials``. Ordinal ones hold classes 0, 1, ...,
+        and quasi-Poisson ones any values of 0 or more. The families with a log link take
         ``exposure``. Gaussian curves need no bins, and start from `mfpca`.
     bin_width : int or float
         An int counts grid points; a float is a share of them. A bin is its centre and

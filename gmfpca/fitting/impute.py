@@ -10,7 +10,7 @@ from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
-from gmfpca.fitting.bouts import draw_cells
+from gmfpca.fitting.bouts import borrows, draw_cells
 from gmfpca.fitting.study import check_is_fit, model_of, observations
 from gmfpca.numerics.arrow import Arrow
 from gmfpca.numerics.observations import Observations
@@ -65,7 +65,7 @@ class _Imputations(Sequence[Curves]):
         if isinstance(at, slice):
             return _Imputations(self.fit, self.model, self.pools, self.seeds[at])
         rng, curves = np.random.default_rng(self.seeds[at]), self.fit.curves
-        values, family = np.array(curves.values), self.model.family
+        values, family = np.array(curves.values), self.model.law
         functions = np.vstack([fixed_functions_of(self.fit), loadings_of(self.fit)])
         for pool in self.pools:
             (y, size), own = pool.data.load(float), values[pool.data.rows]
@@ -80,6 +80,7 @@ class _Imputations(Sequence[Curves]):
             grid=curves.grid,
             covariates=curves.covariates,
             time_of_day=curves.time_of_day,
+            classes=curves.classes,
             **_sizes(curves),
         )
 
@@ -123,7 +124,7 @@ def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
         data.subjects(np.arange(k, len(data.groups), n_pools))
         for k in range(min(n_pools, len(data.groups)))
     ]
-    if model.inflation > 1 and any(np.isnan(part.load()[0]).all() for part in parts):
+    if borrows(model) and any(np.isnan(part.load()[0]).all() for part in parts):
         raise InputError("There are no observed cells to borrow bouts from; give more curves.")
     with Workers() as workers:
         return _Imputations(fit, model, list(workers.map(_Pool.of, parts, model)), seeds)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data.curves import Curves
-from gmfpca.data.requirements import check_curves
+from gmfpca.data.requirements import check_curves, count_classes
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.fixed_terms import FixedTerms
 from gmfpca.fitting.study import observations
 from gmfpca.local.bins import Bins
-from gmfpca.local.pilot import pilot_estimates
+from gmfpca.local.pilot import in_own_unit, pilot_estimates
 from gmfpca.local.sweep import BinEstimates, LocalModel, check_engine, fit_bins
 from gmfpca.numerics.workers import Workers
 from gmfpca.spelling import option
@@ -110,7 +110,7 @@ def local_fits(
     Parameters
     ----------
     curves : Curves
-    family : {"binomial", "poisson", "negative_binomial"}
+    family : {"binomial", "poisson", "negative_binomial", "ordinal", "quasi_poisson"}
     bin_width : int or float
         An int counts grid points; a float is a share of them. A bin is its centre and
         ``ceil(width / 2)`` points to each side.
@@ -118,7 +118,7 @@ def local_fits(
         Wrap bins around the ends, rather than cutting them there.
     engine : {"native", "statsmodels"}
         Both fit a Gaussian variational approximation. statsmodels is far slower, and takes
-        neither varying exposure nor the negative binomial.
+        only binomial curves, and Poisson ones of constant exposure.
     centres : sequence of int, optional
         Positions on the grid, counted from 0; by default all.
     visit_effects, formula, n_jobs, progress, client
@@ -137,12 +137,12 @@ def local_fits(
     terms = FixedTerms.of(curves, visit_effects, formula)
     data = observations(curves, chosen, terms.fitted)
     check_engine(engine, "engine", chosen, data)
-    parts: list[np.ndarray] = []
+    parts, n_classes = list[np.ndarray](), count_classes(curves, chosen)
     with Workers(n_jobs, client, progress) as workers:
-        model = LocalModel(
-            chosen, engine, *pilot_estimates(data.blocks(), chosen, bins.reach, workers)
-        )
-        estimates = fit_bins(data, model, bins, workers, _keep, parts.append)
+        data = in_own_unit(data, chosen, workers)
+        pilot = pilot_estimates(data.blocks(), chosen, bins.reach, workers, n_classes)
+        model = LocalModel(chosen, engine, *pilot)
+        estimates = fit_bins(data, model, bins, workers, _keep, parts.append).rescaled(data.unit)
     predictor = terms.fitted @ estimates.fixed.T
     for part, stop in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
         predictor[data.rows, stop - len(part) : stop] += part.T

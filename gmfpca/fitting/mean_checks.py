@@ -39,14 +39,18 @@ class Departure(NamedTuple):
     observed: float
     fitted: float
 
-    def note(self, curves: Curves) -> str:
-        """Put it in words."""
+    def place(self, curves: Curves) -> str:
+        """Say where it is."""
         at = curves.grid[int(self.share * len(curves.grid))]
-        place = f"{int(at) // 60 % 24:02}:{int(at) % 60:02}" if curves.time_of_day else f"{at:g}"
+        return f"{int(at) // 60 % 24:02}:{int(at) % 60:02}" if curves.time_of_day else f"{at:g}"
+
+    def note(self, curves: Curves, unit: float) -> str:
+        """Put it in words; the means were found in that unit."""
         return (
-            f"The fitted mean departs from the observed one: around {place} it is "
-            f"{self.fitted:.3g} where {self.observed:.3g} is observed. Do not rely on the fit "
-            "there; a calibrated and refined fit, or more knots, follows the data more closely."
+            f"The fitted mean departs from the observed one: around {self.place(curves)} it is "
+            f"{unit * self.fitted:.3g} where {unit * self.observed:.3g} is observed. Do not rely "
+            "on the fit there; a calibrated and refined fit, or more knots, follows the data more "
+            "closely."
         )
 
 
@@ -64,7 +68,8 @@ def largest_departure(family: Family, sums: MeanSums) -> Departure | None:
     """Return the window that departs most, if any does so both clearly and by much."""
     gap, cells = sums.fitted - sums.observed, np.maximum(sums.cells, 1)
     if family.binned:
-        rarer = np.minimum(sums.observed, sums.size - sums.observed if family.bounded else np.inf)
+        room = sums.size * family.highest_rate - sums.observed if family.bounded else np.inf
+        rarer = np.minimum(sums.observed, room)
         # Fitted values that run away must not hide behind the residuals that they cause.
         noise = np.minimum(sums.residual_squares, sums.observed_squares) + rarer + np.abs(gap)
         usual = rarer + 1

@@ -34,6 +34,7 @@ class Plan:
     refine: bool
     calibrate: bool
     survey: SampleDesign | None = None  # of the subjects in order; it serves the errors alone
+    n_classes: int = 0  # of ordinal curves, though a resample may lack one
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Solution:
     fixed_freedom: np.ndarray  # functions x places, of the plan's contrasts
     basis: Basis  # the final eigenfunctions, with step 3's variance along each
     eigenvalues: np.ndarray
-    dispersion: float
+    dispersion: Any
     inflation: float
     scores: Scores
     function_covariance: np.ndarray | None  # points x functions x functions, given the scores
@@ -59,7 +60,7 @@ class Solution:
         return GlobalModel(
             plan.family,
             self.dispersion,
-            Banded.of(plan.smoother.design, working_precision(plan.family, data)),
+            Banded.of(plan.smoother.design, working_precision(plan.family, data, self.inflation)),
             self.fixed,
             plan.smoother.coefficients(self.basis.functions),
             self.eigenvalues,

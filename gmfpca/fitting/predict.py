@@ -7,7 +7,7 @@ import numpy as np
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.preparation import observed_points
-from gmfpca.data.requirements import check_is_curves
+from gmfpca.data.requirements import check_classes, check_is_curves
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
@@ -70,6 +70,8 @@ def predict(
     _check_grid(fit.curves.grid, curves.grid)
     design = design_for(fit, curves)
     data = observations(curves, get_family(fit.family), design)
+    if fit.cutpoints is not None:
+        check_classes(curves, len(fit.cutpoints) + 1, fit.curves.classes)
     model = model_of(fit, data)
     with Workers(n_jobs, client, progress) as workers:
         scores = solve_scores(data.blocks(), model, workers)

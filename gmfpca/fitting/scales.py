@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.families import get_family
 from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.components import signs
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import grid_weights
-from gmfpca.results.fit import Fit
+from gmfpca.results.fit import Fit, family_of
 
 SCALES = ("response", "link")
 _CELLS_AT_ONCE = 1 << 17  # stay in cache
@@ -29,10 +28,7 @@ def scale_weights(fit: Fit, scale: str, rows: np.ndarray | None = None) -> np.nd
 
     On the response scale it grows with the square of the inverse link's mean slope there.
     """
-    weights, family = (
-        grid_weights(fit.curves.grid, fit.settings["periodic"]),
-        get_family(fit.family),
-    )
+    weights, family = grid_weights(fit.curves.grid, fit.settings["periodic"]), family_of(fit)
     if scale == "link" or not family.binned:
         return weights
     rows, rise = np.arange(len(fit.curves)) if rows is None else rows, np.zeros(len(weights))

@@ -9,7 +9,7 @@ from gmfpca.decomposition.streaming import StreamedMoments
 from gmfpca.fitting.gaussian_steps import solve_gaussian
 from gmfpca.fitting.global_step import fit_scores, pose
 from gmfpca.fitting.plan import Plan, Solution
-from gmfpca.local.pilot import pilot_estimates
+from gmfpca.local.pilot import in_own_unit, pilot_estimates
 from gmfpca.local.sweep import BinEstimates, LocalModel, fit_bins
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
@@ -26,8 +26,9 @@ def solve(data: Observations, plan: Plan, workers: Workers) -> Solution:
     """Bin, fit local GLMMs, decompose their predictors, and fit the global model."""
     if plan.bins is None:
         return solve_gaussian(data, plan, workers)
+    data = in_own_unit(data, plan.family, workers)
     blocks, notes = workers.hold(data.blocks()), list[str]()
-    pilot = pilot_estimates(blocks, plan.family, plan.bins.reach, workers)
+    pilot = pilot_estimates(blocks, plan.family, plan.bins.reach, workers, plan.n_classes)
     start = LocalModel(plan.family, plan.engine, *pilot)
     predictors = StreamedMoments(plan.smoother, plan.grid, data.groups)
 
@@ -36,7 +37,15 @@ def solve(data: Observations, plan: Plan, workers: Workers) -> Solution:
     basis = plan.selection.apply(every, plan.grid, data.nested, notes)
     first = _first_model(local, basis, start, data, plan.smoother)
     found = fit_scores(pose(blocks, data, plan, first, start.level, workers), first, every, plan)
-    return replace(found, local=local, notes=notes + found.notes)
+    found = replace(found, local=local.rescaled(data.unit), notes=notes + found.notes)
+    return _rescaled(found, data.unit)
+
+
+def _rescaled(found: Solution, unit: float) -> Solution:
+    """Return to the user's unit, which on a log link moves the mean and the inflation alone."""
+    fixed = found.fixed.copy()
+    fixed[0] += np.log(unit)
+    return replace(found, fixed=fixed, inflation=found.inflation * unit)
 
 
 def with_everyone(found: Solution, data: Observations, plan: Plan, workers: Workers) -> Solution:

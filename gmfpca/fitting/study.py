@@ -8,7 +8,7 @@ import numpy as np
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.preparation import observed_points
-from gmfpca.data.requirements import check_curves, check_response
+from gmfpca.data.requirements import check_classes, check_curves, check_response, count_classes
 from gmfpca.decomposition.multilevel import Basis
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
@@ -59,6 +59,8 @@ class Study:
             data, survey = everyone.subjects(np.flatnonzero(kept)), survey.select(kept)
             counted = curves if kept.all() else curves[np.sort(data.rows)]
             check_curves(counted)
+        n_classes = count_classes(counted, family)
+        check_classes(curves, n_classes)
         if family.binned:
             check_engine(settings["local"], "local", family, data)
             _check_variation(counted.values, data.size is not None)
@@ -78,6 +80,7 @@ class Study:
             refine=settings.get("refine", False),
             calibrate=settings.get("calibrate", False),
             survey=survey,
+            n_classes=n_classes,
         )
         return cls(data, plan, curves, terms, settings, everyone)
 
@@ -183,7 +186,7 @@ def model_of(fit: Fit, data: Observations) -> GlobalModel:
     return GlobalModel(
         family,
         dispersion_of(fit),
-        Banded.of(smoother.design, working_precision(family, data), data.columns),
+        Banded.of(smoother.design, working_precision(family, data, fit.inflation), data.columns),
         smoother.coefficients(fixed_functions_of(fit)),
         smoother.coefficients(loadings_of(fit)),
         np.concatenate([level.eigenvalues for level in fit.levels.values()]),

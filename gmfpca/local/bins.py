@@ -87,10 +87,10 @@ class Bins:
 
 @dataclass(frozen=True)
 class BinTotals:
-    """What a GLMM with constant effects needs of each curve, bins x curves.
+    """What a GLMM with constant effects needs of each curve, layers x bins x curves.
 
     A total is in the logistic form of `numerics.forms`, or else in the exponential one. A curve
-    that is unobserved in a bin has size zero.
+    that is unobserved in a bin has size zero in every layer.
     """
 
     total: np.ndarray
@@ -101,7 +101,8 @@ class BinTotals:
 
     def one_outcome(self) -> np.ndarray:
         """Tell which bins hold no event or no failure, and so no variance to find."""
-        return ~self.total.any(axis=1) | (self.logistic & (self.total == self.size).all(axis=1))
+        full = self.logistic & (self.total == self.size).all(axis=(0, 2))
+        return ~self.total.any(axis=(0, 2)) | full
 
 
 @dataclass(frozen=True)
@@ -126,21 +127,21 @@ def _sliding_sums(cells: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.
             out[b, curve] = running[high[b]] - running[low[b]]
 
 
-def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: float) -> BinTotals:
+def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: Any) -> BinTotals:
     """Add up each curve within each bin; ``window`` holds the points of ``bins.window()``."""
     low, high = bins.edges()
     low, high = low - low.min(), high - low.min()
     counted = not family.additive
-    sums = np.empty((3 if counted else 2, len(low), len(window)), np.float32)
-    start, cell_size = 0, 0.0
+    parts, cell_size = [], 0.0
     for block in window.blocks():
-        values, size = block.load()
+        values, size = family.layers(*block.load(), dispersion)
         seen = (values == values).astype(np.float32)
         sized = seen * size
-        part = np.empty((len(low), len(block)), np.float32)
-        for cells, out in zip((values, sized, seen), sums, strict=False):
-            _sliding_sums(cells, low, high, part)
-            out[:, start : start + len(block)] = part
-        start, cell_size = start + len(block), max(cell_size, float(sized.max()))
+        parts.append(np.empty((2 + counted, len(values), len(low), len(block)), np.float32))
+        for cells, out in zip((values, sized, seen), parts[-1], strict=False):
+            for layer in range(len(cells)):
+                _sliding_sums(cells[layer], low, high, out[layer])
+        cell_size = max(cell_size, float(sized.max()))
+    sums = np.concatenate(parts, axis=3)
     size, offset = family.in_form(sums[0], sums[1], sums[-1], dispersion)
     return BinTotals(sums[0], size, offset, is_logistic(family.form), cell_size)

@@ -32,12 +32,16 @@ def _restart_misfits(
 ) -> None:
     """Start a curve from its own total where the last bin's fit is far from it."""
     expectations(is_logistic, data, state, work)
-    n = data.shape[1]
+    n = data.shape[2]
     for j in range(n):
         if work[RESIDUAL, j] ** 2 > 9 * work[WEIGHT, j] + 4:
-            events = data[0, j] + 0.5
-            others = max(data[1, j] - data[0, j], 0.0) + 0.5 if is_logistic else data[1, j]
-            state[j] = math.log(events / others) - data[2, j]
+            total = size = offsets = 0.0
+            for k in range(len(data)):
+                total, size = total + data[k, 0, j], size + data[k, 1, j]
+                offsets += np.float64(data[k, 1, j]) * data[k, 2, j]
+            events = total + 0.5
+            others = max(size - total, 0.0) + 0.5 if is_logistic else size
+            state[j] = math.log(events / others) - offsets / size
             spread = math.sqrt(1 / events + (1 / others if is_logistic else 0.0))
             state[n + j] = min(state[n + j], spread)
 
@@ -135,20 +139,20 @@ def _fit_bin(
 
 def fit_native(totals: BinTotals, design: np.ndarray, groups: Groups, level: float) -> BinFits:
     """Fit each bin's GLMM. ``level`` centres the weak prior on the intercept."""
-    n_bins, n = totals.total.shape
+    n_layers, n_bins, n = totals.total.shape
     design = np.ascontiguousarray(design.T, dtype=f32)
     nested = len(groups) < n
     shared = [level, *[0] * (len(design) - 1), 0.5, 0.5 * nested]
     cold = np.concatenate([np.full(n, level), np.full(n, 0.5), shared]).astype(f32)
-    state, data, work = cold.copy(), np.zeros((3, n), f32), np.empty((N_ROWS, n), f32)
+    state, data, work = cold.copy(), np.zeros((n_layers, 3, n), f32), np.empty((N_ROWS, n), f32)
     work[COUNT] = np.maximum(groups.row_weights, _LEAST_WEIGHT)
     history = np.empty((3, _MEMORY, len(state)), f32)
     random = np.empty((n_bins, n), f32)
     parameters, iterations = np.empty((n_bins, len(shared))), np.empty(n_bins, int)
     for b in range(n_bins):
-        data[0], data[1] = totals.total[b], totals.size[b]
+        data[:, 0], data[:, 1] = totals.total[:, b], totals.size[:, b]
         if totals.offset is not None:
-            data[2] = totals.offset[b]
+            data[:, 2] = np.broadcast_to(totals.offset, totals.total.shape)[:, b]
         iterations[b] = _fit_bin(
             totals.logistic, data, design, groups.starts, nested, level, state, work, history
         )

@@ -31,7 +31,8 @@ def fit_statsmodels(totals: BinTotals, design: np.ndarray, groups: Groups, level
     from statsmodels.genmod.bayes_mixed_glm import BinomialBayesMixedGLM, PoissonBayesMixedGLM
 
     model_class = BinomialBayesMixedGLM if totals.logistic else PoissonBayesMixedGLM
-    (n_bins, n), n_terms = totals.total.shape, design.shape[1]
+    (total,), (sizes,) = totals.total, totals.size
+    (n_bins, n), n_terms = total.shape, design.shape[1]
     parts = [sparse.csr_array((np.ones(n), (np.arange(n), groups.codes)))]
     parts += [sparse.eye_array(n)] if len(groups) < n else []
     effects = sparse.csr_array(sparse.hstack(parts))
@@ -44,13 +45,13 @@ def fit_statsmodels(totals: BinTotals, design: np.ndarray, groups: Groups, level
         np.zeros(n_bins, int),
     )
     one_outcome = totals.one_outcome()
-    for b in np.flatnonzero(one_outcome & totals.size.any(axis=1)):
+    for b in np.flatnonzero(one_outcome & sizes.any(axis=1)):
         # statsmodels refuses such a bin. It gets the rate of half an event, or of half a failure.
-        events, size = totals.total[b].sum(dtype=float), totals.size[b].sum(dtype=float)
+        events, size = total[b].sum(dtype=float), sizes[b].sum(dtype=float)
         others = size - events + 0.5 if totals.logistic else size
         fits.fixed[b, 0] = np.log((events + 0.5) / others)
     for b in np.flatnonzero(~one_outcome):
-        curve, values, offset = _unit_rows(totals.total[b], totals.size[b], totals)
+        curve, values, offset = _unit_rows(total[b], sizes[b], totals)
         model = model_class(values, design[curve], effects[curve], component, fe_p=FIXED_PRIOR_SD)
         start = np.zeros(n_terms + len(parts) + len(component))
         start[0] = level + offset

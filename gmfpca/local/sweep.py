@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class LocalModel:
     family: Family
     engine: str
     level: float  # the link of the overall rate
-    dispersion: float  # its pilot estimate, where the family has one
+    dispersion: Any  # its pilot estimate, where the family has one
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class BinEstimates:
     converged: np.ndarray
     singular: np.ndarray
     n_curves: np.ndarray  # curves with an observation in the bin
+
+    def rescaled(self, unit: float) -> "BinEstimates":
+        """Return the estimates for values that many times as large, under a log link."""
+        return replace(self, fixed=self.fixed + np.log(unit) * np.eye(1, self.fixed.shape[1]))
 
 
 # Reduces a run's random effects (bins x curves), given where a curve was not observed,
@@ -55,7 +59,7 @@ def check_engine(engine: str, name: str, family: Family, data: Observations) -> 
     remedy = f"use {option(name, 'native')}"
     if data.groups.weight is not None:
         raise InputError(f"statsmodels' GLMM takes no survey weights; {remedy}.")
-    if not family.additive:
+    if family.dispersion or not family.discrete:
         raise InputError(f"statsmodels has no {family.name.replace('_', ' ')} GLMM; {remedy}.")
     exposure = data.size if family.has_log_link and data.size is not None else 1
     if np.fmin.reduce(exposure, axis=None) != np.fmax.reduce(exposure, axis=None):
@@ -71,9 +75,10 @@ def _fit_run(
     n_levels = 2 if window.nested else 1
     singular = (fits.variances[:, :n_levels] < _SINGULAR_VARIANCE).any(axis=1)
     singular |= totals.one_outcome()
-    n_curves = np.count_nonzero(totals.size, axis=1)
+    seen = totals.size.sum(axis=0) > 0
+    n_curves = np.count_nonzero(seen, axis=1)
     estimates = BinEstimates(fits.fixed, fits.variances, fits.converged, singular, n_curves)
-    return estimates, digest(fits.random, totals.size == 0, bins.centres, window.groups)
+    return estimates, digest(fits.random, ~seen, bins.centres, window.groups)
 
 
 def fit_bins(

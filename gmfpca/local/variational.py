@@ -25,7 +25,8 @@ _STRIP = 1024  # cells that stay in the first-level cache across the nodes
 # The rows of the work array, which has a column for each curve. COUNT is given: the survey weight
 # of the curve's subject, which enters the updates of the variances and the fixed effects alone.
 RESIDUAL, WEIGHT, _SECOND, _THIRD, _SPARE, _SHRINK, _PASSED, _PULLED, _TIE, COUNT = range(10)
-N_ROWS = COUNT + 1
+_FURTHER = COUNT + 1  # the first six rows again, for a further layer
+N_ROWS = _FURTHER + 6
 
 
 @kernel
@@ -48,8 +49,7 @@ def _logistic_moments(centre: np.ndarray, sd: np.ndarray, out: np.ndarray) -> No
 
 
 @kernel
-def expectations(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: np.ndarray) -> None:
-    """Fill ``work`` with each curve's expected residual, weight and the weight's derivatives."""
+def _of_layer(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: np.ndarray) -> None:
     total, size, offset = data[0], data[1], data[2]
     n = len(total)
     mean, sd = state[:n], state[n : 2 * n]
@@ -73,6 +73,21 @@ def expectations(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: n
         weight[j] *= size[j]
         second[j] *= size[j] * side[j]
         third[j] *= size[j]
+
+
+@kernel
+def expectations(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: np.ndarray) -> None:
+    """Fill ``work`` with each curve's expected residual, weight and the weight's derivatives.
+
+    ``data`` is layers x (total, size, offset) x curves.
+    """
+    _of_layer(is_logistic, data[0], state, work)
+    for layer in range(1, len(data)):
+        _of_layer(is_logistic, data[layer], state, work[_FURTHER:])
+        for row in range(_SPARE):
+            total, part = work[row], work[_FURTHER + row]
+            for j in range(len(total)):
+                total[j] += part[j]
 
 
 @kernel

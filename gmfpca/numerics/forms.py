@@ -23,6 +23,7 @@ class CellSums(NamedTuple):
     log_likelihood: float
     residual: float  # the log likelihood's slope in `at`
     weight: float  # minus its curvature
+    by_layer: np.ndarray  # 2 x layers: those two
 
 
 def is_logistic(form: int) -> bool:

@@ -73,14 +73,15 @@ class Observations:
         if size is None:
             return values, np.ones((1, self.n_points), real)
         empty = ~(size > 0)
-        np.copyto(values, np.nan, where=empty)
+        np.copyto(values.T, np.nan, where=empty.T)  # a sum of classes has a third axis
         return values, np.ascontiguousarray(np.where(empty, 1, size), dtype=real)
 
     def largest(self, of_sizes: bool) -> float:
         """Return the largest value in view or, if asked and there are any, the largest size."""
         sized = of_sizes and self.size is not None
         parts = (b._size() if sized else b._take(b.values, b.rows) for b in self.blocks())
-        return float(np.fmax.reduce([np.fmax.reduce(np.asarray(p), axis=None) for p in parts]))
+        found = float(np.fmax.reduce([np.fmax.reduce(np.asarray(p), axis=None) for p in parts]))
+        return found if sized else found / self.unit
 
     def subjects(self, chosen: np.ndarray) -> "Observations":
         """Select subjects by number; one chosen twice counts as two."""

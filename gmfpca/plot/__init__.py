@@ -4,6 +4,7 @@ Each takes a result and optionally ``ax``, and returns the axes it drew on. A fi
 panels takes and returns an array of axes; those of a `Fit` also fit into a single Axes.
 """
 
+from gmfpca.plot.classes import probabilities
 from gmfpca.plot.components import component, eigenfunctions, scree
 from gmfpca.plot.cox import cox_surface, hazard_ratios
 from gmfpca.plot.data import heatmap, profiles, subject
@@ -25,6 +26,7 @@ __all__ = [
     "marginal_surface",
     "mean",
     "model_checks",
+    "probabilities",
     "profiles",
     "scree",
     "subject",

@@ -6,10 +6,9 @@ import numpy as np
 
 from gmfpca.arguments import check_type, positive_number
 from gmfpca.errors import InputError
-from gmfpca.families import get_family
 from gmfpca.fitting.bootstrap_result import Bootstrap
 from gmfpca.plot import choices, scales, style
-from gmfpca.results.fit import Fit, loadings_of
+from gmfpca.results.fit import Fit, family_of, loadings_of
 from gmfpca.results.level import Level
 
 
@@ -114,7 +113,7 @@ def component(
     name, number = chosen
     own, grid, centre = fit.levels[name], fit.curves.grid, scales.central_curve(fit)
     shift = sds * np.sqrt(own.eigenvalues[number]) * own.eigenfunctions[number].to_numpy()
-    response = get_family(fit.family).inverse_link
+    response = family_of(fit).inverse_link
     ax.plot(grid, response(centre), color="black", linewidth=1.2, label="Mean")
     ax.plot(grid, response(centre + shift), color=style.VERMILION, label=f"+{sds:g} SD")
     ax.plot(

@@ -9,7 +9,7 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.families import get_family
 from gmfpca.plot import choices, scales, style
-from gmfpca.results.fit import Fit
+from gmfpca.results.fit import Fit, family_of
 
 _GROUP_KERNEL, _MEMBER_KERNEL = 1 / 96, 1 / 36  # SDs: 15 and 40 minutes of a day
 _NARROW_CELLS = 500  # grid points, beyond which cells share pixels
@@ -139,7 +139,8 @@ def profiles(
             ax.plot(grid, own, color=look["color"], linewidth=0.6, alpha=0.4)
     ax.legend(**style.LEGEND)
     ax.set_title(f"{style.short(name)} {number} ({count:,} in each group)", fontsize=10)
-    ax.set_ylabel("Proportion" if get_family(fit.family).bounded else scales.response_label(fit))
+    of_trials = get_family(fit.family).size_name == "trials"
+    ax.set_ylabel("Proportion" if of_trials else scales.response_label(fit))
     style.grid_axis(ax, grid, fit.curves.time_of_day)
     return ax
 
@@ -183,9 +184,7 @@ def subject(
     edges = []
     if level is not None and fit.internals.score_covariance is not None:
         with np.errstate(over="ignore"):
-            edges = [
-                *map(get_family(fit.family).inverse_link, fit.intervals(level, rows, link=True))
-            ]
+            edges = [*map(family_of(fit).inverse_link, fit.intervals(level, rows, link=True))]
     title = style.short(wanted, "Subject ")
     title += f" ({len(rows)} of {len(own):,} curves)" * (len(rows) < len(own))
     axes = style.panels_or_one(ax, len(rows), sharey=True)

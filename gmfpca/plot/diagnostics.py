@@ -13,6 +13,7 @@ from gmfpca.fitting.checks_result import ModelChecks
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
+from gmfpca.plot.classes import draw_shares
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
 
@@ -90,6 +91,8 @@ def model_checks(
 ) -> Any:
     """Draw observed and fitted means, the dispersion, leftover correlation, and shares of zeros.
 
+    For ordinal curves the last panel has the share of every class.
+
     Parameters
     ----------
     result : ModelChecks or Fit
@@ -116,7 +119,11 @@ def model_checks(
     count = 1 if style.is_single(ax) else 3 if binary or np.isnan(result.fitted_zeros) else 4
     axes = style.panels(ax, count, size=(3.1, 2.6))
     zeros = f"Zeros: {result.observed_zeros:.1%}, fitted {result.fitted_zeros:.1%}"
-    for axis, suffix, title in zip(axes[::3], ("", "_zeros"), ("Mean", zeros), strict=False):
+    compared = axes[::3]
+    if count == 4 and result.by_class is not None:
+        draw_shares(axes[3], result.by_class, time_of_day)
+        compared = axes[:1]
+    for axis, suffix, title in zip(compared, ("", "_zeros"), ("Mean", zeros), strict=False):
         axis.plot(grid, table["observed" + suffix], color=style.GREY, lw=1, label="Observed")
         axis.plot(grid, table["fitted" + suffix], color=style.BLUE, label="Fitted")
         axis.set_title(title, fontsize=10)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.families import get_family
 from gmfpca.plot import scales, style
 from gmfpca.plot.choices import check_fit, chosen_terms
-from gmfpca.results.fit import Fit
+from gmfpca.results.fit import Fit, family_of
 
 _MOST_NAMED_VISITS = 14  # two weeks; a longer legend would hide the curves
 
@@ -37,7 +36,7 @@ def mean(fit: Fit, ax: Any = None, *, link: bool = False, level: float | None = 
     if level is not None and fit.internals.fixed_roots is not None and fit.coefficients is None:
         edges = [edge["Intercept"].to_numpy() for edge in fit.bands(level)]
     ax, grid, centre = style.panel(ax), fit.curves.grid, scales.central_curve(fit)
-    shown = np.asarray if link else get_family(fit.family).inverse_link
+    shown = np.asarray if link else family_of(fit).inverse_link
     ax.plot(grid, shown(centre), color="black", linewidth=2.2, label="Mean", zorder=3)
     if level and edges:
         label = f"{100 * level:g}% joint band"

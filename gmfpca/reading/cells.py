@@ -20,6 +20,7 @@ _NOT_A_NUMBER = dict.fromkeys(["kz", "n. def.", "non numérique", "neun"], np.na
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INITIALS = {"t": 1.0, "f": 0.0}
+_MEASURED = _TRUTHS | _INITIALS | _NOT_A_NUMBER
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -116,6 +117,11 @@ def _cell_value(cell: Any, decimal: str, words: dict[str, float]) -> float | Non
     return words.get(text.casefold()) if value is None else value
 
 
+def measured(cell: Any, decimal: str, words: dict[str, float]) -> float | None:
+    """Read one measurement; None if it is no number."""
+    return _cell_value(cell, decimal, _MEASURED | words)
+
+
 def to_numbers(
     column: pd.Series, decimal: str = ".", words: dict[str, float] | None = None
 ) -> np.ndarray:
@@ -123,7 +129,7 @@ def to_numbers(
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     codes, cells = pd.factorize(column)
-    words = _TRUTHS | _INITIALS | _NOT_A_NUMBER | (words or {})
+    words = _MEASURED | (words or {})
     values = [_cell_value(cell, decimal, words) for cell in cells]
     if None in values:
         cell = cells[values.index(None)]

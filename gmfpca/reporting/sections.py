@@ -17,6 +17,7 @@ from gmfpca.reporting.parts import Part, Table, Text, picture, table
 from gmfpca.results.fit import Fit
 from gmfpca.results.summary import (
     calibration_lines,
+    class_lines,
     component_table,
     convergence_lines,
     orders_differ,
@@ -86,6 +87,14 @@ def _mean(fit: Fit) -> Iterator[Part]:
     caption += "." if gaussian else ", on the response scale (left) and the link scale (right)."
     caption += " Thin lines add each visit's effect." * (fit.visit_effects is not None)
     yield picture(axes, "Mean", caption)
+    if fit.cutpoints is not None:
+        yield from map(Text, class_lines(fit.cutpoints, fit.curves.classes))
+        yield picture(
+            plot.probabilities(fit, style.panels(None, 1, size=(12.4, 3.8))[0]),
+            "Classes",
+            "Each class's fitted probability, averaged over the curves and stacked from the "
+            "highest class up. Thin lines mark the observed shares.",
+        )
     if fit.coefficients is not None:
         yield picture(
             plot.coefficients(fit),
@@ -204,7 +213,7 @@ def _subjects(fit: Fit) -> Iterator[Part]:
 
 
 def _checks(fit: Fit) -> Iterator[Part]:
-    lines = calibration_lines(fit.inflation, fit.settings, {})
+    lines = calibration_lines(fit.family, fit.inflation, fit.settings, {})
     lines += convergence_lines(fit.bins, fit.diagnostics)
     yield from (Text(line) for line in lines if not line.startswith("Sampler"))
     if "checks" not in fit.diagnostics:  # unsmoothed fits make no claim about their residuals

@@ -1,5 +1,6 @@
 """The result of every decomposition."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,13 +12,16 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
+from gmfpca.families.record import Family
 from gmfpca.inference.bands import along_grid, band_multiplier, withheld
+from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.level import Level
 from gmfpca.results.summary import (
     Summary,
     calibration_lines,
+    class_lines,
     convergence_lines,
     summarise,
     survey_lines,
@@ -68,9 +72,13 @@ class Fit:
         Of Gaussian curves.
     dispersion : float or None
         The negative binomial's theta: a count's variance is ``mu + mu**2 / theta``.
+    cutpoints : ndarray or None
+        Of ordinal curves: ``logit P(class > k)`` is the linear predictor less ``cutpoints[k]``,
+        and the first is 0.
     inflation : float
         How many cells hold the information of one independent cell, since cells come in bouts or
-        vary more than the family allows. It is exactly 1 where they do neither.
+        vary more than the family allows. It is exactly 1 where they do neither. For quasi-Poisson
+        curves it is their scale, a variance over a mean, and so has their unit.
     bins : DataFrame or None
         The local fits, a row a bin.
     idata : ArviZ object or None
@@ -92,6 +100,7 @@ class Fit:
     coefficients: pd.DataFrame | None = None
     noise_variance: float | None = None
     dispersion: float | None = None
+    cutpoints: np.ndarray | None = None
     inflation: float = 1.0
     bins: pd.DataFrame | None = None
     idata: Any = None
@@ -137,11 +146,11 @@ class Fit:
             )
         if self.dispersion is not None and (estimator := get_family(self.family).dispersion):
             lines.append(estimator.description.format(self.dispersion))
-        lines += survey_lines(self.settings)
+        lines += class_lines(self.cutpoints, curves.classes) + survey_lines(self.settings)
         if count := self.diagnostics.get("effective_subjects"):
             freedom = self.diagnostics["degrees_of_freedom"]
             lines.append(f"Effective sample size {count:,.0f}; {freedom:,} degrees of freedom.")
-        lines += calibration_lines(self.inflation, self.settings, self.diagnostics)
+        lines += calibration_lines(self.family, self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])
 
@@ -165,7 +174,8 @@ class Fit:
         """Return posterior means on the response scale, missing cells included.
 
         With trials or exposure these are expected counts, comparable with the values; a missing
-        cell whose trials or exposure are missing or zero is given one.
+        cell whose trials or exposure are missing or zero is given one. For ordinal curves they are
+        expected classes.
 
         Parameters
         ----------
@@ -177,14 +187,37 @@ class Fit:
         ndarray
             Curves x points.
         """
-        if not get_family(self.family).binned:
+        if not (family := family_of(self)).binned:
             return self.linear_predictor(rows)
         rows = self._rows(rows)
         fitted = np.empty((len(rows), len(self.mean)))
         for part, mean, variance in self._link_moments(rows):
-            fitted[part] = get_family(self.family).expected_rate(mean, variance)
-            fitted[part] *= cell_sizes(self.curves, get_family(self.family), rows[part])
+            fitted[part] = family.expected_rate(mean, variance)
+            fitted[part] *= cell_sizes(self.curves, family, rows[part])
         return fitted
+
+    def probabilities(self, rows: Any = None) -> np.ndarray:
+        """Return each class's posterior probability in ordinal curves, missing cells included.
+
+        Parameters
+        ----------
+        rows : slice, positions or boolean mask, optional
+            The curves wanted; by default all, in the input's order.
+
+        Returns
+        -------
+        ndarray
+            Curves x points x classes.
+        """
+        shares, rows = family_of(self).probabilities, self._rows(rows)
+        if shares is None or self.cutpoints is None:
+            raise InputError(f"A {self.family} fit has no classes; use fitted().")
+        shape = len(rows), len(self.mean), len(self.cutpoints) + 1
+        check_memory(8 * math.prod(shape), "The probabilities", "ask for some rows at a time")
+        found = np.empty(shape)
+        for part, mean, variance in self._link_moments(rows):
+            found[part] = shares(mean, variance, self.cutpoints)
+        return found
 
     def intervals(self, level: float = 0.95, rows: Any = None, *, link: bool = False) -> Bands:
         """Return pointwise credible intervals for each curve's expected value.
@@ -207,14 +240,14 @@ class Fit:
         rows = self._rows(rows)
         multiplier = band_multiplier(np.ones((1, 1)), level, joint=False)
         edges = np.empty((2, len(rows), len(self.mean)))
-        errors = self.internals.function_covariance
+        errors, family = self.internals.function_covariance, family_of(self)
         for part, mean, variance in self._link_moments(rows):
             if errors is not None:
                 variance = variance + function_variance(self._weights(rows[part]), errors)
             edges[:, part] = mean + multiplier * np.sqrt(variance) * np.array([[[-1]], [[1]]])
             if not link:
-                edges[:, part] = get_family(self.family).inverse_link(edges[:, part])
-                edges[:, part] *= cell_sizes(self.curves, get_family(self.family), rows[part])
+                edges[:, part] = family.inverse_link(edges[:, part])
+                edges[:, part] *= cell_sizes(self.curves, family, rows[part])
         return Bands(*edges)
 
     @property
@@ -317,6 +350,13 @@ def loadings_of(fit: Fit) -> np.ndarray:
     return np.vstack([level.eigenfunctions.to_numpy().T for level in fit.levels.values()])
 
 
-def dispersion_of(fit: Fit) -> float:
+def dispersion_of(fit: Fit) -> Any:
     """Return the extra parameter as the family's functions take it."""
+    if fit.cutpoints is not None:
+        return fit.cutpoints
     return fit.dispersion or fit.noise_variance or 1.0
+
+
+def family_of(fit: Fit) -> Family:
+    """Return a fit's family, with the link that it has in this fit."""
+    return get_family(fit.family).given(dispersion_of(fit))

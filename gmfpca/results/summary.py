@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.families import get_family
 from gmfpca.results.level import Level
 from gmfpca.spelling import either
 
@@ -29,6 +30,21 @@ def survey_lines(settings: Mapping[str, Any]) -> list[str]:
     return [f"Survey design: {named}. The estimates describe the population."]
 
 
+def class_names(cutpoints: np.ndarray, names: tuple[str, ...] | None) -> list[str]:
+    """Return what the classes are called."""
+    return list(names or (f"class {k}" for k in range(len(cutpoints) + 1)))
+
+
+def class_lines(cutpoints: np.ndarray | None, names: tuple[str, ...] | None) -> list[str]:
+    """Give an ordinal fit's classes and cutpoints."""
+    if cutpoints is None:
+        return []
+    return [
+        f"Classes: {'; '.join(class_names(cutpoints, names))}. The cutpoints between them are "
+        f"{', '.join(map('{:.3g}'.format, cutpoints))} on the scale of log odds."
+    ]
+
+
 def component_table(level: Level) -> pd.DataFrame:
     """Tabulate a level's eigenvalues, explained variance and roughness."""
     return pd.DataFrame(
@@ -48,11 +64,17 @@ def orders_differ(diagnostics: Mapping[str, Any]) -> bool:
 
 
 def calibration_lines(
-    inflation: float, settings: Mapping[str, Any], diagnostics: Mapping[str, Any]
+    family: str, inflation: float, settings: Mapping[str, Any], diagnostics: Mapping[str, Any]
 ) -> list[str]:
     """Say what the inflation means, and on which scale the components are ordered."""
     lines = []
-    if inflation > 1:
+    if get_family(family).free_scale:
+        what = "a total over a long stretch" if settings.get("calibrate") else "a point"
+        lines.append(
+            f"Variance inflation {inflation:,.4g}: in the values' unit, the variance of {what} is "
+            "that many times its mean. All SDs and intervals allow for that."
+        )
+    elif inflation > 1:
         figure = f"{inflation:,.{int(inflation < 100)}f}"
         lines.append(
             f"Variance inflation {figure}: totals over long stretches vary {figure} times as much "

@@ -93,7 +93,7 @@ def _cell_draws(
     drawn = np.empty((*samples, n_cells if replicates else 0), replicates)
     for at in np.ndindex(samples):
         scores = np.hstack([stored.subject[at][subject], stored.visit[at]])
-        rate = model.family.inverse_link(fixed + scores @ stored.target.loadings)
+        rate = model.law.inverse_link(fixed + scores @ stored.target.loadings)
         if unit:
             density = model.family.log_density(y[seen], rate[seen], size[seen], model.dispersion)
             density /= model.inflation  # as in the posterior, which ArviZ reweights by it

@@ -53,11 +53,11 @@ def _observe(target: Target, scores: Any) -> None:
         y, size, predictor = y.flat[seen], size.flat[seen], predictor.flatten()[seen]
         dims = ("observation",)
         pm.modelcontext(None).add_coord("observation", np.arange(len(y)))
-    density, parameters = family.pymc_density(pm, predictor, size, target.model.dispersion)
+    density = family.pymc_density(pm, predictor, size, target.model.dispersion)
     y = y.astype(np.int64) if family.discrete else y
-    density("y", **parameters, observed=y, dims=dims)
+    cells = density("y", observed=y, dims=dims)
     if target.model.inflation != 1:
-        whole = pm.logp(density.dist(**parameters), y).sum()
+        whole = pm.logp(cells, y).sum()
         pm.Potential("calibration", (1 / target.model.inflation - 1) * whole)
 
 

@@ -18,7 +18,10 @@ from gmfpca.sampling.whitened import Whitening, collect, silenced
 from gmfpca.spelling import option
 
 # In the order of their numbers in the program.
-_DENSITIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "normal")
+_DENSITIES = (
+    *("bernoulli", "binomial", "poisson", "negative_binomial", "normal"),
+    *("ordinal", "quasi_poisson"),
+)
 _SLICES = 8  # each copies the visits' parameters, so they are few
 _LARGEST_COUNT = 2**31 - 1  # Stan's integers have 32 bits
 _WIDEST_LOGIT = 1.3  # the SD of the log of an exponential variable
@@ -48,7 +51,8 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)
     return {
         "family": _DENSITIES.index(family.stan_density(sizes)) + 1,
-        "dispersion": model.dispersion,
+        "n_dispersion": np.size(model.dispersion),
+        "dispersion": np.atleast_1d(model.dispersion),
         "inflation": model.inflation,
         "prior": list(DEFAULT_SCALES).index(prior.kind) + 1,
         "prior_shape": prior.shape or 0,

@@ -56,6 +56,7 @@ class Estimate:
     rounds: int
     converged: bool
     bounded: bool  # an eigenvalue stands at its upper bound
+    level_variance: float  # what the dispersion's error adds to the mean's, at every point alike
 
 
 class _Sums(NamedTuple):
@@ -164,7 +165,7 @@ def estimate(
             )
             and np.all(growth < _TOLERANCE)
             and inflation == model.inflation
-            and (gain < _SETTLED_GAIN or abs(theta / model.dispersion - 1) < _TOLERANCE)
+            and (gain < _SETTLED_GAIN or np.allclose(theta, model.dispersion, _TOLERANCE, 0))
         )
         quiet = quiet + 1 if still else 0
         converged = quiet == _QUIET_ROUNDS or (still and rounds <= 2)
@@ -184,4 +185,6 @@ def estimate(
             initial=0
         )
     assert states is not None
-    return Estimate(model, states, step, rounds, converged, bool(np.any(variances >= ceiling)))
+    bounded, extra = bool(np.any(variances >= ceiling)), model.family.dispersion
+    added = extra.level_variance(sums.dispersion) if extra else 0.0
+    return Estimate(model, states, step, rounds, converged, bounded, added)

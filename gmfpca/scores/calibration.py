@@ -27,7 +27,13 @@ STANDARD_ERRORS = 3.0  # so that independent cells are all but never taken for b
 _RARE_KURTOSIS = 6.0  # what rare events and long tails add to the ratio's variance, an event
 _SET_ASIDE = 1 / 3  # of the directions may hold components that the model lacks
 _SETTLED = 0.02  # a smaller relative change is not made, so that the rounds can end
+_LEAST_SCALE = 1e-3  # of that guess; it keeps noiseless values solvable
 _MAX_UPDATES = 30  # four or five are usual
+
+
+def least_inflation(model: GlobalModel) -> float:
+    """Return 1, unless the values' unit is only a first guess at their scale."""
+    return _LEAST_SCALE if model.family.free_scale else 1.0
 
 
 def _noise_limit(n_totals: float, information: float) -> float:
@@ -68,7 +74,8 @@ def next_inflation(model: GlobalModel, residuals: Residuals, problem: Problem) -
     events = model.inflation * left * residuals.curvature.sum() * n_curves / residuals.weight
     limit = _noise_limit(n_curves * count * left, events if model.family.binned else np.inf)
     limit *= 1 + _SETTLED if model.inflation == 1 else 1 - _SETTLED
-    if ratio < limit or not _is_widespread(model, residuals, problem):
+    ratio = max(ratio, least_inflation(model))
+    if 1 / limit < ratio and (ratio < limit or not _is_widespread(model, residuals, problem)):
         return 1.0
     return model.inflation if abs(ratio / model.inflation - 1) < _SETTLED else float(ratio)
 

@@ -23,10 +23,11 @@ class Expected(NamedTuple):
     gradient: np.ndarray  # curves x splines: B'r
     band: np.ndarray  # curves x pairs: B'WB
     logistic_sums: np.ndarray  # curves x 2: softplus and logistic, in the logistic form
+    layer_sums: np.ndarray  # curves x 2 x layers: residuals and weights, if there are several
 
 
 class Cells(NamedTuple):
-    """A block's cells in the family's form; a size or offset that all curves share is one row."""
+    """Layers x curves x points in the family's form; an axis that only repeats has length one."""
 
     y: np.ndarray  # NaN where missing
     size: np.ndarray
@@ -34,17 +35,18 @@ class Cells(NamedTuple):
 
     def select(self, rows: np.ndarray | slice, points: slice = slice(None)) -> "Cells":
         """Return some curves, on a stretch of the grid."""
-        size, offset = (
-            part if part is None else part[rows if len(part) > 1 else slice(1), points]
-            for part in self[1:]
-        )
-        assert size is not None
-        return Cells(self.y[rows, points], size, offset)
+
+        def cut(part: np.ndarray) -> np.ndarray:
+            own_rows = rows if part.shape[1] > 1 else slice(1)
+            return part[:, own_rows, points if part.shape[2] > 1 else slice(1)]
+
+        offset = None if self.offset is None else cut(self.offset)
+        return Cells(self.y[:, rows, points], cut(self.size), offset)
 
 
 def load_cells(block: Observations, model: GlobalModel, real: type) -> Cells:
     """Read a block's cells, with their log likelihood divided by the inflation."""
-    y, size = block.load(real)
+    y, size = model.family.layers(*block.load(real), model.dispersion)
     size, offset = model.family.in_form(y, size, 1, model.dispersion)
     if model.inflation != 1:
         size = size / real(model.inflation)
@@ -123,13 +125,13 @@ def _exponential_cells(
         sums[j, 0] += total
 
 
-def _tile(
-    form: int, cells: Cells, mean: np.ndarray, variance: np.ndarray, sums: np.ndarray
+def _layer(
+    form: int, cells: Cells, k: int, mean: np.ndarray, variance: np.ndarray, sums: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the residuals and weights of some cells, and add to their curves' sums."""
-    y, size = np.ascontiguousarray(cells.y), np.ascontiguousarray(cells.size)
+    """Return a layer's residuals and weights, using up the moments; add to the curves' sums."""
+    y, size = np.ascontiguousarray(cells.y[k]), np.ascontiguousarray(cells.size[k])
     if cells.offset is not None:
-        mean += cells.offset
+        mean += cells.offset[k]
     if form == NORMAL:
         weight, error = (y == y) * size, np.nan_to_num(y - mean)
         sums[:, 0] -= np.sum(weight * (error**2 + variance), axis=1) / 2
@@ -143,6 +145,25 @@ def _tile(
     return moments[1].reshape(y.shape), moments[2].reshape(y.shape)
 
 
+def _tile(
+    form: int,
+    cells: Cells,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    sums: np.ndarray,
+    layer_sums: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the residuals and weights of some cells, and add to their curves' sums."""
+    if len(cells.y) == 1:
+        return _layer(form, cells, 0, mean, variance, sums)
+    totals, ones = np.zeros((2, *mean.shape), mean.dtype), np.ones(mean.shape[1], mean.dtype)
+    for k in range(len(cells.y)):
+        for kind, part in enumerate(_layer(form, cells, k, mean.copy(), variance.copy(), sums)):
+            totals[kind] += part
+            layer_sums[:, kind, k] += part @ ones
+    return totals[0], totals[1]
+
+
 def expect(
     form: int,
     banded: Banded,
@@ -151,8 +172,8 @@ def expect(
     variance_bands: np.ndarray,
 ) -> Expected:
     """Pass over the cells, given each curve's spline coefficients and their covariance's band."""
-    n = len(cells.y)
-    sums = np.zeros((n, 3))
+    n_layers, n = cells.y.shape[:2]
+    sums, layer_sums = np.zeros((n, 3)), np.zeros((n, 2, n_layers))
     # Transposed, so that a panel's few splines and pairs are whole rows.
     means: np.ndarray = np.array(coefficients.T, banded.real, order="C")
     bands: np.ndarray = np.array(variance_bands.T, banded.real, order="C")
@@ -167,9 +188,10 @@ def expect(
                 own_means[rows] @ panel.design,
                 own_bands[rows] @ panel.products,
                 sums[rows],
+                layer_sums[rows],
             )
             own_gradient[rows] = residual @ panel.design.T
             own_band[rows] = weight @ panel.products.T
         gradient[panel.splines] += own_gradient.T
         band[panel.pairs] += own_band.T
-    return Expected(sums[:, 0], gradient.T, band.T, sums[:, 1:])
+    return Expected(sums[:, 0], gradient.T, band.T, sums[:, 1:], layer_sums)

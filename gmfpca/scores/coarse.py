@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfpca.families.record import Family
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.scores.model import GlobalModel, working_precision
@@ -18,12 +17,13 @@ _SUMS_A_SPLINE = 4  # enough for a cubic to be nearly straight within a sum
 
 
 def _summed(
-    block: Observations, _: None, starts: np.ndarray, family: Family
+    block: Observations, _: None, starts: np.ndarray, model: GlobalModel
 ) -> tuple[Observations, list[type]]:
     """Return the block of sums, and the precision that they need."""
+    family = model.family
     y, size = block.load(np.float32 if family.binned else float)
-    seen = y == y
-    totals, sizes = (np.add.reduceat(np.where(seen, a, 0), starts, axis=1) for a in (y, size))
+    parts = family.summands(y, model.dispersion), np.where(y == y, size, 0)
+    totals, sizes = (np.add.reduceat(np.where(a == a, a, 0), starts, axis=1) for a in parts)
     totals = totals if family.binned else totals / np.maximum(sizes, 1)  # the normal form's mean
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else sizes
     sums = Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
@@ -45,6 +45,6 @@ def coarsened(
         return problem, model
     starts = np.arange(0, n_points, 2 * reach + 1)
     centres = (starts + np.append(starts[1:], n_points)) // 2
-    blocks, reals = problem.workers.advance(_summed, problem.blocks, None, starts, model.family)
+    blocks, reals = problem.workers.advance(_summed, problem.blocks, None, starts, model)
     banded = Banded.of(design, np.result_type(*reals).type, centres)
     return replace(problem, blocks=blocks), replace(model, banded=banded)

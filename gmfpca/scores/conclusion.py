@@ -100,6 +100,10 @@ def conclude(
     )
     robust = found.covariance + covariance @ penalty @ covariance
     pointwise, added = function_errors(problem, result.model, slopes) if slopes else (None, 0.0)
+    of_mean = np.arange(len(covariance)) < result.model.banded.size
+    added = added + result.level_variance * np.outer(of_mean, of_mean)
+    if pointwise is not None:
+        pointwise[:, 0, 0] += result.level_variance
     if survey is not None:
         return Conclusion(_joined(parts), [robust + added], found.freedom, pointwise)
     variances = (np.sum(contrasts @ own * contrasts, axis=(1, 2)) for own in (covariance, robust))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.calibration import IMMATERIAL, STANDARD_ERRORS
+from gmfpca.scores.calibration import IMMATERIAL, STANDARD_ERRORS, least_inflation
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver, Evaluated
 from gmfpca.scores.problem import Problem
@@ -36,7 +36,8 @@ def _revealed(block: Observations, model: GlobalModel) -> np.ndarray:
     segment = np.arange(block.n_points) * min(_SEGMENTS, block.n_points) // block.n_points
     y, size = block.load(model.banded.real)
     for fold in _FOLDS:
-        values = np.where(segment % 4 == fold, np.nan, y)
+        values = y.copy()
+        values[:, segment % 4 == fold] = np.nan
         part = _solved(
             Observations(values, size, np.arange(len(y)), block.groups, block.design), model
         )
@@ -49,8 +50,8 @@ def _revealed(block: Observations, model: GlobalModel) -> np.ndarray:
 
 
 def revealed_inflation(problem: Problem, model: GlobalModel) -> float:
-    """Find the inflation while the rest of the model stays fixed; it is 1 unless clearly more."""
-    inflation = 1.0
+    """Find the inflation while the rest of the model stays fixed; it is 1 unless clearly not."""
+    inflation, free = 1.0, model.family.free_scale
     for _ in range(_MAX_UPDATES):
         trial = replace(model, inflation=inflation)
         change, fall = np.hstack(list(problem.workers.map(_revealed, problem.blocks, trial)))
@@ -58,9 +59,10 @@ def revealed_inflation(problem: Problem, model: GlobalModel) -> float:
             break
         ratio = change.sum() / fall.sum()
         error = np.linalg.norm(change - ratio * fall) / max(change.sum(), 1e-300)
-        if inflation == 1 and ratio < 1 + IMMATERIAL + STANDARD_ERRORS * error:
+        limit = 1 + IMMATERIAL + STANDARD_ERRORS * error
+        if inflation == 1 and free / limit <= ratio < limit:
             break
-        inflation = max(inflation * float(ratio) ** _STEP_POWER, 1.0)
+        inflation = max(inflation * float(ratio) ** _STEP_POWER, least_inflation(model))
         if abs(ratio - 1) < _SETTLED:
             break
     return inflation

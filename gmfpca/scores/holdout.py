@@ -23,10 +23,11 @@ def hide_stretches(block: Observations) -> Observations:
     The choice is a hash of the curve's values, so it depends on no label, row order or block.
     """
     n_segments = min(_SEGMENTS, block.n_points)
-    random = np.random.default_rng(1).integers(
-        1 << 63, size=block.n_points + n_segments, dtype=np.uint64
-    )
     cells = np.nan_to_num(block.load()[0], nan=-1).view(np.uint32).astype(np.uint64)
+    cells = cells.reshape(len(block), -1)
+    random = np.random.default_rng(1).integers(
+        1 << 63, size=cells.shape[1] + n_segments, dtype=np.uint64
+    )
     mixed = (cells @ random[n_segments:])[:, None] + random[:n_segments]
     for _ in range(3):
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
@@ -43,13 +44,14 @@ def _block_losses(block: Observations, model: GlobalModel) -> np.ndarray:
     now = BlockSolver(training, model).resume(None, ROUGH_GAIN)[0]
     assert training.hidden is not None and training.segment is not None
     y, size = block.load(model.banded.real)
-    curve, point = np.nonzero(training.hidden[:, training.segment] & (y == y))
+    seen = ~np.isnan(np.atleast_3d(y)[:, :, 0])
+    curve, point = np.nonzero(training.hidden[:, training.segment] & seen)
     coefficients = block.design @ model.fixed + now.posterior.mean @ model.loadings
     mean = np.hstack([coefficients[:, own.splines] @ own.design for own in model.banded.panels])
     bands = model.variance_bands(now.covariance).astype(y.dtype)
     variance = np.hstack([bands[:, panel.pairs] @ panel.products for panel in model.banded.panels])
-    rate = model.family.expected_rate(mean[curve, point], np.maximum(variance[curve, point], 0))
-    sizes = np.broadcast_to(size, y.shape)[curve, point].astype(float)
+    rate = model.law.expected_rate(mean[curve, point], np.maximum(variance[curve, point], 0))
+    sizes = np.broadcast_to(size, seen.shape)[curve, point].astype(float)
     loss = -model.family.log_density(y[curve, point].astype(float), rate, sizes, model.dispersion)
     subject, n_subjects = block.groups.codes[curve], len(block.groups)
     sums = [np.bincount(subject, terms, n_subjects) for terms in (loss, None)]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,12 @@ LEAST_EIGENVALUE = 1e-6  # keeps the prior's precision finite
 _LARGEST_SINGLE_COUNT = 5000
 
 
-def working_precision(family: Family, data: Observations) -> type:
+def working_precision(family: Family, data: Observations, inflation: float = 1.0) -> type:
     """Choose float32 for work on these cells, unless they or their trials are too large for it."""
     if not family.binned:
         return np.float64
-    return np.float64 if data.largest(family.bounded) > _LARGEST_SINGLE_COUNT else np.float32
+    largest = data.largest(family.bounded) / min(inflation, 1)
+    return np.float64 if largest > _LARGEST_SINGLE_COUNT else np.float32
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,18 @@ class GlobalModel:
     """Everything that the subjects share."""
 
     family: Family
-    dispersion: float  # theta, or the Gaussian noise variance; otherwise unused
+    dispersion: Any  # theta, the Gaussian noise variance or the cutpoints; otherwise unused
     banded: Banded
     fixed: np.ndarray  # terms x splines
     loadings: np.ndarray  # components x splines, the subject level's first
     variances: np.ndarray  # components
     n_top: int  # the number of subject-level components
     inflation: float = 1.0  # divides the cells' log likelihood
+
+    @property
+    def law(self) -> Family:
+        """The family, with the link that it has at this dispersion."""
+        return self.family.given(self.dispersion)
 
     @property
     def levels(self) -> list[np.ndarray]:

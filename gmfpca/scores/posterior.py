@@ -118,7 +118,8 @@ class BlockSolver:
             [cells.log_likelihood.sum(), cells.gradient.sum(), weight]
         )
         y = self.block.load(model.banded.real)[0]
-        sums = CellSums(softplus, logistic, *whole)
+        by_layer = cells.layer_sums.sum(axis=0) * model.inflation
+        sums = CellSums._make((softplus, logistic, *whole, by_layer))
         found = model.family.dispersion.derivatives(y, model.dispersion, sums, weights)
         return found / model.inflation
 

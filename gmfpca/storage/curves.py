@@ -24,6 +24,7 @@ def store_curves(group: Group, curves: Curves) -> dict[str, Any]:
     return {
         "grid": group.array("grid", curves.grid, "grid"),
         "time_of_day": curves.time_of_day,
+        "classes": curves.classes,
         "values": cells("values", curves.values),
         "trials": cells("trials", curves.trials),
         "exposure": cells("exposure", curves.exposure),
@@ -45,5 +46,6 @@ def read_curves(file: Any, entry: dict[str, Any]) -> Curves:
         trials=read_array(file, entry["trials"]),
         exposure=read_array(file, entry["exposure"]),
         time_of_day=entry["time_of_day"],
+        classes=entry.get("classes"),
     )
     return with_steps(curves, tuple(Step(*step) for step in entry.get("steps", ())))

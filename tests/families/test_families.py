@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from gmfpca.families import NAMES, get_family
+from tests.helpers.sampling import dispersion_for
 
 RATE, SIZE, DISPERSION = 0.3, 7.0, 1.5
 PEERS = {
@@ -18,7 +19,11 @@ PEERS = {
 EVERY_FAMILY = pytest.mark.parametrize("name", NAMES)
 
 
-@EVERY_FAMILY
+def record(name):
+    return get_family(name).given(dispersion_for(name, DISPERSION))
+
+
+@pytest.mark.parametrize("name", PEERS)
 def test_densities_variances_and_draws_are_scipys(name):
     family, peer, y = get_family(name), PEERS[name], np.arange(8.0)
     expected = peer.logpdf(y) if name == "gaussian" else peer.logpmf(y)
@@ -31,7 +36,7 @@ def test_densities_variances_and_draws_are_scipys(name):
 @EVERY_FAMILY
 @pytest.mark.parametrize("variance", [0.0, 0.8, 4.0, 25.0])
 def test_the_expected_rate_is_an_integral_over_the_predictor(name, variance):
-    family, mean, z = get_family(name), np.array([-6.0, -1, 2]), np.linspace(-14, 14, 4001)
+    family, mean, z = record(name), np.array([-6.0, -1, 2]), np.linspace(-14, 14, 4001)
     rates = family.inverse_link(mean[:, None] + np.sqrt(variance) * z)
     expected = rates @ stats.norm.pdf(z) * (z[1] - z[0])
     np.testing.assert_allclose(
@@ -46,6 +51,8 @@ def test_the_expected_rate_is_an_integral_over_the_predictor(name, variance):
         ("poisson", [0.5, -1]),
         ("negative_binomial", [0.5, -1]),
         ("gaussian", []),
+        ("ordinal", [0.5, -1]),
+        ("quasi_poisson", [-1]),
     ],
 )
 def test_values_outside_the_support_are_found_and_missing_ones_pass(name, invalid):
@@ -55,6 +62,6 @@ def test_values_outside_the_support_are_found_and_missing_ones_pass(name, invali
 
 @EVERY_FAMILY
 def test_a_family_inverts_its_link_and_travels_by_name(name):
-    family = get_family(name)
+    family = record(name)
     assert family.inverse_link(family.link(RATE)) == pytest.approx(RATE)
-    assert pickle.loads(pickle.dumps(family)) is family
+    assert pickle.loads(pickle.dumps(family)) is get_family(name)

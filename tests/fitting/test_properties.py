@@ -23,12 +23,14 @@ def drawn(family, seed):
     """Curves of a random shape, with uneven visits and gaps; random options; and their fit."""
     rng = np.random.default_rng(seed)
     shape = {"n_subjects": 100, "n_visits": rng.integers(4, 6), "n_points": rng.integers(25, 60)}
-    curves = gmfpca.simulate(family, **shape, case=2, dispersion=2, seed=seed).curves
+    # Periodic splines get a periodic truth; on another the likelihood is too flat to pin them.
+    periodic = seed % 3 == 0
+    curves = gmfpca.simulate(family, **shape, case=2 - periodic, dispersion=2, seed=seed).curves
     curves = curves[rng.random(len(curves)) < 0.8]
     curves = curves.mask(rng.random(curves.values.shape) < 0.1 * (seed % 2))
     options = {
         "n_components": rng.integers(1, 4, 2).tolist(),
-        "periodic": seed % 3 == 0,
+        "periodic": periodic,
         "visit_effects": seed % 4 < 2,
     }
     return curves, options, gmfpca.fit(curves, family, **options, n_jobs=1)

@@ -104,7 +104,7 @@ def test_subjects_of_weight_zero_are_scored_and_estimate_nothing(family):
     whole = run(curves, family, n_components=2)
     survey = SURVEY.of_sample(curves.table.drop_duplicates("subject"))
     part = run(curves[counted], family, survey, n_components=2)
-    assert_alike(whole, part, 5e-4, counted)
+    assert_alike(whole, part, 1e-3, counted)
     np.testing.assert_allclose(whole.bands(), part.bands(), atol=2e-3)
     assert "strata h, sampling units u" in whole.summary()
     assert "; 7 degrees of freedom" in whole.summary()

@@ -27,11 +27,15 @@ CASES = {
     "exposure": ("poisson", "uniform", (1, 2), True),
     "negative_binomial": ("negative_binomial", "inverse_gamma", 2, True),
     "gaussian": ("gaussian", "half_cauchy", 2, True),
+    "ordinal": ("ordinal", "half_cauchy", 2, True),
+    "quasi_poisson": ("quasi_poisson", "default", 2, True),
     "single_level": ("binomial", "uniform", 2, False),
     "no_subject_component": ("poisson", "default", (0, 2), False),
     "no_visit_component": ("binomial", "default", (2, 0), False),
 }
 INFLATIONS = {"poisson": 2.5, "trials": 3.0, "negative_binomial": 2.0, "gaussian": 4.0}
+INFLATIONS |= {"ordinal": 1.5, "quasi_poisson": 0.6}
+CUTPOINTS = np.array([0, 0.8, 2.0])
 
 
 def require_cmdstan():
@@ -55,9 +59,9 @@ def case(name):
     size, extra = np.ones(eta.shape, int), {}
     if awkward and family == "binomial":
         size = extra["trials"] = rng.integers(0, 6, eta.shape)
-    elif awkward and family != "gaussian":
+    elif awkward and family not in ("gaussian", "ordinal"):
         size = extra["exposure"] = rng.uniform(0.5, 3, eta.shape)
-    y = law_of_cells(family, eta, size, 2.0).rvs(random_state=rng).astype(float)
+    y = law_of_cells(family, eta, size, dispersion_for(family, 2.0)).rvs(random_state=rng) * 1.0
     rows, options = np.arange(len(y)), {}
     if awkward:
         y[rng.random(y.shape) < 0.15] = np.nan
@@ -91,7 +95,43 @@ def prior_of(name):
     return PRIORS[CASES[name][1]]
 
 
+def dispersion_for(family, number):
+    return CUTPOINTS if family == "ordinal" else number
+
+
+class Classes:
+    """The cumulative logit, by differences of its distribution function."""
+
+    def __init__(self, eta, cutpoints):
+        self.below = special.expit(np.r_[-np.inf, cutpoints, np.inf] - np.asarray(eta)[..., None])
+        self.shares = np.diff(self.below)
+
+    def rvs(self, random_state):
+        return np.sum(self.below[..., 1:] < random_state.random(self.below[..., :1].shape), -1)
+
+    def logpmf(self, y):
+        own = np.asarray(y)[..., None] == np.arange(self.shares.shape[-1])
+        return np.sum(own * np.log(self.shares), -1) + 0 * y
+
+
+class Amounts:
+    """Poisson's likelihood, for fractions too and less its value at a perfect fit."""
+
+    def __init__(self, mean):
+        self.mean = mean
+
+    def rvs(self, random_state):
+        return 0.7 * random_state.poisson(self.mean / 0.7)
+
+    def logpmf(self, y):
+        return special.xlogy(y, self.mean) - special.xlogy(y, y) + y - self.mean
+
+
 def law_of_cells(family, eta, size, dispersion):
+    if family == "ordinal":
+        return Classes(eta, dispersion)
+    if family == "quasi_poisson":
+        return Amounts(size * np.exp(eta))
     if family == "binomial":
         return stats.binom(np.asarray(size, int), special.expit(eta))
     if family == "poisson":
@@ -113,7 +153,8 @@ def plain_law(fit, draw):
             unit = pd.factorize(curves.subject)[0] if name == "subject" else slice(None)
             eta += np.asarray(draw[f"{name}_score"])[unit] @ level.eigenfunctions.to_numpy().T
     size = next((s for s in (curves.trials, curves.exposure) if s is not None), 1)
-    return law_of_cells(fit.family, eta, size, fit.dispersion or fit.noise_variance)
+    extra = fit.cutpoints if fit.family == "ordinal" else fit.dispersion or fit.noise_variance
+    return law_of_cells(fit.family, eta, size, extra)
 
 
 def plain_log_likelihood(fit, draw):

@@ -55,8 +55,8 @@ def test_bin_totals_are_sums_over_each_bins_points(periodic, width, centres):
     inside = (np.minimum(distance, 23 - distance) if periodic else distance) <= bins.reach
     values, exposure = curves.values[data.rows], curves.exposure[data.rows]
     total, size = inside @ np.nan_to_num(values).T, inside @ (exposure * ~np.isnan(values)).T
-    np.testing.assert_array_equal(np.vstack([run.total for run in runs]), total)
-    np.testing.assert_allclose(np.vstack([run.size for run in runs]), size, rtol=1e-6)
+    np.testing.assert_array_equal(np.vstack([run.total[0] for run in runs]), total)
+    np.testing.assert_allclose(np.vstack([run.size[0] for run in runs]), size, rtol=1e-6)
 
 
 def test_negative_binomial_totals_have_the_likelihood_of_their_cells():
@@ -65,8 +65,8 @@ def test_negative_binomial_totals_have_the_likelihood_of_their_cells():
     data, bins = arranged(curves, "negative_binomial"), Bins.of(5, 4, False, [2])
     totals = bin_totals(data, bins, get_family("negative_binomial"), theta)
     predictors = np.linspace(-2, 2, 5)[:, None]
-    log_odds = predictors + totals.offset
-    reduced = totals.total * log_odds - totals.size * np.logaddexp(0, log_odds)
+    log_odds = predictors + totals.offset[0]
+    reduced = totals.total[0] * log_odds - totals.size[0] * np.logaddexp(0, log_odds)
     chance = theta / (theta + 2.5 * np.exp(predictors[:, :, None]))
     full = np.nansum(stats.nbinom.logpmf(cells, theta, chance), axis=2)
     np.testing.assert_allclose(np.diff(reduced, axis=0), np.diff(full, axis=0), atol=1e-4)

@@ -7,7 +7,7 @@ from scipy import integrate, linalg, special, stats
 from gmfpca import InputError, Prior
 from gmfpca.families import NAMES, get_family
 from gmfpca.sampling.moments import RunningMoments
-from gmfpca.sampling.native.gradient import Functions, log_likelihood, padded, stage
+from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 from gmfpca.sampling.native.hmc import transition
 from gmfpca.sampling.priors import draw_given_scores
 from tests.helpers.sampling import PRIORS, law_of_cells
@@ -20,10 +20,11 @@ class Subject:
 
     def __init__(self, family, n_top, n_lower):
         rng, self.family, self.n_top = np.random.default_rng(2), family, n_top
+        record, self.dispersion = get_family(family), dispersion_for(family, DISPERSION)
         self.fixed = rng.normal(0, 0.3, (2, POINTS))
         self.loadings = rng.normal(0, 0.4, (n_top + n_lower, POINTS))
         self.design = rng.normal(size=(VISITS, 2))
-        self.size = rng.integers(1, 2 if family == "gaussian" else 4, (VISITS, POINTS))
+        self.size = rng.integers(1, 4 if record.size_name else 2, (VISITS, POINTS))
         own = n_top + np.arange(VISITS * n_lower).reshape(VISITS, n_lower)
         self.index = np.hstack([np.tile(np.arange(n_top), (VISITS, 1)), own])
         self.scores = rng.normal(0, 0.5, self.index.max() + 1)
@@ -35,13 +36,14 @@ class Subject:
         self.functions = Functions(
             get_family(family).form, n_top, *(padded(part, real) for part in parts)
         )
-        y, size = self.y.astype(real), self.size.astype(real)
-        size, offset = get_family(family).in_form(y, size, 1, DISPERSION)
-        self.cells = ((y, size, np.empty((1, 0), real) if offset is None else offset), self.design)
+        y, size = record.layers(self.y.astype(real), self.size.astype(real), self.dispersion)
+        size, offset = record.in_form(y, size, 1, self.dispersion)
+        offset = np.zeros((1, 1, 1), real) if offset is None else offset
+        self.cells = ((y, size, offset), self.design)
 
     def law(self, scores):
         eta = self.design @ self.fixed + scores[self.index] @ self.loadings
-        return law_of_cells(self.family, eta, self.size, DISPERSION)
+        return law_of_cells(self.family, eta, self.size, self.dispersion)
 
     def plain(self, scores):
         law = self.law(scores)
@@ -49,9 +51,10 @@ class Subject:
 
     def compiled(self, scores):
         width, real = self.functions.fixed.shape[1], self.functions.fixed.dtype
-        cells, gradient = np.zeros((VISITS, 3, width), real), np.empty(self.index.shape)
+        cells = np.zeros((VISITS, len(self.cells[0][0]), 3, width), real)
+        gradient = np.empty(self.index.shape)
         stage(self.functions, *self.cells, 0, VISITS, cells)
-        scratch = np.zeros((3, width), real)
+        scratch = np.zeros((SCRATCH_ROWS, width), real)
         value = log_likelihood(self.functions, cells, scores[self.index], True, scratch, gradient)
         return value, self.gather(gradient)
 

@@ -44,8 +44,8 @@ def long_rows(source: Source, origin: str) -> Rows:
     used = [*subject, *visit, *times.columns, value, *source.channels]
     beside = {role: [find_column(names, name, role)] for role, name in options.beside.items()}
     used += [name for chosen in beside.values() for name in chosen]
-    numbers = measurements(frame, [value], beside, decimal, options)
-    flagged = np.zeros(0, int)
+    measured = measurements(frame, [value], beside, decimal, options)
+    numbers, flagged = measured["numbers"], np.zeros(0, int)
     if source.flagged is not None and options.nonwear is not False:
         flagged = np.flatnonzero(source.flagged & ~np.isnan(numbers["values"][:, 0]))
         numbers["values"][flagged] = np.nan
@@ -53,7 +53,7 @@ def long_rows(source: Source, origin: str) -> Rows:
         subject=frame[subject],
         visit=frame[visit],
         covariates=roles.other_columns(frame, used),
-        numbers=numbers,
+        **measured,
         kind=times.kind,
         time=times.time,
         origins=[(origin, frame.index)],
@@ -160,5 +160,6 @@ def long_curves(rows: Rows, options: Options) -> Curves:
         grid=tidy_grid(points.grid),
         covariates=_curve_covariates(dated.covariates, curve),
         time_of_day=rows.time_of_day,
+        classes=rows.classes,
         **matrices,
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import folded
+from gmfpca.data.classes import class_codes, ordered_categories
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.precision import stored_as
@@ -99,15 +100,30 @@ def _not_worn(
     return flags != 1 if on else flags == 1
 
 
+def _classes(frame: pd.DataFrame, run: list[Any], decimal: str, options: Options) -> Any:
+    """Return the categories of ordered columns, less those that stand for missing."""
+
+    def value(category: Any) -> float | None:
+        return cells.measured(category, decimal, options.missing_words)
+
+    found = ordered_categories(frame.dtypes[run], lambda category: value(category) is not None)
+    if found and options.step is not None:
+        raise InputError(f"{keyword('step')} sums records, which classes cannot be; leave it out.")
+    return found and [category for category in found if not np.isnan(value(category) or 0)]
+
+
 def measurements(
     frame: pd.DataFrame, run: list[Any], beside: dict[str, Any], decimal: str, options: Options
-) -> dict[str, np.ndarray]:
-    """Return the values, missing where the device was not worn, with their trials or exposure."""
-    numbers = {"values": matrix(frame, run, decimal, options)}
+) -> dict[str, Any]:
+    """Return the fields ``numbers`` and ``classes`` of `Rows`; what was not worn is missing."""
+    classes = _classes(frame, run, decimal, options)
+    values = class_codes(frame[run], classes) if classes else matrix(frame, run, decimal, options)
+    numbers = {"values": values}
     for role, chosen in beside.items():
         if role in _OPPOSITE:
             hidden = _not_worn(frame, chosen, decimal, options, role)
             np.copyto(numbers["values"], np.nan, where=hidden)
         else:
             numbers[role] = matrix(frame, chosen, decimal, options)
-    return numbers | {role: np.full((len(frame), 1), n) for role, n in options.constants.items()}
+    numbers |= {role: np.full((len(frame), 1), n) for role, n in options.constants.items()}
+    return {"numbers": numbers, "classes": classes}

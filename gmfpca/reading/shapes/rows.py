@@ -29,6 +29,7 @@ class Rows:
     time_of_day: bool | None = None
     offset: np.ndarray | None = None  # of timestamps from UTC, NaN where unknown
     n_flagged: int = 0  # values made missing by the export's own flags
+    classes: list[Any] | None = None  # where the values are the codes of ordered categories
 
     def place(self, row: Any) -> str:
         """Say which file and line a row came from."""
@@ -119,6 +120,11 @@ def combine(parts: list[Rows]) -> Rows:
             raise InputError(
                 f"{first.origins[0][0]} ({first.kind}) and {part.origins[0][0]} ({part.kind}) "
                 "are laid out differently; read each kind of file on its own."
+            )
+        if part.classes != first.classes:
+            raise InputError(
+                f"{first.origins[0][0]} and {part.origins[0][0]} have different classes; give "
+                "both the same ordered categories."
             )
     wide = first.kind == "wide"
     if wide and any(not np.array_equal(part.time, first.time) for part in parts):

@@ -102,7 +102,7 @@ def wide_rows(source: Source, origin: str) -> Rows:
         subject=frame[subject].copy(),
         visit=frame[visit].copy(),
         covariates=roles.other_columns(frame, [*used, *run]).copy(),
-        numbers=measurements(frame, run, beside, decimal, options),
+        **measurements(frame, run, beside, decimal, options),
         kind="wide",
         time=grid,
         origins=[(origin, frame.index)],
@@ -133,4 +133,5 @@ def wide_curves(rows: Rows) -> Curves:
         trials=rows.numbers.get("trials"),
         exposure=rows.numbers.get("exposure"),
         time_of_day=rows.time_of_day,
+        classes=rows.classes,
     )

@@ -89,6 +89,11 @@ def fui(
     """
     check_curves(curves)
     distribution = get_family(family)
+    if distribution.has_classes or distribution.free_scale:
+        raise InputError(
+            f"fui has no {option('family', family)}; threshold the classes or take "
+            "log(1 + value), or give gmfpca.fit a formula."
+        )
     data = Block(curves.values, check_response(curves, distribution))
     n_boot, knots = _resample_count(n_boot), whole_number(knots, "knots")
     over_grid = Smoother.on_grid(curves.grid, knots, periodic)

@@ -8,7 +8,7 @@ from scipy import linalg
 
 # A weight's range ends where its penalty is negligible, or overwhelming, by this factor.
 _REACH = 1e6
-_FLAT = 0.02  # a gradient of `gcv` that is worth no further step
+_FLAT = 0.005  # a gradient of `gcv` that is worth no further step
 _VAGUE_PRECISION = 0.1  # of a log weight, where GCV is flat
 _LONGEST_STEP, _MAX_STEPS = 2.5, 60  # of a log weight; enough of them to cross its range twice
 

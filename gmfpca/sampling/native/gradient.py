@@ -11,6 +11,7 @@ import numpy as np
 from gmfpca.numerics.compiled import exp, kernel, leaf_kernel, logistic
 from gmfpca.numerics.forms import EXPONENTIAL, LOGISTIC, NORMAL, UNKNOWN_FORM
 
+SCRATCH_ROWS = 5
 _LANES = 32  # cells in the widest unrolled vector step
 
 
@@ -68,20 +69,22 @@ def stage(
     last: int,
     cells: np.ndarray,
 ) -> None:
-    """Lay a subject's curves out as visits x (values, sizes, offsets); missing cells get size 0."""
+    """Lay a subject out as visits x layers x (values, sizes, offsets); missing cells get size 0."""
     zero = cells.dtype.type(0)
     for j in range(first, last):
-        y, size, offset = given[0][j], given[1][j % len(given[1])], given[2][j % len(given[2])]
-        values, sizes, offsets = cells[j - first, 0], cells[j - first, 1], cells[j - first, 2]
-        for k in range(len(y)):
-            values[k] = y[k] if y[k] == y[k] else zero
-        for k in range(len(y)):
-            sizes[k] = size[k] if y[k] == y[k] else zero
-        for k in range(len(offsets)):
-            offsets[k] = 0
-        for k in range(len(offset)):
-            offsets[k] = offset[k]
-        _combine(design[j], functions.fixed, offsets)
+        for layer in range(cells.shape[1]):
+            y, size = given[0][layer, j], given[1][layer, j % given[1].shape[1]]
+            offset, own = given[2][layer, j % given[2].shape[1]], cells[j - first, layer]
+            values, sizes, offsets = own[0], own[1], own[2]
+            for k in range(len(y)):
+                values[k] = y[k] if y[k] == y[k] else zero
+            for k in range(len(y)):
+                sizes[k] = size[k] if y[k] == y[k] else zero
+            for k in range(len(offsets)):
+                offsets[k] = offset[0]
+            for k in range(len(offset)):
+                offsets[k] = offset[k]
+            _combine(design[j], functions.fixed, offsets)
 
 
 @leaf_kernel
@@ -114,6 +117,24 @@ def _residuals(
 
 
 @leaf_kernel
+def _over_layers(
+    form: int, cells: np.ndarray, at: np.ndarray, scored: bool, own: np.ndarray, bare: np.ndarray
+) -> float:
+    """Do as `_residuals` for all layers; ``at`` comes with the first one's offsets."""
+    total, first = 0.0, cells[0, 2]
+    for k in range(len(at)):
+        bare[k], at[k] = at[k] - first[k], 0
+    for layer in range(len(cells)):
+        offsets = cells[layer, 2]
+        for k in range(len(at)):
+            own[k] = bare[k] + offsets[k]
+        total += _residuals(form, cells[layer, 0], cells[layer, 1], own, scored)
+        for k in range(len(at)):
+            at[k] += own[k]
+    return total
+
+
+@leaf_kernel
 def log_likelihood(
     functions: Functions,
     cells: np.ndarray,
@@ -124,16 +145,19 @@ def log_likelihood(
 ) -> float:
     """Fill the gradient (the subject's part in the first visit's row); ``rows`` is scratch."""
     n_top, total = functions.n_top, 0.0
-    shared, at, summed = rows[0], rows[1], rows[2]
+    shared, at, summed, layered = rows[0], rows[1], rows[2], rows[3]
     for k in range(len(at)):
         shared[k] = summed[k] = 0
     _combine(scores[0, :n_top], functions.upper, shared)
     for j in range(len(scores)):
-        offsets = cells[j, 2]
+        offsets = cells[j, 0, 2]
         for k in range(len(at)):
             at[k] = offsets[k] + shared[k]
         _combine(scores[j, n_top:], functions.lower, at)
-        total += _residuals(functions.form, cells[j, 0], cells[j, 1], at, scored)
+        if cells.shape[1] == 1:
+            total += _residuals(functions.form, cells[j, 0, 0], cells[j, 0, 1], at, scored)
+        else:
+            total += _over_layers(functions.form, cells[j], at, scored, layered, rows[4])
         _project(at, functions.lower, gradient[j, n_top:])
         for k in range(len(at)):
             summed[k] += at[k]

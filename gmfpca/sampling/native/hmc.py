@@ -11,7 +11,7 @@ import numpy as np
 
 from gmfpca.numerics.arrow import factor_subject
 from gmfpca.numerics.compiled import kernel, leaf_kernel
-from gmfpca.sampling.native.gradient import Functions, log_likelihood, stage
+from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, stage
 
 QUARTER_TURN = math.pi / 2
 MAX_STEPS = 48  # bounds what one stiff subject costs
@@ -153,7 +153,8 @@ def transition(
         most = max(most, starts[i + 1] - starts[i])
     width, ones = functions.fixed.shape[1], np.ones(size)
     real = functions.fixed.dtype
-    cells, scratch = np.zeros((most, 3, width), real), np.zeros((3, width), real)
+    cells = np.zeros((most, len(given[0]), 3, width), real)
+    scratch = np.zeros((SCRATCH_ROWS, width), real)
     roots, work = np.empty((most, size, size)), np.empty((5, most, size))
     for i in range(len(starts) - 1):
         rows, n = slice(starts[i], starts[i + 1]), starts[i + 1] - starts[i]

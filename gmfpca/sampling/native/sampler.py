@@ -37,10 +37,10 @@ class _Block:
     model: GlobalModel
 
     def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cells as `stage` takes them: no offset is a row without columns."""
+        """Return the cells as `stage` takes them: no offset is a single zero."""
         real = self.functions.fixed.dtype.type
         y, size, offset = load_cells(self.data, self.model, real)
-        return y, size, np.empty((1, 0), real) if offset is None else offset
+        return y, size, np.zeros((1, 1, 1), real) if offset is None else offset
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _bind(
     data: Observations, sites: Sites, model: GlobalModel, rows: list[np.ndarray]
 ) -> tuple[_Block, None]:
     # Chosen for each block, so that one large count does not slow the rest.
-    real = working_precision(model.family, data)
+    real = working_precision(model.family, data, model.inflation)
     functions = Functions(model.family.form, model.n_top, *(padded(part, real) for part in rows))
     return _Block(data, sites, functions, model), None
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
-from gmfpca.results.summary import component_table
+from gmfpca.results.summary import class_names, component_table
 from gmfpca.storage.tidy.csv_files import label_columns
 
 Tables = Iterator[tuple[str, pd.DataFrame]]  # each with its file's name, less the suffix
@@ -92,12 +92,14 @@ def fitted_tables(fit: Fit, level: float) -> Iterator[pd.DataFrame]:
     labels, grid = _curve_labels(fit), fit.curves.grid
     for rows in row_slices(len(labels), len(grid)):
         part, (lower, upper) = labels.iloc[rows], fit.intervals(level, rows)
+        shares: Any = [] if fit.cutpoints is None else fit.probabilities(rows).astype(np.float32).T
         yield part.loc[part.index.repeat(len(grid))].assign(
             grid=np.tile(grid, len(part)),
             observed=fit.curves.values[rows].ravel(),
             fitted=fit.fitted(rows).ravel().astype(np.float32),
             lower=lower.ravel().astype(np.float32),
             upper=upper.ravel().astype(np.float32),
+            **{f"probability_{k}": share.T.ravel() for k, share in enumerate(shares)},
         )
 
 
@@ -120,6 +122,10 @@ def fit_tables(fit: Fit) -> Tables:
     yield "eigenfunctions", _eigenfunction_table(fit)
     yield "eigenvalues", _eigenvalue_table(fit)
     yield "mean", _mean_table(fit)
+    if fit.cutpoints is not None:
+        names = class_names(fit.cutpoints, fit.curves.classes)
+        cuts = {"below": names[:-1], "above": names[1:], "cutpoint": fit.cutpoints}
+        yield "cutpoints", pd.DataFrame(cuts)
     if fit.internals.fixed_roots is not None:
         yield "effects", _effect_table(fit)
     if fit.method != "sfpca":
