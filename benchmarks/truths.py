@@ -1,5 +1,6 @@
 """Simulated curves with covariates or shapes of our own, and errors against a known truth."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,7 @@ def ise(fit: gmfpca.Fit, truth: Truth) -> np.ndarray:
     return np.concatenate(errors)
 
 
-def oracle(fit: gmfpca.Fit, truth: Truth) -> gmfpca.Fit:
+def oracle(fit: gmfpca.Fit, truth: Truth, **also_known: object) -> gmfpca.Fit:
     """Score a fit's curves again, knowing the true mean, eigenfunctions and eigenvalues."""
     levels = {
         name: replace(
@@ -42,7 +43,7 @@ def oracle(fit: gmfpca.Fit, truth: Truth) -> gmfpca.Fit:
         )
         for name, true in truth.levels.items()
     }
-    known = replace(fit, mean=truth.mean, levels=levels, inflation=1.0)
+    known = replace(fit, mean=truth.mean, levels=levels, **{"inflation": 1.0} | also_known)
     return gmfpca.predict(known, fit.curves, n_jobs=1)
 
 
@@ -89,10 +90,12 @@ def with_other_shapes(family: str, n_subjects: int, seed: int) -> Simulation:
     return Simulation(gmfpca.Curves(values, base.curves.subject, grid=s), truth)
 
 
-def with_bouts(base: Simulation, memory: float, seed: int, n_components: int = 3) -> Simulation:
-    """Redraw binary curves in bouts, from the leading components; each cell keeps its probability.
+def with_bouts(
+    base: Simulation, memory: float, seed: int, n_components: int = 3, cutpoints: Iterable = (0,)
+) -> Simulation:
+    """Redraw classes in bouts, from the leading components; each cell keeps its probabilities.
 
-    A cell is 1 where a standard normal series is low enough. The series is made in equal parts of
+    A class rises as a standard normal series falls. The series is made in equal parts of
     white noise and two autoregressions, with coefficients 0.6 and ``memory``.
     """
     levels = {
@@ -105,8 +108,9 @@ def with_bouts(base: Simulation, memory: float, seed: int, n_components: int = 3
         shocks = rng.standard_normal(base.curves.values.shape)
         shocks[:, 1:] *= np.sqrt(1 - coefficient**2)
         series = series + signal.lfilter([1], [1, -coefficient], shocks) / np.sqrt(3)
-    active = special.ndtr(series) < special.expit(truth.linear_predictor())
-    return Simulation(base.curves.with_values(active.astype(np.float32)), truth)
+    rank, eta = special.ndtr(series), truth.linear_predictor()
+    classes = sum(rank < special.expit(eta - cut) for cut in cutpoints)
+    return Simulation(base.curves.with_values(classes.astype(np.float32)), truth)
 
 
 def with_covariates(

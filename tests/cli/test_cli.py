@@ -70,6 +70,18 @@ def test_steps_apply_in_the_order_typed(table):
     np.testing.assert_allclose(values[2], np.log1p(table[POINTS]), rtol=1e-6)
 
 
+def test_classes_and_measurements_have_flags(table):
+    base = "fit counts.csv --subject id --visit day --components 1 --family"
+    assert run(f"{base} ordinal --classify 1 3 --out a") == 0
+    assert run("predict a counts.csv --out new") == 0
+    shares = pd.read_csv("new/fitted.csv").filter(like="probability_")
+    classes = np.digitize(table[POINTS], [1, 3])
+    np.testing.assert_allclose(shares.mean(), np.bincount(classes.flat) / classes.size, atol=0.02)
+    assert pd.read_csv("a/cutpoints.csv")["above"].tolist() == ["1 to below 3", "3 or more"]
+    assert run(f"{base} quasi-poisson --log1p --out b") == 0
+    assert gmfpca.load("b/fit.nc").family == "quasi_poisson"
+
+
 def test_predict_repeats_the_reading_and_the_preparation(table, capsys):
     assert run(f"{FIT} --covariates people.csv --formula age --out out") == 0
     table[:3].to_csv("new.csv", index=False)

@@ -79,6 +79,8 @@ KINDS = {
     "negative binomial": lambda: gmfpca.fit(
         simulated("negative_binomial"), "negative_binomial", **OPTIONS
     ),
+    "ordinal": lambda: gmfpca.fit(simulated("ordinal"), "ordinal", **OPTIONS),
+    "quasi-Poisson": lambda: gmfpca.fit(simulated("quasi_poisson"), "quasi_poisson", **OPTIONS),
     "gaussian": lambda: gmfpca.mfpca(simulated("gaussian"), n_components=(2, 3)),
     "structured": _structured,
     "unsmoothed": lambda: _structured(smooth=False),

@@ -49,7 +49,8 @@ def estimates(name, engine):
 @pytest.mark.parametrize(
     ("name", "one", "other"),
     [(name, "native", "stan") for name in CASES]
-    + [(name, other, "pymc") for name in ("binary", "poisson") for other in ("native", "stan")],
+    + [(name, other, "pymc") for name in ("binary", "poisson") for other in ("native", "stan")]
+    + [(name, "native", "pymc") for name in ("ordinal", "quasi_poisson")],
 )
 @pytest.mark.slow
 def test_engines_agree_within_monte_carlo_error(name, one, other):
