@@ -121,7 +121,7 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
     parser = _Parser(
         prog="gmfpca",
-        description="Generalized multilevel functional PCA for binary and count curves.",
+        description="Generalized multilevel functional PCA for binary, ordinal and count curves.",
         epilog="Start with `gmfpca demo`. `gmfpca COMMAND --help` lists a command's options.",
         allow_abbrev=False,
     )

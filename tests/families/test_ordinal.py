@@ -153,9 +153,9 @@ def test_odds_that_are_not_proportional_are_found():
 
 def test_the_stacked_plot_shows_the_mean_probabilities():
     axes = gmfpca.plot.probabilities(fitted())
-    lowest = axes.collections[0].get_paths()[0].vertices[:, 1]
+    highest = axes.collections[0].get_paths()[0].vertices[:, 1]
     assert len(axes.collections) == 4
-    assert lowest.max() == pytest.approx(fitted().probabilities()[..., 0].mean(0).max(), abs=1e-3)
+    assert highest.max() == pytest.approx(fitted().probabilities()[..., 3].mean(0).max(), abs=1e-3)
 
 
 def test_ordered_categoricals_read_as_their_codes(tmp_path):

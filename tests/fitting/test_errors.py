@@ -42,8 +42,8 @@ def with_cell(value, **options):
         ("binomial", 0.5, "must be 0 or 1"),
         ("binomial", -1, "must be 0 or 1"),
         ("poisson", -3, "whole numbers of 0 or more"),
-        ("poisson", 2.5, "use family='gaussian'"),
-        ("negative_binomial", 2.5, "use family='gaussian'"),
+        ("poisson", 2.5, "use family='quasi_poisson'"),
+        ("negative_binomial", 2.5, "use family='quasi_poisson'"),
     ],
 )
 def test_a_value_that_the_family_cannot_produce(call, family, value, remedy):

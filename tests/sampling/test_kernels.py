@@ -10,7 +10,7 @@ from gmfpca.sampling.moments import RunningMoments
 from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 from gmfpca.sampling.native.hmc import transition
 from gmfpca.sampling.priors import draw_given_scores
-from tests.helpers.sampling import PRIORS, law_of_cells
+from tests.helpers.sampling import PRIORS, dispersion_for, law_of_cells
 
 VISITS, POINTS, DISPERSION = 3, 37, 1.7
 

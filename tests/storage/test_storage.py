@@ -68,11 +68,13 @@ def test_every_field_is_stored(sampled, tmp_path):
     """A new field fails here until the format holds it and this fit gives it a value."""
     size = np.ones((36, 1))
     curves = sampled.curves._replace(trials=size, exposure=size.T[:, :20], time_of_day=True)
+    curves = curves._replace(classes=("still", "moving"))
     full = dataclasses.replace(
         sampled,
         curves=curves,
         noise_variance=0.1,
         dispersion=2.5,
+        cutpoints=np.array([0, 1.5]),
         inflation=3.5,
         warnings=("Careful.",),
     )
