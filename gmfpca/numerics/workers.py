@@ -4,6 +4,7 @@ Block functions are pure and results come back in order, so a result never depen
 of workers, and Dask can recompute whatever a lost worker held.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -39,6 +40,28 @@ def add_up(parts: Iterable[Any]) -> Any:
         return None if left is None else left + right
 
     return reduce(add, parts)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread from the first entry to the last exit, in whichever threads."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
 
 
 class _Sealed:
@@ -86,7 +109,7 @@ class Workers:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        self._cleanup.enter_context(threadpool_limits(1, user_api="blas"))
+        self._cleanup.enter_context(_SERIAL_BLAS)
         self._cleanup.callback(self.progress.close)
         if self.client is None and self.n_jobs > 1:
             self._pool = ThreadPoolExecutor(self.n_jobs)

@@ -1,21 +1,15 @@
 """The PyMC engine: the same whitened model, with named dimensions."""
 
-import logging
-import os
-import signal
-import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from gmfpca.numerics.workers import Workers
 from gmfpca.sampling.priors import Prior
+from gmfpca.sampling.pymc_nuts import run_nuts
 from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Target
-from gmfpca.sampling.whitened import Whitening, collect, silenced
+from gmfpca.sampling.whitened import Whitening, collect
 
 _LEVELS = {"subject": "subject", "visit": "curve"}  # each level's dimension of units
 _STATS = {
@@ -29,14 +23,14 @@ _STATS = {
 }
 
 
-def _eigenvalues(prior: Prior, name: str, dims: str, start: np.ndarray) -> Any:
+def _eigenvalues(prior: Prior, name: str, dims: str) -> Any:
     import pymc as pm
 
     if prior.kind == "inverse_gamma":
-        return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, dims=dims, initval=start)
+        return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, dims=dims)
     if prior.kind == "half_cauchy":
-        return pm.HalfCauchy(name, beta=prior.scale, dims=dims, initval=start)
-    return pm.Uniform(name, 0, prior.scale, dims=dims, initval=start)
+        return pm.HalfCauchy(name, beta=prior.scale, dims=dims)
+    return pm.Uniform(name, 0, prior.scale, dims=dims)
 
 
 def _observe(target: Target, scores: Any) -> None:
@@ -76,11 +70,9 @@ def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | N
         coords={name: coords[name] if coords else range(n) for name, n in sizes.items()}
     ) as model:
         variances, white = [], []
-        for name, part in parts.items():
+        for name in parts:
             component = f"{name}_component"
-            variances.append(
-                _eigenvalues(target.prior, f"{name}_eigenvalue", component, whitening.anchor[part])
-            )
+            variances.append(_eigenvalues(target.prior, f"{name}_eigenvalue", component))
             own = pm.Flat(f"{name}_z", dims=(_LEVELS[name], component))
             white.append(own[groups.codes[order]] if name == "subject" else own)
         eigenvalues, z = pt.concatenate(variances), pt.concatenate(white, axis=1)
@@ -122,61 +114,16 @@ def _stream(posterior: Any, chain: int, target: Target) -> Iterator[tuple]:
     return zip(eigenvalues, draws("subject_z", len(data.groups)), lower, strict=True)
 
 
-class _Interrupted(BaseException):
-    """Ctrl-C, under a name that PyMC does not catch."""
-
-
-@contextmanager
-def _whole_interrupts() -> Iterator[None]:
-    """Make Ctrl-C end the run; PyMC would return what it has, or go on to the next chain."""
-    parent, pressed = os.getpid(), threading.Event()
-
-    def interrupt(*_: object) -> None:
-        pressed.set()
-        raise _Interrupted if os.getpid() == parent else KeyboardInterrupt
-
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    except (_Interrupted, Exception):
-        if pressed.is_set():  # compiled code passes it on as another error
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 def sample_pymc(
     target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
 ) -> Draws:
     """Run NUTS on the whitened model: nutpie's where it is installed, else PyMC's own."""
-    import pymc as pm
-
     whitening = Whitening.of(target, start, workers)
     workers.progress.close()  # PyMC draws its own bars
-    cores = min(run.chains, workers.n_jobs)
-    with silenced(logging.getLogger("pymc")), warnings.catch_warnings(), _whole_interrupts():
-        # The model's products are thin, so they do not miss a linked BLAS.
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
-        idata = pm.sample(
-            run.draws,
-            tune=run.tune,
-            chains=run.chains,
-            cores=cores,
-            blas_cores=cores,
-            random_seed=run.integer_seed,
-            nuts_sampler="nutpie" if find_spec("nutpie") else "pymc",
-            progressbar=workers.progress.shown,
-            compute_convergence_checks=False,
-            model=build_model(target, whitening, None),
-        )
-    sizes = idata.posterior.sizes
-    if (sizes["chain"], sizes["draw"]) != (run.chains, run.draws):
-        raise KeyboardInterrupt  # one that reached PyMC under the caller's own signal handler
+    anchors = zip(_LEVELS, np.split(whitening.anchor, [whitening.n_top]), strict=True)
+    first = {f"{name}_eigenvalue": anchor for name, anchor in anchors if len(anchor)}
+    model, cores = build_model(target, whitening, None), min(run.chains, workers.n_jobs)
+    idata = run_nuts(model, first, run, cores, workers.progress.shown)
     stats = {
         name: idata.sample_stats[alias].to_numpy()
         for name, aliases in _STATS.items()

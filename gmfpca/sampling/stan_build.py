@@ -15,6 +15,8 @@ from gmfpca.errors import InputError
 from gmfpca.spelling import option
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+_LEAST_CMDSTAN, _LEAST_FOR_CMDSTANPY_2 = (2, 27), (2, 37)
+_LINES_QUOTED = 12  # from the end of a failed build's output
 
 
 def program_path() -> Path:
@@ -24,11 +26,11 @@ def program_path() -> Path:
 
 
 def find_cmdstan() -> str:
-    """Return CmdStan's folder, or say how to install it."""
+    """Return CmdStan's folder, or say how to install one that will serve."""
     import cmdstanpy
 
     try:
-        return str(cmdstanpy.cmdstan_path())
+        folder = str(cmdstanpy.cmdstan_path())
     except ValueError as error:
         given = f" in {os.environ['CMDSTAN']}" if os.environ.get("CMDSTAN") else ""
         raise InputError(
@@ -36,6 +38,22 @@ def find_cmdstan() -> str:
             "Install it with `install_cmdstan` or `conda install -c conda-forge cmdstan`, or set "
             f"the CMDSTAN variable to its folder; {option('engine', 'native')} needs nothing."
         ) from error
+    _check_version(folder)
+    return folder
+
+
+def _check_version(folder: str) -> None:
+    import cmdstanpy
+
+    found, newer = cmdstanpy.cmdstan_version(), int(cmdstanpy.__version__.split(".")[0]) > 1
+    least = _LEAST_FOR_CMDSTANPY_2 if newer else _LEAST_CMDSTAN
+    if found is not None and found < least:
+        older = newer and found >= _LEAST_CMDSTAN
+        raise InputError(
+            f"CmdStan {found[0]}.{found[1]} in {folder} is too old: with CmdStanPy "
+            f"{cmdstanpy.__version__} it must be {least[0]}.{least[1]} or later. Run "
+            "`install_cmdstan`" + (", or `pip install 'cmdstanpy<2'`." if older else ".")
+        )
 
 
 def interruptible(work: Callable[[], Any], folder: str) -> Any:
@@ -75,7 +93,16 @@ def _compile(source: Path, executable: Path) -> None:
         if not executable.exists():  # another process may have built it meanwhile
             copy, options = shutil.copy(source, folder), {"STAN_THREADS": True}
             build = partial(cmdstanpy.compile_stan_file, copy, cpp_options=options)
-            os.replace(interruptible(build, folder), executable)  # complete, or absent
+            try:
+                built = interruptible(build, folder)
+            except (ValueError, RuntimeError, OSError) as error:
+                output = "\n".join(str(error).strip().splitlines()[-_LINES_QUOTED:])
+                raise InputError(
+                    f"CmdStan in {find_cmdstan()} could not build the Stan program. It needs make "
+                    "and a C++ compiler, and leave to write in its own folder; "
+                    f"{option('engine', 'native')} needs nothing. The build ended with:\n{output}"
+                ) from error
+            os.replace(built, executable)  # complete, or absent
 
 
 def compiled_program(source: Path) -> Path:
