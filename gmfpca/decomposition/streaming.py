@@ -43,46 +43,60 @@ def _digest(
     splines: Splines,
     overlapping: tuple[np.ndarray, np.ndarray],
     grid: np.ndarray,
+    centres: np.ndarray,
     columns: np.ndarray,
     missing: np.ndarray,
     points: np.ndarray,
     groups: Groups,
 ) -> _Part:
-    design = splines.design(grid[points]).T
+    edges = np.r_[0, (centres[:-1] + centres[1:]) // 2 + 1, len(grid)]
+    edges = edges[np.searchsorted(centres, points[0]) :][: len(points) + 1]
+    design, spans = splines.design(grid[edges[0] : edges[-1]]).T, np.diff(edges)
     products = design[overlapping[0]] * design[overlapping[1]]
+    design, products = (np.add.reduceat(a, edges[:-1] - edges[0], 1) for a in (design, products))
     alive, pairs = np.flatnonzero(design.any(axis=1)), np.flatnonzero(products.any(axis=1))
     squares, of_sums = np.zeros(columns.shape[1]), np.zeros(len(groups))
     projection = np.zeros((len(alive), columns.shape[1]))
     gappy = np.flatnonzero(missing.any(axis=0))
     sums = (np.zeros((*rows, len(gappy))) for rows in ((), alive.shape, pairs.shape))
-    gaps = _Gaps(gappy, missing[:, gappy].sum(axis=0), *sums)
+    gaps = _Gaps(gappy, spans @ missing[:, gappy], *sums)
     for start in range(0, len(points), _POINTS_AT_ONCE):
         at = slice(start, start + _POINTS_AT_ONCE)
         part = columns[at].astype(float)
         projection += design[alive, at] @ part
-        squares += np.einsum("pc,pc->c", part, part)
-        of_sums += np.square(np.add.reduceat(part, groups.starts[:-1], axis=1)).sum(axis=0)
+        squares += spans[at] @ part**2
+        of_sums += spans[at] @ np.add.reduceat(part, groups.starts[:-1], axis=1) ** 2
         absent = missing[at, gappy]
         guessed = part[:, gappy] * absent
-        gaps.squares[:] += np.einsum("pc,pc->c", guessed, guessed)
+        gaps.squares[:] += spans[at] @ guessed**2
         gaps.projection[:] += design[alive, at] @ guessed
         gaps.gram[:] += products[pairs, at] @ absent
     seen = ~missing if groups.weight is None else ~missing * groups.row_weights.astype(np.float32)
     observed = np.array([np.einsum("pc,pc,pc->p", columns, columns, seen), seen.sum(axis=1)])
-    return _Part(alive, pairs, projection, squares, of_sums, gaps, observed)
+    return _Part(alive, pairs, projection, squares, of_sums, gaps, observed.repeat(spans, axis=1))
 
 
 class StreamedMoments:
     """Adds up centred curves' spline projections; `digest` runs on the workers, `collect` here.
 
+    A bin stands for the points nearest to its centre; by default every point is a centre.
     Where a curve has no observation in a bin, its local predictor is its subject's alone. Taken
     at face value that would flatten the visit eigenfunctions, so such bins count as missing.
     """
 
-    def __init__(self, smoother: Smoother, grid: np.ndarray, groups: Groups) -> None:
+    def __init__(
+        self,
+        smoother: Smoother,
+        grid: np.ndarray,
+        groups: Groups,
+        centres: np.ndarray | None = None,
+    ) -> None:
         self._smoother, self._groups = smoother, groups
         self._banded = banded = Banded.of(smoother.design, float)
-        self.digest = partial(_digest, smoother.splines, (banded.first, banded.second), grid)
+        centres = np.arange(len(grid)) if centres is None else centres
+        self.digest = partial(
+            _digest, smoother.splines, (banded.first, banded.second), grid, centres
+        )
         n_curves, size = groups.starts[-1], smoother.splines.size
         self._weights = subject_weights(groups.sizes, "curve", groups.weights)
         self._projection = np.zeros((size, n_curves))

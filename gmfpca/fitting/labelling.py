@@ -24,7 +24,9 @@ def label(study: Study, solution: Solution) -> Fit:
     """Return the fit, with its model checks; its warnings are recorded but not yet raised."""
     curves, terms, family = study.curves, study.terms, study.plan.family
     design = study.plan.smoother.design
-    bins = None if solution.local is None else bin_table(solution.local, terms, curves.grid)
+    bins = None
+    if solution.local is not None and study.plan.bins is not None:
+        bins = bin_table(solution.local, terms, curves.grid[study.plan.bins.centres])
     refined = solution.diagnostics.get("refinement", {}).get("rounds", 0) > 0
     notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins, refined))
     support, scarcity = terms.support(solution.fixed_freedom, len(design))

@@ -13,7 +13,6 @@ from gmfpca.local.pilot import in_own_unit, pilot_estimates
 from gmfpca.local.sweep import BinEstimates, LocalModel, fit_bins
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
-from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, Scores, solve_scores
 from gmfpca.scores.model import GlobalModel, working_precision
@@ -30,12 +29,12 @@ def solve(data: Observations, plan: Plan, workers: Workers) -> Solution:
     blocks, notes = workers.hold(data.blocks()), list[str]()
     pilot = pilot_estimates(blocks, plan.family, plan.bins.reach, workers, plan.n_classes)
     start = LocalModel(plan.family, plan.engine, *pilot)
-    predictors = StreamedMoments(plan.smoother, plan.grid, data.groups)
+    predictors = StreamedMoments(plan.smoother, plan.grid, data.groups, plan.bins.centres)
 
     local = fit_bins(data, start, plan.bins, workers, predictors.digest, predictors.collect)
     every = decompose(predictors.moments(workers), plan.smoother, _ROUNDING_SCALE)
     basis = plan.selection.apply(every, plan.grid, data.nested, notes)
-    first = _first_model(local, basis, start, data, plan.smoother)
+    first = _first_model(local, basis, start, data, plan)
     found = fit_scores(pose(blocks, data, plan, first, start.level, workers), first, every, plan)
     found = replace(found, local=local.rescaled(data.unit), notes=notes + found.notes)
     return _rescaled(found, data.unit)
@@ -68,11 +67,13 @@ def with_everyone(found: Solution, data: Observations, plan: Plan, workers: Work
 
 
 def _first_model(
-    local: BinEstimates, basis: Basis, pilot: LocalModel, data: Observations, smoother: Smoother
+    local: BinEstimates, basis: Basis, pilot: LocalModel, data: Observations, plan: Plan
 ) -> GlobalModel:
     """Start step 4 from the bins' fixed effects, smoothed, and step 3's components."""
-    points, seen = np.arange(data.n_points), np.flatnonzero(local.n_curves)
-    fixed = [smoother.smooth(np.interp(points, seen, term[seen])) for term in local.fixed.T]
+    assert plan.bins is not None
+    smoother, points, seen = plan.smoother, np.arange(data.n_points), local.n_curves > 0
+    centres = plan.bins.centres[seen]
+    fixed = [smoother.smooth(np.interp(points, centres, term[seen])) for term in local.fixed.T]
     return GlobalModel(
         pilot.family,
         pilot.dispersion,

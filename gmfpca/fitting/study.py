@@ -65,6 +65,8 @@ class Study:
             check_engine(settings["local"], "local", family, data)
             _check_variation(counted.values, data.size is not None)
         smoother = Smoother.on_grid(grid, settings["knots"], periodic)
+        if bins is not None and settings.get("refine", False):  # the bins then only give a start
+            bins = bins.thinned(smoother.stride)
         stepped = family.binned or settings.get("refine", False)
         _check_size(data, smoother.splines.size, settings["n_components"], stepped)
         plan = Plan(

@@ -60,6 +60,11 @@ class Bins:
         reach = max(math.ceil(round(width, 9) / 2), 1)
         return cls(n_points, reach, bool(periodic), chosen.astype(np.int64))
 
+    def thinned(self, step: int) -> "Bins":
+        """Keep the middle bin of every ``step``, or more, so that each reaches the next centre."""
+        step = min(step, self.reach)
+        return replace(self, centres=self.centres[(step - 1) // 2 :: step])
+
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where each bin starts and stops; periodic ones may pass the grid's ends."""
         low, high = self.centres - self.reach, self.centres + self.reach + 1

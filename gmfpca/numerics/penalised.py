@@ -23,6 +23,15 @@ class PenalisedStep:
     next_smoothing: np.ndarray  # after one more update
 
 
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Invert by Cholesky's factor, at a third of the cost, unless rounding leaves none."""
+    root, failed = linalg.lapack.dpotrf(matrix)
+    if failed:
+        return np.linalg.inv(matrix)
+    upper = linalg.lapack.dpotri(root)[0]
+    return upper + np.triu(upper, 1).T
+
+
 def _prior(
     bends: np.ndarray, axes: np.ndarray, weight: float, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -76,7 +85,7 @@ def penalised_step(
         precisions, forms, ranks = (np.array(part)[group] for part in priors)
         penalty = linalg.block_diag(*precisions)
         penalty[np.diag_indices_from(penalty)] += ridge[1]
-        covariance = np.linalg.inv(hessian + penalty)
+        covariance = _inverse(hessian + penalty)
         coefficients = (covariance @ target).reshape(current.shape)
         blocks = covariance.reshape(n_functions, size, n_functions, size)
         used = np.bincount(group, np.einsum("fafb,fab->f", blocks, forms)) * smoothing

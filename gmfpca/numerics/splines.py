@@ -11,6 +11,7 @@ from gmfpca.limits import check_limit, check_memory
 
 DEGREE = 3
 MIN_POINTS = DEGREE + 1
+_STRIDES_A_SPLINE = 4  # enough for a cubic to be nearly straight within one
 DEFAULT_KNOTS = 35  # as in the fast MFPCA paper; 41 minutes of a day
 _DESIGN_COPIES = 3  # matrices of points x splines that a method holds at once, at least
 
@@ -138,6 +139,12 @@ class Smoother:
             roughness[::-1].copy(),
             grid_weights(grid, periodic),
         )
+
+    @property
+    def stride(self) -> int:
+        """An odd number of neighbouring points over which the splines are nearly straight."""
+        reach = (len(self.design) // (_STRIDES_A_SPLINE * self.splines.size) - 1) // 2
+        return 2 * max(reach, 0) + 1
 
     @cached_property
     def metric(self) -> np.ndarray:

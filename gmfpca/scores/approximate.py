@@ -86,7 +86,7 @@ def _round(
     pull += once * posterior.mean * (1 / model.variances - 1 / before.variances)
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
     now = solver.improve(replace(posterior, mean=mean), arrow, ROUGH_GAIN)[0]
-    return now.posterior, _Sums(
+    return now.onward(), _Sums(
         np.sum(now.counted * now.posterior.mean**2, axis=0),
         np.sum(now.counted * now.variance(), axis=0),
         block.groups.weighed(block.design).T @ now.residuals,
@@ -132,6 +132,7 @@ def estimate(
     model: GlobalModel,
     states: list[Any] | None = None,
     most_rounds: int = _MAX_ROUNDS,
+    quiet_rounds: int = _QUIET_ROUNDS,
 ) -> Estimate:
     """Fit the fixed effects, eigenvalues, dispersion and inflation, given the eigenfunctions."""
     workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
@@ -141,8 +142,10 @@ def estimate(
     for rounds in workers.progress.track(range(1, most_rounds + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
         refresh = drift > (_STALE_EARLY if rounds < _EARLY_ROUNDS else _STALE_LATE)
+        # The residuals are costly too, and show nothing new while the model hardly moves.
+        measure = measuring and (refresh or quiet > 0 or rounds <= 2)
         states, sums = workers.advance(
-            _round, problem.blocks, states, model, before, refresh, measuring
+            _round, problem.blocks, states, model, before, refresh, measure
         )
         if refresh:
             information, drift = sums.information, 0.0
@@ -156,7 +159,7 @@ def estimate(
         if model.family.dispersion:
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         inflation = model.inflation
-        if measuring:
+        if measure:
             inflation = next_inflation(model, sums.residuals, problem)
         growth = _growth(model, variances)
         still = bool(
@@ -168,7 +171,7 @@ def estimate(
             and (gain < _SETTLED_GAIN or np.allclose(theta, model.dispersion, _TOLERANCE, 0))
         )
         quiet = quiet + 1 if still else 0
-        converged = quiet == _QUIET_ROUNDS or (still and rounds <= 2)
+        converged = quiet == quiet_rounds or (still and rounds <= 2)
         if converged:
             break
         fixed = model.fixed + move / np.maximum(np.abs(move).max(axis=0) / _LONGEST_STEP, 1).max()

@@ -13,8 +13,6 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.scores.model import GlobalModel, working_precision
 from gmfpca.scores.problem import Problem
 
-_SUMS_A_SPLINE = 4  # enough for a cubic to be nearly straight within a sum
-
 
 def _summed(
     block: Observations, _: None, starts: np.ndarray, model: GlobalModel
@@ -38,12 +36,11 @@ def coarsened(
     Gaussian sums lose what tells the noise variance, so they serve only where that is known.
     """
     design = problem.smoother.design
-    n_points, size = design.shape
-    reach = (n_points // (_SUMS_A_SPLINE * size) - 1) // 2
+    n_points, stride = len(design), problem.smoother.stride
     summable = model.family.additive if model.family.binned else dispersion_known
-    if reach < 1 or not summable:
+    if stride == 1 or not summable:
         return problem, model
-    starts = np.arange(0, n_points, 2 * reach + 1)
+    starts = np.arange(0, n_points, stride)
     centres = (starts + np.append(starts[1:], n_points)) // 2
     blocks, reals = problem.workers.advance(_summed, problem.blocks, None, starts, model)
     banded = Banded.of(design, np.result_type(*reals).type, centres)

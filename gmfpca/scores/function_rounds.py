@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     by_subject: np.ndarray  # the same with each subject counted once
     varies: np.ndarray  # terms: positive for those that vary within a subject
     dispersion: np.ndarray | None
-    residuals: Residuals
+    residuals: Residuals | None
     evidence: np.ndarray  # components
 
 
@@ -46,18 +46,22 @@ def _handed_over(block: Observations, state: Posterior, to_scores: np.ndarray) -
 
 
 def _round(
-    block: Observations, state: Posterior, model: GlobalModel, to_scores: np.ndarray
+    block: Observations,
+    state: Posterior | None,
+    model: GlobalModel,
+    to_scores: np.ndarray,
+    measure: bool,
 ) -> tuple[Posterior, Sums]:
     solver, groups = BlockSolver(block, model), block.groups
-    now = solver.resume(_carried(block, state, to_scores), ROUGH_GAIN)[0]
+    now = solver.resume(state and _carried(block, state, to_scores), ROUGH_GAIN)[0]
     second = second_moments(now, block.design)
-    return now.posterior, Sums(
+    return now.onward(), Sums(
         slopes_of(now, block.design, second),
         groups.row_weights @ second,
         (groups.weights / groups.sizes)[groups.codes] @ second,
         np.abs(block.design - block.design[groups.starts[groups.codes]]).sum(axis=0),
         solver.dispersion_derivatives(now),
-        residuals_of(now),
+        residuals_of(now) if measure else None,
         evidence_of(now),
     )
 
@@ -65,13 +69,14 @@ def _round(
 class FunctionRounds:
     """The rounds' changing state."""
 
-    def __init__(self, problem: Problem, model: GlobalModel, states: list[Any]) -> None:
+    def __init__(self, problem: Problem, model: GlobalModel, states: list[Any] | None) -> None:
         self.problem, self.model, self._states = problem, model, states
         self.change = np.inf  # of the last round, on the link scale
         self.gain = np.inf  # the log likelihood that it promised, a degree of freedom
         self.freedom = np.zeros(len(model.variances))  # of each component
         self._to_scores = self._unchanged()  # takes a design row and the states' scores to ours
         self._smoothing: np.ndarray | None = None
+        self._inflating = False  # whether the last round changed the inflation
         self._restart()
 
     def _unchanged(self) -> np.ndarray:
@@ -85,10 +90,14 @@ class FunctionRounds:
         workers, blocks = self.problem.workers, self.problem.blocks
         return workers.advance(_handed_over, blocks, self._states, self._to_scores)[0]
 
-    def expect(self) -> Sums:
-        """Improve the posteriors, and return their sums."""
+    def expect(self, revising: bool) -> Sums:
+        """Improve the posteriors, and return their sums.
+
+        Those hold the residuals for a revision, and while the inflation may still be moving.
+        """
+        measure = revising or (self.problem.calibrate and (self._inflating or self.change > _NEAR))
         self._states, sums = self.problem.workers.advance(
-            _round, self.problem.blocks, self._states, self.model, self._to_scores
+            _round, self.problem.blocks, self._states, self.model, self._to_scores, measure
         )
         self._to_scores = self._unchanged()
         return sums
@@ -107,7 +116,7 @@ class FunctionRounds:
         if estimator := model.family.dispersion:
             dispersion = estimator.update(model.dispersion, sums.dispersion)[0]
             model = replace(model, dispersion=dispersion)
-        if problem.calibrate:
+        if problem.calibrate and sums.residuals is not None:
             inflation = next_inflation(before, sums.residuals, problem)
             model = replace(model, inflation=inflation)
         by_subject = sums.by_subject.reshape(count, count) / problem.n_subjects
@@ -116,7 +125,8 @@ class FunctionRounds:
         )
         self._smoothing, self.freedom = step.next_smoothing, step.freedom[n_terms:]
         self.gain = float(move.ravel() @ hessian @ move.ravel()) / 2 / step.freedom.sum()
-        self._leap(regular=model.inflation == before.inflation)
+        self._inflating = model.inflation != before.inflation
+        self._leap(regular=not self._inflating)
 
     def _scaled(self, model: GlobalModel) -> np.ndarray:
         """Return the functions as multiples of standard scores, in orthonormal coordinates."""

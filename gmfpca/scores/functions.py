@@ -28,6 +28,7 @@ class Slopes(NamedTuple):
 def second_moments(now: Evaluated, design: np.ndarray) -> np.ndarray:
     """Return each curve's expected w w', flattened."""
     rows, n_terms = np.hstack([design, now.posterior.mean]), design.shape[1]
+    rows = rows.astype(now.model.banded.real)
     second = rows[:, :, None] * rows[:, None, :]
     second[:, n_terms:, n_terms:] += now.covariance
     return second.reshape(len(rows), -1)
@@ -36,11 +37,11 @@ def second_moments(now: Evaluated, design: np.ndarray) -> np.ndarray:
 def slopes_of(now: Evaluated, design: np.ndarray, second: np.ndarray) -> Slopes:
     """Add up a block's derivatives."""
     model, weighed = now.model, now.arrow.groups.weighed
-    band = weighed(now.cells.band.astype(float))
-    uncertain = model.banded.dense(np.tensordot(now.covariance, band, (0, 0)))
+    band = weighed(now.cells.band).astype(second.dtype)
+    uncertain = model.banded.dense(np.tensordot(now.covariance.astype(band.dtype), band, (0, 0)))
     gradient = weighed(np.hstack([design, now.posterior.mean])).T @ now.cells.gradient
     gradient[design.shape[1] :] -= np.einsum("pqab,qb->pa", uncertain, model.loadings)
-    return Slopes(gradient, second.T @ band)
+    return Slopes(gradient, (second.T @ band).astype(float))
 
 
 def function_step(
@@ -73,7 +74,7 @@ def observed_slopes(now: Evaluated, design: np.ndarray) -> Slopes:
 
     A score that is mostly its prior tells little about its function, so only its mean counts.
     """
-    rows = np.hstack([design, now.posterior.mean])
+    rows = np.hstack([design, now.posterior.mean]).astype(now.model.banded.real)
     return slopes_of(now, design, (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
 
 

@@ -18,6 +18,7 @@ _SLOWER, _FASTER = 0.4, 1.5  # a failed step costs a pass, so the pace recovers 
 _SURGE = 10.0  # the factor by which a precision may grow in a step
 ROUGH_GAIN, _STEPS_A_ROUND = 0.3, 40  # in a round, as the model is about to change anyway
 _FINAL_GAIN, _FINAL_STEPS = 1e-4, 300  # leaves a mean within about 0.01 of its SD
+_NEAR_SITE = 0.2  # a relative change of the sites that needs no check against the bound
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _SLOWEST_PACE = 2.0**-8  # a step that fails even at this pace fails by rounding
 
@@ -80,6 +81,34 @@ class Evaluated:
         return self.model.banded.multiply(
             self.posterior.site, self.model.loadings.T @ self.arrow.root
         )
+
+    def _site_is_near(self) -> np.ndarray:
+        """Tell the subjects whose sites would change little in a full step."""
+        groups, banded = self.arrow.groups, self.model.banded
+        site, wanted = (
+            a[:, banded.first == banded.second] for a in (self.posterior.site, self.cells.band)
+        )
+        far = np.any(np.abs(wanted - site) > _NEAR_SITE * (site + 1), axis=1)
+        return (groups.sum(far) == 0) & (self.posterior.pace == 1)
+
+    def glide(self, enough: float) -> np.ndarray:
+        """Step the means that are near their answer without a new pass; return the other subjects.
+
+        Their gradients follow by the sites, and their sites by `onward`.
+        """
+        groups, model, gradient = self.arrow.groups, self.model, self.score_gradient()
+        step = self.arrow.solve(gradient)
+        near = self._site_is_near() & (groups.sum(np.sum(step * gradient, axis=1)) < 2 * enough)
+        step *= near[groups.codes, None]
+        self.posterior.mean[:] += step
+        moved = (step @ model.loadings)[:, :, None]
+        self.cells.gradient[:] -= model.banded.multiply(self.posterior.site, moved)[:, :, 0]
+        return np.flatnonzero(~near)
+
+    def onward(self) -> Posterior:
+        """Return the posterior for the next round, with the sites that are safe to update."""
+        near = self._site_is_near()[self.arrow.groups.codes, None]
+        return replace(self.posterior, site=np.where(near, self.cells.band, self.posterior.site))
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return (
@@ -171,7 +200,12 @@ class BlockSolver:
         # Steps are written into these copies; the caller's state stays as it was.
         own = deepcopy(posterior)
         now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))
+        # A dispersion's derivatives need a pass at the scores themselves.
+        if enough >= ROUGH_GAIN and self.model.family.dispersion is None:
+            active = now.glide(enough)
         for _ in range(max_steps):
+            if not len(active):
+                break
             trial, rows, promised = self._step(now, active)
             gain = trial.bound - now.bound[active]
             size = trial.arrow.groups.sum(np.abs(trial.cells.log_likelihood))
@@ -190,8 +224,6 @@ class BlockSolver:
             )
             moving = promising | ~(np.abs(gain) < np.maximum(enough * pace, rounding))
             active = active[moving & (~overshot | (pace > _SLOWEST_PACE))]
-            if not len(active):
-                break
         return now, len(active)
 
     def _step(self, now: Evaluated, active: np.ndarray) -> tuple[Evaluated, np.ndarray, np.ndarray]:

@@ -1,18 +1,24 @@
 """What stays the same through step 4."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
-from gmfpca.numerics.workers import Workers
+from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores.model import GlobalModel
 
 NEAR_CERTAIN = 6.0  # a depth at which an outcome is 400 times rarer than overall
 # A weak normal prior on each spline coefficient: finite effects where an outcome never occurs.
 _RIDGE = 20.0**-2
 _LARGEST_EIGENVALUE = 25.0  # an SD of 5 on the link scale spans never to always
+_PART_CURVES, _PART_SUBJECTS = 4000, 400  # enough for a start, a guard or a small correction
+
+
+def _counts(block: Observations) -> tuple[float, float]:
+    return block.groups.counts
 
 
 def ceiling_for(first: GlobalModel) -> float:
@@ -36,6 +42,19 @@ class Problem:
     inflation_known: bool = False  # found beforehand, and not to be updated
     white_noise: float = 0.0  # of Gaussian curves: the variance that no spline can follow
     skew: np.ndarray | float = 0.0  # from `skew_correction`, once the components are final
+
+    def part(self) -> "Problem":
+        """Return evenly spread blocks of a large problem, or the whole of a small one."""
+        shares = (
+            self.n_curves / _PART_CURVES,
+            self.n_subjects / _PART_SUBJECTS,
+            len(self.blocks) / 4,
+        )
+        if (step := int(min(shares))) < 2:
+            return self
+        blocks = self.blocks[step // 2 :: step]
+        n_subjects, n_curves = add_up(self.workers.map(_counts, blocks))
+        return replace(self, blocks=blocks, n_subjects=n_subjects, n_curves=n_curves)
 
     def depth(self, model: GlobalModel) -> float:
         """Return how far the mean strays from the overall level, toward a certain outcome."""

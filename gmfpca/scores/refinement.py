@@ -36,7 +36,7 @@ class Refined(NamedTuple):
     """The model that refinement keeps, with the blocks' posteriors and an account of the rounds."""
 
     model: GlobalModel
-    states: list[Any]
+    states: list[Any] | None
     record: dict[str, Any]
 
 
@@ -52,6 +52,7 @@ class _Reviser:
         problem, model = self._problem, rounds.model
         n_scores = model.unit_counts(problem.n_subjects, problem.n_curves)
         kept = sums.evidence > needed_gain(rounds.freedom, n_scores, model)
+        assert sums.residuals is not None
         found = candidates(model, sums.residuals, problem)
         added: list[list[Candidate]] = []
         for k, own in enumerate(model.levels):
@@ -85,10 +86,12 @@ def _run(rounds: FunctionRounds, reviser: _Reviser) -> tuple[int, str]:
     """Return the number of rounds taken, and why they ended."""
     problem, start, since = rounds.problem, rounds.model, 0
     for count in problem.workers.progress.track(range(1, _MAX_ROUNDS + 1), "Refinement"):
-        sums, since = rounds.expect(), since + 1
+        since += 1
         small = rounds.change < _TOLERANCE and rounds.gain < _SMALL_GAIN
         settled = since > 1 and (small or rounds.gain < _SETTLED_GAIN)
-        if (settled or since % _ROUNDS_A_REVISION == 0) and reviser.revise(rounds, sums):
+        revising = settled or since % _ROUNDS_A_REVISION == 0
+        sums = rounds.expect(revising)
+        if revising and reviser.revise(rounds, sums):
             since = 0
             continue
         if settled:
@@ -100,7 +103,7 @@ def _run(rounds: FunctionRounds, reviser: _Reviser) -> tuple[int, str]:
 
 
 def refine_functions(
-    problem: Problem, start: GlobalModel, states: list[Any], open_levels: list[bool]
+    problem: Problem, start: GlobalModel, states: list[Any] | None, open_levels: list[bool]
 ) -> Refined:
     """Refine until nothing changes; an open level keeps the components that the data support.
 
@@ -108,14 +111,15 @@ def refine_functions(
     """
     rounds = FunctionRounds(problem, start, states)
     tried, reason = _run(rounds, _Reviser(problem, open_levels))
+    part = problem.part()
     (before, cells), (after, _) = (
-        subject_losses(problem.blocks, model, problem.workers) for model in (start, rounds.model)
+        subject_losses(part.blocks, model, problem.workers) for model in (start, rounds.model)
     )
     record = {"rounds": tried, "tried": tried, "reason": reason}
     record |= {"loss_before": float(before.sum() / cells), "loss_after": float(after.sum() / cells)}
     excess = after - before
     noise = _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std()
-    tolerated = max(noise, _MATERIAL_LOSS * problem.n_curves * rounds.model.inflation)
+    tolerated = max(noise, _MATERIAL_LOSS * part.n_curves * rounds.model.inflation)
     if reason == RUNAWAY or not excess.sum() <= tolerated:
         return Refined(start, states, record | {"rounds": 0})
     return Refined(rounds.model, rounds.states(), record)

@@ -5,14 +5,13 @@ to a tenth too small, and the mean too high. With T the log likelihood's third d
 whitened scores, the missing covariance is ``T[a, j, k] T[b, j, k] / 2`` to the leading order.
 """
 
-from typing import Any
-
 import numpy as np
 
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.workers import add_up
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver, Posterior
+from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver
 from gmfpca.scores.problem import Problem
 
 _ENTRIES_AT_ONCE = 1 << 21  # of the curves' tensors
@@ -41,25 +40,25 @@ def _missing_variance(
     return np.sum(root @ missing * root, axis=2) / 2 / (1 + _OVERSHOOT * spread[:, None])
 
 
-def _block_sum(
-    block: Observations, state: Posterior | None, model: GlobalModel
-) -> tuple[Posterior, np.ndarray]:
+def _block_sum(block: Observations, model: GlobalModel) -> np.ndarray:
     solver = BlockSolver(block, model)
-    now = solver.resume(state, ROUGH_GAIN)[0]
+    now = solver.resume(None, ROUGH_GAIN)[0]
     third, total, size = solver.third_derivatives(now), 0.0, len(model.variances)
     for subjects in block.groups.split(_ENTRIES_AT_ONCE // (size**2 * max(size, len(third.T)))):
         groups, rows = block.groups.select(subjects)
         missing = _missing_variance(third[rows], now.arrow.root[rows], groups, model)
         total += np.sum(now.counted[rows] * missing, axis=0)
-    return now.posterior, np.asarray(total)
+    return np.asarray(total)
 
 
-def skew_correction(
-    problem: Problem, model: GlobalModel, states: list[Any] | None
-) -> tuple[list[Any], np.ndarray]:
-    """Return the posteriors, and each component's missing variance over its squared eigenvalue.
+def skew_correction(problem: Problem, model: GlobalModel) -> np.ndarray:
+    """Return each component's missing variance over its squared eigenvalue.
 
     In those units it changes little as the eigenvalues move, so it is found once.
     """
-    states, total = problem.workers.advance(_block_sum, problem.blocks, states, model)
-    return states, total / model.variances**2
+    part = problem.part()
+    total = add_up(problem.workers.map(_block_sum, part.blocks, model))
+    total *= model.unit_counts(
+        problem.n_subjects / part.n_subjects, problem.n_curves / part.n_curves
+    )
+    return total / model.variances**2

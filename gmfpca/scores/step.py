@@ -37,20 +37,22 @@ def fit_global_model(
 ) -> tuple[Estimate, dict[str, Any] | None]:
     """Fit the model from a first guess; with ``open_levels``, refine it and say how that went."""
     (rough, model), states, record = coarsened(problem, first), None, None
+    part = rough if open_levels is None else rough.part()
     if problem.calibrate:
-        model, states = calibrate(rough, model)
+        model, states = calibrate(part, model)
     if open_levels is not None:
-        start = estimate(rough, model, states, _ROUNDS_BEFORE_REFINING)
-        model, states, record = refine_functions(rough, start.model, start.states, open_levels)
+        start = estimate(part, model, states, _ROUNDS_BEFORE_REFINING)
+        states = start.states if part is rough else None
+        model, states, record = refine_functions(rough, start.model, states, open_levels)
     summed = rough is not problem
     if record and problem.calibrate and model.family.binned and len(model.variances):
-        states, skew = skew_correction(rough, model, states)
+        skew = skew_correction(rough, model)
         rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
     if problem.calibrate and is_crowded(model):
         model = replace(model, inflation=revealed_inflation(rough, model))
         rough, problem = (replace(each, inflation_known=True) for each in (rough, problem))
     if summed:
-        near = estimate(rough, model, states)
+        near = estimate(rough, model, states, quiet_rounds=1)
         model, states = replace(near.model, banded=first.banded), near.states
     result = estimate(problem, model, states)
     return (_sorted(result, problem) if record else result), record
