@@ -181,10 +181,14 @@ def basis_of(fit: Fit) -> Basis:
     return Basis(*parts)
 
 
+def smoother_of(fit: Fit) -> Smoother:
+    """Return the splines that a fit's functions are made of."""
+    return Smoother.on_grid(fit.curves.grid, fit.settings["knots"], fit.settings["periodic"])
+
+
 def model_of(fit: Fit, data: Observations) -> GlobalModel:
     """Return a fit's global model, for the points in view of ``data`` and the user's design."""
-    smoother = Smoother.on_grid(fit.curves.grid, fit.settings["knots"], fit.settings["periodic"])
-    family = get_family(fit.family)
+    smoother, family = smoother_of(fit), get_family(fit.family)
     return GlobalModel(
         family,
         dispersion_of(fit),

@@ -9,7 +9,14 @@ from gmfpca.arguments import one_of, positive_number, seed_sequence, whole_numbe
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.labelling import with_scores
-from gmfpca.fitting.study import basis_of, check_is_fit, model_of, observations, weights_of
+from gmfpca.fitting.study import (
+    basis_of,
+    check_is_fit,
+    model_of,
+    observations,
+    smoother_of,
+    weights_of,
+)
 from gmfpca.limits import check_memory
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
@@ -27,6 +34,7 @@ from gmfpca.sampling.priors import Prior
 from gmfpca.sampling.pymc_engine import build_model, sample_pymc
 from gmfpca.sampling.stan_build import find_cmdstan
 from gmfpca.sampling.stan_engine import sample_stan
+from gmfpca.sampling.sums import on_sums
 from gmfpca.sampling.target import Run, Target, approximate
 from gmfpca.sampling.whitened import Whitening
 from gmfpca.scores.conclusion import Scores
@@ -100,6 +108,14 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     return Target(data, model, fixed, loadings, _as_prior(prior, variance))
 
 
+def _shortened(target: Target, fit: Fit, engine: str) -> tuple[Target, int]:
+    """Return the target on sums of cells, where the family and the engine take those."""
+    family = target.model.family
+    summable = family.binned and family.additive and (engine == "native" or not family.has_classes)
+    wanted = fit.settings.get("refine") and target.data.columns is None
+    return on_sums(target, smoother_of(fit)) if summable and wanted else (target, 1)
+
+
 def _check_size(
     target: Target, engine: str, chains: int, draws: int, partitions: int, gigabytes: float
 ) -> None:
@@ -147,7 +163,9 @@ def sample(
     """Draw the scores and eigenvalues from their exact posterior.
 
     The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
-    The likelihood is raised to the power ``1 / fit.inflation``, as in the fit itself.
+    The likelihood is raised to the power ``1 / fit.inflation``, as in the fit itself. On a fine
+    grid a refined fit is sampled on sums of neighbouring cells, if that moves no component's scores
+    by a twentieth of their SD.
 
     With survey weights the target is a pseudo-posterior: each subject's marginal likelihood of the
     eigenvalues is raised to its weight, and its scores keep their own posterior given those. The
@@ -209,7 +227,10 @@ def sample(
     *seeds, last_seed = root.spawn(partitions + 1)
     rng, stored = np.random.default_rng(last_seed), StoredScores(target, run)
     with Workers(n_jobs, client, progress) as workers:
-        pooled, parts, prior_decides = sample_groups(sampler, stored, run, seeds, rng, workers)
+        worked, width = _shortened(target, fit, engine)
+        pooled, parts, prior_decides = sample_groups(
+            sampler, worked, stored, run, seeds, rng, workers
+        )
     figures, notes = diagnose(pooled.eigenvalues, parts, stored, target.prior, prior_decides)
     record = {
         "engine": engine,
@@ -220,6 +241,7 @@ def sample(
         "prior": str(target.prior),
         "partitions": int(partitions),
         "grid_step": int(grid_step),
+        "points_summed": width,
         "seed": str(root.entropy),
         "warnings": notes,
     }

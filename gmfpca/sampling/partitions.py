@@ -40,6 +40,7 @@ def _pool(
 
 def sample_groups(
     sampler: Callable[..., Draws],
+    target: Target,
     stored: StoredScores,
     run: Run,
     seeds: list[np.random.SeedSequence],
@@ -51,7 +52,7 @@ def sample_groups(
     Subjects are dealt out in turn, so that a sorted file gives groups that are alike. Those of
     survey weight zero come last, and follow the others' eigenvalues.
     """
-    target, groups = stored.target, stored.target.data.groups
+    groups = target.data.groups
 
     def only(subjects: np.ndarray) -> Target:
         return replace(target, data=target.data.subjects(subjects))

@@ -14,18 +14,23 @@ from gmfpca.scores.model import GlobalModel, working_precision
 from gmfpca.scores.problem import Problem
 
 
-def _summed(
-    block: Observations, _: None, starts: np.ndarray, model: GlobalModel
-) -> tuple[Observations, list[type]]:
-    """Return the block of sums, and the precision that they need."""
+def summed_cells(block: Observations, starts: np.ndarray, model: GlobalModel) -> Observations:
+    """Add up the cells from each start to the next."""
     family = model.family
     y, size = block.load(np.float32 if family.binned else float)
     parts = family.summands(y, model.dispersion), np.where(y == y, size, 0)
     totals, sizes = (np.add.reduceat(np.where(a == a, a, 0), starts, axis=1) for a in parts)
     totals = totals if family.binned else totals / np.maximum(sizes, 1)  # the normal form's mean
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else sizes
-    sums = Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
-    return sums, [working_precision(family, sums)]
+    return Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
+
+
+def _summed(
+    block: Observations, _: None, starts: np.ndarray, model: GlobalModel
+) -> tuple[Observations, list[type]]:
+    """Return the block of sums, and the precision that they need."""
+    sums = summed_cells(block, starts, model)
+    return sums, [working_precision(model.family, sums)]
 
 
 def coarsened(

@@ -74,7 +74,7 @@ def observed_slopes(now: Evaluated, design: np.ndarray) -> Slopes:
 
     A score that is mostly its prior tells little about its function, so only its mean counts.
     """
-    rows = np.hstack([design, now.posterior.mean]).astype(now.model.banded.real)
+    rows: np.ndarray = np.hstack([design, now.posterior.mean]).astype(now.model.banded.real)
     return slopes_of(now, design, (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
 
 
