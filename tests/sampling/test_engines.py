@@ -15,6 +15,7 @@ import xarray
 
 import gmfpca
 from gmfpca.results.arviz_compat import arviz, to_groups
+from gmfpca.sampling import pymc_nuts
 from gmfpca.sampling.stan_build import compiled_program, program_path
 from tests.helpers.sampling import CASES, case, prior_of, require_cmdstan
 
@@ -26,10 +27,15 @@ PATIENCE = 240  # seconds before a child process counts as hung
 
 
 def sampled(name, engine, **options):
+    """The engine "pymc" is PyMC's own NUTS here, and "nutpie" is that engine with nutpie."""
     if engine == "stan":
         require_cmdstan()
     options = {"chains": 2, "tune": 200, "draws": 500, "seed": 1} | options
-    return gmfpca.sample(case(name), engine=engine, prior=prior_of(name)[0], **options)
+    with pytest.MonkeyPatch.context() as patch:
+        if engine == "pymc":
+            patch.setattr(pymc_nuts, "find_spec", lambda _: None)
+        engine = engine.replace("nutpie", "pymc")
+        return gmfpca.sample(case(name), engine=engine, prior=prior_of(name)[0], **options)
 
 
 @cache
@@ -50,7 +56,8 @@ def estimates(name, engine):
     ("name", "one", "other"),
     [(name, "native", "stan") for name in CASES]
     + [(name, other, "pymc") for name in ("binary", "poisson") for other in ("native", "stan")]
-    + [(name, "native", "pymc") for name in ("ordinal", "quasi_poisson")],
+    + [(name, "native", "pymc") for name in ("ordinal", "quasi_poisson")]
+    + [(name, "native", "nutpie") for name in ("binary", "exposure")],
 )
 @pytest.mark.slow
 def test_engines_agree_within_monte_carlo_error(name, one, other):
@@ -79,6 +86,48 @@ def test_workers_do_not_change_the_draws(engine, n_jobs, recwarn):
     assert one["posterior"].equals(many["posterior"])
     assert {"diverging", "energy", "lp", "n_steps"} <= set(one["sample_stats"])
     assert not [warning for warning in recwarn if "BLAS" in str(warning.message)]
+
+
+@pytest.mark.slow
+def test_nutpie_gets_the_cores_and_repeats_its_draws(monkeypatch):
+    import nutpie
+
+    cores, real = [], nutpie.sample
+    monkeypatch.setattr(nutpie, "sample", lambda *a, **k: cores.append(k["cores"]) or real(*a, **k))
+    one, two = (sampled("binary", "nutpie", tune=20, draws=10, n_jobs=n).idata for n in (1, 2))
+    assert cores == [1, 2]
+    assert to_groups(one)["posterior"].equals(to_groups(two)["posterior"])
+    assert {"diverging", "energy", "lp", "n_steps"} <= set(to_groups(one)["sample_stats"])
+
+
+def test_pymc_samples_by_itself_where_nutpie_cannot(monkeypatch):
+    options = {"draws": 4, "chains": 1}
+    monkeypatch.setattr(pymc_nuts, "_by_nutpie", None)
+    assert sampled("binary", "nutpie", tune=0, **options).idata is not None
+    monkeypatch.setattr(pymc_nuts, "version", {"pymc": "6.0.0", "nutpie": "0.16.8"}.get)
+    with pytest.warns(gmfpca.FitWarning, match="nutpie 0.16.8 is too old.*pip install -U"):
+        sampled("binary", "nutpie", tune=1, **options)
+
+
+UNGUARDED = """
+import multiprocessing, sys
+multiprocessing.set_start_method("spawn", force=True)
+sys.modules["nutpie"] = None
+import gmfpca
+print("started")
+curves = gmfpca.simulate("binomial", n_subjects=20, n_visits=3, n_points=20, seed=1).curves
+fit = gmfpca.fit(curves, "binomial", n_components=1)
+drawn = gmfpca.sample(fit, engine="pymc", chains=2, tune=5, draws=5, n_jobs=2)
+print(drawn.idata.posterior.sizes["chain"])
+"""
+
+
+@pytest.mark.slow
+def test_pymc_runs_in_a_script_without_a_main_guard_where_processes_are_spawned(tmp_path):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    command = [sys.executable, tmp_path / "script.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE)
+    assert done.stdout.split() == ["started", "2"], done.stderr[-2000:]
 
 
 def test_stan_needs_few_leapfrog_steps():
@@ -116,6 +165,25 @@ def builds(monkeypatch, tmp_path):
     monkeypatch.setenv("MAKE", str(tmp_path / "make"))
     monkeypatch.setenv("GMFPCA_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "builds"
+
+
+@pytest.mark.parametrize(
+    ("interface", "found", "message"),
+    [("2.0.0", "2.35.0", r"2\.37 or later.*cmdstanpy<2"), ("1.3.0", "2.26.1", r"2\.27 or later")],
+)
+def test_an_old_cmdstan_is_refused_before_any_build(builds, monkeypatch, interface, found, message):
+    monkeypatch.setattr("cmdstanpy.__version__", interface)
+    builds.with_name("makefile").write_text(f"CMDSTAN_VERSION := {found}\n")
+    with pytest.raises(gmfpca.InputError, match=message):
+        gmfpca.sample(case("binary"), engine="stan")
+    assert not builds.exists()
+
+
+@posix
+def test_a_failed_build_is_quoted_with_its_remedy(builds):
+    builds.with_name("make").write_text("#!/bin/sh\necho 'g++: not found' >&2\nexit 2\n")
+    with pytest.raises(gmfpca.InputError, match=r"(?s)C\+\+ compiler.*g\+\+: not found"):
+        compiled_program(program_path())
 
 
 @pytest.fixture
@@ -194,7 +262,10 @@ def test_an_unwritable_cache_names_the_remedy(builds, monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize(("engine", "n_jobs"), [("native", 2), ("stan", 1), ("pymc", 1)])
+@pytest.mark.parametrize(
+    ("engine", "n_jobs"),
+    [("native", 2), ("stan", 1), ("pymc", 1), pytest.param("nutpie", 1, marks=pytest.mark.slow)],
+)
 def test_ctrl_c_ends_an_endless_run(engine, n_jobs):
     """Only this process gets the signal, as in a notebook; the chains in waiting must not start."""
     options = {"chains": 3, "draws": 4, "n_jobs": n_jobs}
@@ -202,7 +273,7 @@ def test_ctrl_c_ends_an_endless_run(engine, n_jobs):
     before = set(psutil.Process().children())
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     alarm = signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
-    signal.setitimer(signal.ITIMER_REAL, 4 if engine == "pymc" else 1, 30)
+    signal.setitimer(signal.ITIMER_REAL, {"pymc": 4, "nutpie": 20}.get(engine, 1), 30)
     try:
         with pytest.raises(KeyboardInterrupt):
             sampled("binary", engine, tune=300_000, **options)

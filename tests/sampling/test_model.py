@@ -75,6 +75,15 @@ def test_pymc_density_is_the_plain_one(name):
     assert np.ptp(densities - plain) < 1e-5
 
 
+def test_pymc_model_can_be_copied_and_conditioned():
+    import pymc as pm
+
+    model, values = gmfpca.pymc_model(case("binary")), {"visit_eigenvalue": np.array([0.5, 0.2])}
+    assert set(model.copy().named_vars) == set(model.named_vars)
+    for changed in (pm.do(model, values), pm.observe(model, values)):
+        assert [rv.name for rv in changed.free_RVs if "eigen" in rv.name] == ["subject_eigenvalue"]
+
+
 def test_pymc_model_is_labelled_and_can_be_extended():
     import pymc as pm
 

@@ -1,0 +1,93 @@
+"""Each shortcut for speed, against the full computation."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import gmfpca
+from gmfpca.local.bins import Bins
+from gmfpca.scores import problem
+from gmfpca.scores.posterior import Evaluated
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+FINE = {"n_subjects": 40, "n_visits": 3, "n_points": 720, "case": 2, "seed": 0}
+
+
+@cache
+def fine(family):
+    """Shuffled curves with gaps, on a grid fine enough for sums."""
+    curves, rng = gmfpca.simulate(family, **FINE).curves, np.random.default_rng(0)
+    gaps = (np.arange(720) - rng.integers(0, 720, (120, 1))) % 720 < 100
+    return gmfpca.fit(curves.mask(gaps)[rng.permutation(120)], family, n_components=2, knots=12)
+
+
+def assert_alike(one, other, shift):
+    """Compare the linear predictors in units of their SD, and the SDs."""
+    spreads = [np.subtract(*fit.intervals(link=True)[::-1]) / 3.92 for fit in (one, other)]
+    gaps = (one.linear_predictor() - other.linear_predictor()) / spreads[1]
+    assert np.sqrt(np.mean(gaps**2)) < shift
+    assert np.mean(spreads[0] / spreads[1]) == pytest.approx(1, abs=0.02)
+
+
+def test_fewer_bins_give_the_fit_of_all(monkeypatch):
+    thinned = fine("binomial")
+    monkeypatch.setattr(Bins, "thinned", lambda bins, _: bins)
+    whole = gmfpca.fit(thinned.curves, "binomial", n_components=2, knots=12)
+    assert (len(thinned.bins), len(whole.bins)) == (65, 720)
+    assert_alike(thinned, whole, 0.02)
+    variances = ["subject_variance", "visit_variance"]
+    np.testing.assert_allclose(
+        thinned.bins[variances], whole.bins.loc[thinned.bins.index, variances], atol=0.01
+    )
+    for one, other in zip(thinned.levels.values(), whole.levels.values(), strict=True):
+        np.testing.assert_allclose(one.initial_eigenvalues, other.initial_eigenvalues, rtol=0.02)
+
+
+def test_an_unrefined_fit_has_a_bin_at_every_point():
+    fit = gmfpca.fit(fine("binomial").curves, "binomial", n_components=2, knots=12, refine=False)
+    np.testing.assert_array_equal(fit.bins.index, fit.curves.grid)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_steps_without_a_pass_end_where_checked_ones_do(family, monkeypatch):
+    quick = fine(family)
+    monkeypatch.setattr(Evaluated, "glide", lambda now, _: np.arange(len(now.bound)))
+    monkeypatch.setattr(Evaluated, "onward", lambda now: now.posterior)
+    assert_alike(quick, gmfpca.fit(quick.curves, family, n_components=2, knots=12), 0.03)
+
+
+def test_a_start_on_part_of_the_curves_ends_at_the_same_fit(monkeypatch):
+    size = {"n_subjects": 900, "n_visits": 3, "n_points": 40}
+    curves = gmfpca.simulate("binomial", **size, case=2, intercept=-1, seed=0).curves
+    whole = gmfpca.fit(curves, "binomial", knots=10)
+    monkeypatch.setattr(problem, "_PART_CURVES", 500)
+    partly = gmfpca.fit(curves, "binomial", knots=10)
+    losses = [fit.diagnostics["refinement"]["loss_after"] for fit in (partly, whole)]
+    assert losses[0] != pytest.approx(losses[1], rel=1e-4)  # so a part was used
+    assert_alike(partly, whole, 0.03)
+    for one, other in zip(partly.levels.values(), whole.levels.values(), strict=True):
+        np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.02)
+
+
+@pytest.mark.parametrize("family", ["binomial", "ordinal"])
+def test_draws_on_sums_are_those_on_the_cells(family):
+    fit, options = fine(family), {"chains": 2, "tune": 50, "draws": 300, "seed": 1}
+    summed = gmfpca.sample(fit, **options)
+    cells = gmfpca.sample(replace(fit, settings={**fit.settings, "refine": False}), **options)
+    assert summed.diagnostics["sampler"]["points_summed"] > 1
+    assert cells.diagnostics["sampler"]["points_summed"] == 1
+    assert_alike(summed, cells, 0.08)
+    assert summed.idata.observed_data["y"].shape == (120, 720)
+    drawn = [
+        each.idata.posterior["visit_score"].mean(("chain", "draw")) for each in (summed, cells)
+    ]
+    np.testing.assert_allclose(*drawn, atol=0.05)
+
+
+def test_curves_so_precise_that_sums_would_move_the_scores_are_not_summed():
+    curves = gmfpca.simulate("poisson", **FINE | {"case": 1}, intercept=9).curves
+    fit = gmfpca.fit(curves, "poisson", n_components=4)
+    drawn = gmfpca.sample(fit, chains=1, tune=4, draws=4, seed=1)
+    assert drawn.diagnostics["sampler"]["points_summed"] == 1
