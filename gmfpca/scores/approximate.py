@@ -85,7 +85,7 @@ def _round(
     once = counted_once(block.groups, model.n_top, len(model.variances))
     pull += once * posterior.mean * (1 / model.variances - 1 / before.variances)
     mean = posterior.mean - limited(arrow.solve(pull), block.groups, model)
-    now = solver.improve(replace(posterior, mean=mean), arrow, ROUGH_GAIN)[0]
+    now = solver.improve(replace(posterior, mean=mean), arrow, ROUGH_GAIN, glide=True)[0]
     return now.onward(), _Sums(
         np.sum(now.counted * now.posterior.mean**2, axis=0),
         np.sum(now.counted * now.variance(), axis=0),

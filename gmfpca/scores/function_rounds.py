@@ -53,7 +53,7 @@ def _round(
     measure: bool,
 ) -> tuple[Posterior, Sums]:
     solver, groups = BlockSolver(block, model), block.groups
-    now = solver.resume(state and _carried(block, state, to_scores), ROUGH_GAIN)[0]
+    now = solver.resume(state and _carried(block, state, to_scores), ROUGH_GAIN, glide=True)[0]
     second = second_moments(now, block.design)
     return now.onward(), Sums(
         slopes_of(now, block.design, second),

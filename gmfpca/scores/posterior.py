@@ -173,12 +173,16 @@ class BlockSolver:
         return Posterior(mean, site, np.ones(len(self.block.groups)), inflation)
 
     def resume(
-        self, state: Posterior | None, enough: float, max_steps: int = _STEPS_A_ROUND
+        self,
+        state: Posterior | None,
+        enough: float,
+        max_steps: int = _STEPS_A_ROUND,
+        glide: bool = False,
     ) -> tuple[Evaluated, int]:
         """Adopt a posterior, and `improve` it."""
         posterior = self.adopt(state)
         arrow = factor(posterior.site, self.block.groups, self.model)
-        return self.improve(posterior, arrow, enough, max_steps)
+        return self.improve(posterior, arrow, enough, max_steps, glide)
 
     def evaluate(
         self, posterior: Posterior, arrow: Arrow, rows: np.ndarray | slice = slice(None)
@@ -194,14 +198,21 @@ class BlockSolver:
         return Evaluated(model, posterior, arrow, covariance, cells, bound)
 
     def improve(
-        self, posterior: Posterior, arrow: Arrow, enough: float, max_steps: int = _STEPS_A_ROUND
+        self,
+        posterior: Posterior,
+        arrow: Arrow,
+        enough: float,
+        max_steps: int = _STEPS_A_ROUND,
+        glide: bool = False,
     ) -> tuple[Evaluated, int]:
-        """Step each subject until its bound gains less than ``enough``; count those that do not."""
+        """Step each subject until its bound gains less than ``enough``; count those that do not.
+
+        To ``glide`` saves a pass, and suits rounds that go on until nothing changes.
+        """
         # Steps are written into these copies; the caller's state stays as it was.
         own = deepcopy(posterior)
         now, active = self.evaluate(own, arrow), np.arange(len(self.block.groups))
-        # A dispersion's derivatives need a pass at the scores themselves.
-        if enough >= ROUGH_GAIN and self.model.family.dispersion is None:
+        if glide:
             active = now.glide(enough)
         for _ in range(max_steps):
             if not len(active):

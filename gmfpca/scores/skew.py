@@ -11,9 +11,10 @@ from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import add_up
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver
+from gmfpca.scores.posterior import BlockSolver
 from gmfpca.scores.problem import Problem
 
+_SETTLED_GAIN = 1e-3  # with few events a posterior's width settles long after its bound
 _ENTRIES_AT_ONCE = 1 << 21  # of the curves' tensors
 # The leading order overshoots by about this much a unit of the predictor's posterior variance, as
 # exact integrals in one dimension show.
@@ -42,7 +43,7 @@ def _missing_variance(
 
 def _block_sum(block: Observations, model: GlobalModel) -> np.ndarray:
     solver = BlockSolver(block, model)
-    now = solver.resume(None, ROUGH_GAIN)[0]
+    now = solver.resume(None, _SETTLED_GAIN)[0]
     third, total, size = solver.third_derivatives(now), 0.0, len(model.variances)
     for subjects in block.groups.split(_ENTRIES_AT_ONCE // (size**2 * max(size, len(third.T)))):
         groups, rows = block.groups.select(subjects)

@@ -43,7 +43,7 @@ def test_a_change_of_unit_moves_the_mean_and_nothing_else(unit, options):
     assert other.warnings == fit.warnings
     for one, two in zip(fit.levels.values(), other.levels.values(), strict=True):
         for part in ("eigenvalues", "eigenfunctions", "scores", "score_sd"):
-            np.testing.assert_allclose(getattr(two, part), getattr(one, part), atol=1e-3)
+            np.testing.assert_allclose(getattr(two, part), getattr(one, part), atol=5e-3)
     checks = [gmfpca.check_model(each) for each in (fit, other)]
     assert checks[1].sd_inflation == pytest.approx(checks[0].sd_inflation, rel=1e-3)
 

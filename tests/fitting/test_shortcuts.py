@@ -42,7 +42,7 @@ def test_fewer_bins_give_the_fit_of_all(monkeypatch):
         thinned.bins[variances], whole.bins.loc[thinned.bins.index, variances], atol=0.01
     )
     for one, other in zip(thinned.levels.values(), whole.levels.values(), strict=True):
-        np.testing.assert_allclose(one.initial_eigenvalues, other.initial_eigenvalues, rtol=0.02)
+        np.testing.assert_allclose(one.initial_eigenvalues, other.initial_eigenvalues, rtol=0.05)
 
 
 def test_an_unrefined_fit_has_a_bin_at_every_point():

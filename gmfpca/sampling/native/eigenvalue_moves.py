@@ -6,13 +6,13 @@ from gmfpca.sampling.priors import Prior, log_density_of_log
 from gmfpca.sampling.target import Approximation
 
 _TARGET_ACCEPTANCE = 0.35  # near the best for Metropolis steps in a few dimensions
-_ANGLES = (0.02, 1.95)  # past a quarter turn, a taken step makes up for the refused ones
+_ANGLES = (0.02, 1.95)  # a quarter turn is an independent draw; more makes up for refused steps
 _WEIGHT_OF_START = 20  # in draws
 _WEIGHT_OF_INFORMATION = 4  # more for the variance, since its normal approximation improves with it
 
 
 class EigenvalueMoves:
-    """An autoregressive step around a normal approximation: a quarter turn is an independent draw."""
+    """An autoregressive step around a normal approximation, by an angle as in a rotation."""
 
     def __init__(
         self, prior: Prior, counts: np.ndarray, start: Approximation, chains: int, tune: int
