@@ -262,7 +262,7 @@ def sample(
 
 
 def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
-    """Return the model that ``sample(fit, engine="pymc")`` draws from, to extend or to sample.
+    """Return the model of ``sample(fit, engine="pymc")``, on the cells, to extend or to sample.
 
     Its free variables are ``subject_eigenvalue`` and ``visit_eigenvalue``, and the whitened
     ``subject_z`` and ``visit_z``. Build on the deterministic ``subject_score`` and

@@ -4,12 +4,15 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from importlib.util import find_spec
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,7 @@ from gmfpca.sampling.target import Run
 from gmfpca.sampling.whitened import silenced
 
 _LEAST_NUTPIE, _LEAST_FOR_PYMC_6 = Version("0.16"), Version("0.16.10")
+_STARTING = threading.Lock()
 
 
 class _Interrupted(BaseException):
@@ -50,13 +54,27 @@ def _whole_interrupts() -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _process_context() -> Any:
-    """Return a way to start chains that does not run the user's script again, as spawning does."""
-    from joblib.externals.loky.backend import get_context
+class _ScriptlessProcess(SpawnProcess):
+    """A spawned process would run the user's script again, and so wait for chains of its own."""
 
+    def start(self) -> None:
+        with _STARTING:
+            script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+            try:
+                super().start()
+            finally:
+                sys.modules["__main__"] = script
+
+
+class _ScriptlessContext(SpawnContext):
+    Process = _ScriptlessProcess  # type: ignore[assignment]
+
+
+def _process_context() -> Any:
+    """Fork where that is the platform's way, and otherwise spawn without the script."""
     usual = multiprocessing.get_start_method(allow_none=True)
     forks = (usual or multiprocessing.get_all_start_methods()[0]) == "fork"
-    return multiprocessing.get_context("fork") if forks else get_context("loky")
+    return multiprocessing.get_context("fork") if forks else _ScriptlessContext()
 
 
 def _nutpie_suits(run: Run) -> bool:
