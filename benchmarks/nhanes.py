@@ -42,11 +42,12 @@ def mfpca(_: str) -> None:
 
 
 def sample(out: str) -> None:
-    """Time 2 chains of 500 draws, from the fit that `paper` or `command` left in the folder."""
+    """Time 2 chains of 500 draws, from the fit that `command` left in the folder."""
     gmfpca.sample(compile_kernels(), draws=4, tune=1)
-    options = {"chains": 2, "draws": 500, "seed": 1, "prior": gmfpca.Prior()}
+    options = {"chains": 2, "draws": 500, "seed": 1}
     fit, seconds = timed(gmfpca.sample, gmfpca.load(f"{out}/fit.nc"), **options)
-    print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {fit.diagnostics['sampler']}")
+    found = {key: fit.diagnostics["sampler"][key] for key in ("max_rhat", "min_ess", "divergences")}
+    print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {found}")
 
 
 def survey(_: str) -> None:
@@ -66,7 +67,7 @@ def survey(_: str) -> None:
 
 def main() -> None:
     """Run the parts in order; `mfpca` comes first, so that the peak memory is its own."""
-    parts = {part.__name__: part for part in (mfpca, command, paper, sample, survey)}
+    parts = {part.__name__: part for part in (mfpca, paper, command, sample, survey)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", help="keep the command's results in this folder")

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
-from common import PAPER, compile_kernels, header, peak_gigabytes, row, timed
+from common import compile_kernels, header, peak_gigabytes, row, timed
 from threadpoolctl import threadpool_limits
 
 import gmfpca
@@ -25,7 +25,7 @@ def one_fit(subjects: int, visits: int, points: int) -> tuple[float, float, floa
     made = gmfpca.simulate(
         "binomial", n_subjects=subjects, n_visits=visits, n_points=points, seed=1
     )
-    fit, seconds = timed(gmfpca.fit, made.curves, "binomial", n_components=4, **PAPER)
+    fit, seconds = timed(gmfpca.fit, made.curves, "binomial", n_components=4)
     peak, rows = peak_gigabytes(), slice(1000)
     error = np.mean((fit.linear_predictor(rows) - made.truth.linear_predictor(rows)) ** 2)
     return seconds, peak - before, peak, float(error)
@@ -51,7 +51,7 @@ def threads() -> None:
     """Compare one thread with two; independent matrix products show what the machine allows."""
     curves = gmfpca.simulate("binomial", n_subjects=2000, n_visits=7, n_points=1440, seed=1).curves
     gmfpca.sample(compile_kernels(), draws=4, tune=1)
-    fit = gmfpca.fit(curves, "binomial", n_components=4, **PAPER)
+    fit = gmfpca.fit(curves, "binomial", n_components=4)
     matrices = [np.ones((1000, 1000), np.float32)] * 200
 
     def products(n_jobs: int) -> None:
@@ -59,7 +59,7 @@ def threads() -> None:
             sum(workers.map(lambda matrix: (matrix @ matrix.copy())[0, 0], matrices))
 
     works = {
-        "fit": lambda n: gmfpca.fit(curves, "binomial", n_components=4, n_jobs=n, **PAPER),
+        "fit": lambda n: gmfpca.fit(curves, "binomial", n_components=4, n_jobs=n),
         "sample": lambda n: gmfpca.sample(fit, chains=2, tune=10, draws=30, seed=1, n_jobs=n),
         "matrix products": products,
     }

@@ -18,7 +18,9 @@ _SLOWER, _FASTER = 0.4, 1.5  # a failed step costs a pass, so the pace recovers 
 _SURGE = 10.0  # the factor by which a precision may grow in a step
 ROUGH_GAIN, _STEPS_A_ROUND = 0.3, 40  # in a round, as the model is about to change anyway
 _FINAL_GAIN, _FINAL_STEPS = 1e-4, 300  # leaves a mean within about 0.01 of its SD
-_NEAR_SITE = 0.2  # a relative change of the sites that needs no check against the bound
+_NEAR_SITE = (
+    0.5  # a bound on the change of a predictor's variance that needs no check against the bound
+)
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _SLOWEST_PACE = 2.0**-8  # a step that fails even at this pace fails by rounding
 
@@ -46,6 +48,7 @@ class Evaluated:
     posterior: Posterior
     arrow: Arrow
     covariance: np.ndarray  # curves x components x components
+    spread: np.ndarray  # curves x splines: the variances of their coefficients
     cells: Expected
     bound: np.ndarray  # subjects: the evidence lower bound, up to a constant
 
@@ -83,13 +86,11 @@ class Evaluated:
         )
 
     def _site_is_near(self) -> np.ndarray:
-        """Tell the subjects whose sites would change little in a full step."""
+        """Tell the subjects whose predictors' variances would change little with new sites."""
         groups, banded = self.arrow.groups, self.model.banded
-        site, wanted = (
-            a[:, banded.first == banded.second] for a in (self.posterior.site, self.cells.band)
-        )
-        far = np.any(np.abs(wanted - site) > _NEAR_SITE * (site + 1), axis=1)
-        return (groups.sum(far) == 0) & (self.posterior.pace == 1)
+        change = (self.cells.band - self.posterior.site)[:, banded.first == banded.second]
+        reach = np.sum(np.abs(change) * self.spread, axis=1) * (1 + self.spread.max(axis=1))
+        return (groups.sum(~(reach < _NEAR_SITE)) == 0) & (self.posterior.pace == 1)
 
     def glide(self, enough: float) -> np.ndarray:
         """Step the means that are near their answer without a new pass; return the other subjects.
@@ -107,8 +108,10 @@ class Evaluated:
 
     def onward(self) -> Posterior:
         """Return the posterior for the next round, with the sites that are safe to update."""
-        near = self._site_is_near()[self.arrow.groups.codes, None]
-        return replace(self.posterior, site=np.where(near, self.cells.band, self.posterior.site))
+        near, site = self._site_is_near()[self.arrow.groups.codes], self.posterior.site
+        # A full step can overshoot by half the predictor's variance, and then swing for ever.
+        share = (near / (1 + self.spread.max(axis=1) / 2)).astype(site.dtype)[:, None]
+        return replace(self.posterior, site=site + share * (self.cells.band - site))
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return (
@@ -116,6 +119,7 @@ class Evaluated:
             self.posterior.site,
             self.arrow.root,
             self.covariance,
+            self.spread,
             *self.cells,
         )
 
@@ -195,7 +199,8 @@ class BlockSolver:
         squares = (posterior.mean**2 + np.diagonal(covariance, axis1=1, axis2=2)) / model.variances
         divergence = (squares - 1 + np.log(model.variances)) / 2 - arrow.log_scale()
         bound = arrow.groups.sum(cells.log_likelihood - np.sum(once * divergence, axis=1))
-        return Evaluated(model, posterior, arrow, covariance, cells, bound)
+        spread = bands[:, model.banded.first == model.banded.second]
+        return Evaluated(model, posterior, arrow, covariance, spread, cells, bound)
 
     def improve(
         self,

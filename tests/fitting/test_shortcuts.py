@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gmfpca
@@ -31,6 +32,11 @@ def assert_alike(one, other, shift):
     assert np.mean(spreads[0] / spreads[1]) == pytest.approx(1, abs=0.02)
 
 
+def check_every_step(monkeypatch):
+    monkeypatch.setattr(Evaluated, "glide", lambda now, _: np.arange(len(now.bound)))
+    monkeypatch.setattr(Evaluated, "onward", lambda now: now.posterior)
+
+
 def test_fewer_bins_give_the_fit_of_all(monkeypatch):
     thinned = fine("binomial")
     monkeypatch.setattr(Bins, "thinned", lambda bins, _: bins)
@@ -53,8 +59,7 @@ def test_an_unrefined_fit_has_a_bin_at_every_point():
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_steps_without_a_pass_end_where_checked_ones_do(family, monkeypatch):
     quick = fine(family)
-    monkeypatch.setattr(Evaluated, "glide", lambda now, _: np.arange(len(now.bound)))
-    monkeypatch.setattr(Evaluated, "onward", lambda now: now.posterior)
+    check_every_step(monkeypatch)
     assert_alike(quick, gmfpca.fit(quick.curves, family, n_components=2, knots=12), 0.03)
 
 
@@ -91,3 +96,15 @@ def test_curves_so_precise_that_sums_would_move_the_scores_are_not_summed():
     fit = gmfpca.fit(curves, "poisson", n_components=4)
     drawn = gmfpca.sample(fit, chains=1, tune=4, draws=4, seed=1)
     assert drawn.diagnostics["sampler"]["points_summed"] == 1
+
+
+def test_rounds_converge_where_empty_nights_leave_wide_posteriors(shared, monkeypatch):
+    frame = pd.read_csv(shared / "data" / "nhanes_active_50plus.csv.gz", nrows=900)
+    curves = gmfpca.Curves(frame.filter(regex=r"^t\d+$").to_numpy(), frame["SEQN"])
+    options = {"n_components": 6, "periodic": True, "calibrate": False, "refine": False}
+    quick = gmfpca.fit(curves, "binomial", bin_width=30, **options)
+    check_every_step(monkeypatch)
+    checked = gmfpca.fit(curves, "binomial", bin_width=30, **options)
+    assert quick.diagnostics["global_model"]["converged"]
+    for one, other in zip(quick.levels.values(), checked.levels.values(), strict=True):
+        np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.01)
