@@ -19,13 +19,7 @@ import gmfpca
 PAPER = pd.read_csv(Path(__file__).with_name("paper_figures.csv"))
 FIGURES = list(PAPER.columns[6:])
 METHODS = ("unrefined", "default")
-BASE = {"subjects": 1000, "visits": 10, "bin_width": 0.05, "intercept": 0}
-TITLES = {
-    "subjects": "Subjects (tables 1 and S.1)",
-    "visits": "Visits (tables S.2 and S.3)",
-    "bin_width": "Bin width (tables S.4 and S.5)",
-    "intercept": "Intercept (tables S.6 and S.7)",
-}
+TABLE = Path(__file__).resolve().parents[1] / "docs" / "data" / "paper_tables.csv"
 
 
 def errors(setting: pd.Series, seed: int) -> list[list[float]]:
@@ -52,22 +46,21 @@ def errors(setting: pd.Series, seed: int) -> list[list[float]]:
     return [[mse(fit, made.truth), *ise(fit, made.truth)] for fit in fits]
 
 
-def show(ours: np.ndarray) -> None:
-    """Print the tables, with figures above the paper's in bold; each setting stands once."""
-    worse = ours.round(3) > PAPER[FIGURES].to_numpy()[:, None]
-    header("above the paper's", "MSE", "ISE")
+def show(runs: np.ndarray) -> None:
+    """Write every figure with its Monte Carlo error, and print how many exceed the paper's."""
+    ours, errors = runs.mean(axis=0), runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    paper, settings = PAPER[FIGURES].to_numpy(), PAPER.drop(columns=FIGURES)
+    table = settings.loc[settings.index.repeat(len(FIGURES))]
+    table = table.assign(figure=FIGURES * len(PAPER), paper=paper.ravel(), replicates=len(runs))
+    header("method", "MSE above the paper's", "median MSE over it", "ISE above", "clearly above")
     for k, name in enumerate(METHODS):
-        row(name, *(f"{w.sum()} of {w.size}" for w in (worse[:, k, 0], worse[:, k, 1:])))
-    varied = (PAPER[list(BASE)] != pd.Series(BASE)).idxmax(axis=1)
-    for factor, title in TITLES.items():
-        print(f"\n## {title}")
-        header("curves", factor.replace("_", " "), "", *FIGURES)
-        for at, setting in PAPER[varied == factor].iterrows():
-            kind = f"{'binary' if setting['family'] == 'binomial' else 'Poisson'} {setting['case']}"
-            row(kind, f"{setting[factor]:g}", "paper", *map("{:.3f}".format, setting[FIGURES]))
-            for k, name in enumerate(METHODS):
-                cells = zip(ours[at, k], worse[at, k], strict=True)
-                row("", "", name, *(f"**{x:.3f}**" if bad else f"{x:.3f}" for x, bad in cells))
+        table[name], table[f"{name}_error"] = ours[:, k].ravel(), errors[:, k].ravel()
+        above = ours[:, k].round(3) > paper
+        # The paper's figures are noisy too, about as much as the mean of 20 of ours.
+        clear = ours[:, k] - paper > 2 * errors[:, k] * np.sqrt(1 + len(runs) / 20)
+        counts = (f"{w.sum()} of {w.size}" for w in (above[:, 0], above[:, 1:], clear[:, 1:]))
+        row(name, next(counts), f"{np.median(ours[:, k, 0] / paper[:, 0]):.2f}", *counts)
+    table.round(4).to_csv(TABLE, index=False)
 
 
 def main() -> None:
@@ -82,7 +75,7 @@ def main() -> None:
         for replicate in range(arguments.replicates)
         for at, setting in PAPER.iterrows()
     )
-    show(np.reshape(results, (arguments.replicates, len(PAPER), 2, -1)).mean(axis=0))
+    show(np.reshape(results, (arguments.replicates, len(PAPER), 2, -1)))
 
 
 if __name__ == "__main__":

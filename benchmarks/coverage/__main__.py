@@ -9,12 +9,15 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.coverage.outcomes import Outcome
 from benchmarks.coverage.running import pool, replicate, settings
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "coverage.md"
 TITLES = ["Method", "Setting", "Interval", "Runs", "Found", "Width", "Withheld"]
+TABLE = PAGE.parent / "data" / "coverage.csv"
+SUMMARY = ["Method", "Settings", "Intervals", "Median", "Clearly below 95%", "Lowest"]
 FEWEST_RUNS = 10
 
 
@@ -38,18 +41,20 @@ def _width(outcomes: list[Outcome]) -> float:
     return float(np.mean(widths)) if widths else np.nan
 
 
+def _figures(outcomes: list[Outcome]) -> dict[str, object]:
+    covered, null = 100 * np.array([o.covered for o in outcomes]), all(o.null for o in outcomes)
+    return {
+        "runs": len(outcomes),
+        "measure": "rejects" if null else "covers",
+        "percent": round(100 - covered.mean() if null else covered.mean(), 1),
+        "error": round(covered.std() / np.sqrt(max(len(covered) - 1, 1)), 1),
+        "width": float(f"{_width(outcomes):.3g}"),
+        "withheld": round(100 * np.mean([outcome.withheld for outcome in outcomes])),
+    }
+
+
 def _rate(outcomes: list[Outcome]) -> str:
-    covered = 100 * np.array([outcome.covered for outcome in outcomes])
-    error = f"±{covered.std() / np.sqrt(max(len(covered) - 1, 1)):.1f}%"
-    if all(outcome.null for outcome in outcomes):
-        return f"rejects {100 - covered.mean():.1f}{error}"
-    return f"covers {covered.mean():.1f}{error}"
-
-
-def _cells(outcomes: list[Outcome]) -> list[str]:
-    withheld = np.mean([outcome.withheld for outcome in outcomes])
-    width = f"{_width(outcomes):.3g}".replace("nan", "")
-    return [str(len(outcomes)), _rate(outcomes), width, f"{withheld:.0%}" if withheld else ""]
+    return "{measure} {percent}±{error}%".format(**_figures(outcomes))
 
 
 def _line(cells: list[str]) -> str:
@@ -60,14 +65,33 @@ def _header(titles: list[str]) -> list[str]:
     return [_line(titles), "|---" * len(titles) + "|"]
 
 
-def _update_page(measured: dict[tuple[str, str], list[str]]) -> None:
-    """Rewrite the table that ends the page, keeping the rows of settings that were not run."""
-    text, _, table = PAGE.read_text("utf-8").partition(_line(TITLES))
-    rows = _header(TITLES)
-    for key in settings():
-        kept = [row for row in table.splitlines() if row.startswith(_line(list(key)))]
-        rows += measured.get(key, kept)
-    PAGE.write_text(text + "\n".join(rows) + "\n", "utf-8")
+def _summary(table: pd.DataFrame) -> list[str]:
+    """Return a row for each method; a true zero counts as covered where it is not rejected."""
+    held = table["percent"].where(table["measure"] == "covers", 100 - table["percent"])
+    # With few runs a rate of 100% has no error, so the test uses the level's own.
+    low = held < 95 - 2 * np.minimum(100 * np.sqrt(0.05 * 0.95 / table["runs"]), table["error"])
+    rows = _header(SUMMARY)
+    for method, own in table.assign(held=held, low=low).groupby("method", sort=False):
+        worst = own.loc[own["held"].idxmin()]
+        where = f"{worst.held:.0f}±{worst.error:.0f}%: {worst.interval}; {worst.setting}"
+        counts = (
+            own["setting"].nunique(),
+            len(own),
+            f"{own['held'].median():.1f}%",
+            own["low"].sum(),
+        )
+        rows.append(_line([f"`{method}`", *map(str, counts), where]))
+    return rows
+
+
+def _write(key: tuple[str, str], rows: list[dict[str, object]]) -> None:
+    """Replace a setting's rows in the data file, and the summary that ends the page."""
+    known = pd.read_csv(TABLE).to_dict("records") if TABLE.exists() else []
+    rows = [row for row in known if (row["method"], row["setting"]) != key] + rows
+    table = pd.DataFrame([r for k in settings() for r in rows if (r["method"], r["setting"]) == k])
+    table.to_csv(TABLE, index=False)
+    text = PAGE.read_text("utf-8").partition(_line(SUMMARY))[0]
+    PAGE.write_text(text + "\n".join(_summary(table)) + "\n", "utf-8")
 
 
 def main() -> None:
@@ -78,7 +102,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=np.inf, help="end a setting after these")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     parser.add_argument("--against", metavar="CHECKOUT", help="also run that version of gmfpca")
-    parser.add_argument("--write", action="store_true", help=f"update the table in {PAGE.name}")
+    parser.add_argument("--write", action="store_true", help=f"update {TABLE.name} and its summary")
     options = parser.parse_args()
     chosen = {key: s for key, s in settings().items() if re.search(options.filter, ": ".join(key))}
     if not chosen:
@@ -95,14 +119,16 @@ def main() -> None:
             except (ValueError, TypeError, AttributeError, KeyError) as error:
                 print(f"The other checkout does not offer this: {error}", file=sys.stderr)
             for name, outcomes in found.items():
-                cells = [*key, name, *_cells(outcomes)]
-                rows.append(_line(cells))
+                row = {"method": key[0], "setting": key[1], "interval": name} | _figures(outcomes)
+                rest = row["runs"], _rate(outcomes), row["width"], f"{row['withheld']}%"
+                cells = [*key, name, *map(str, rest)]
+                rows.append(row)
                 if name in theirs:
                     ratio = _width(outcomes) / _width(theirs[name])
                     cells += [_rate(theirs[name]), f"{ratio:.2f}"]
                 print(_line(cells), flush=True)
             if options.write:
-                _update_page({key: rows})
+                _write(key, rows)
 
 
 if __name__ == "__main__":

@@ -113,7 +113,7 @@ def fit(arguments: Namespace, console: Console) -> None:
         if sampler is not None:
             result = _sampled(result, sampler, run, out, console)
             written = outputs.write_results(result, out, arguments)
-    outputs.conclude(result, out, console, written)
+    outputs.conclude(result, out, arguments, console, written)
 
 
 def demo(arguments: Namespace, console: Console) -> None:
@@ -127,7 +127,7 @@ def demo(arguments: Namespace, console: Console) -> None:
             study.curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
         )
         written = outputs.write_results(result, out, arguments)
-    outputs.conclude(result, out, console, written)
+    outputs.conclude(result, out, arguments, console, written)
 
 
 def _fit_file(given: str) -> Path:
@@ -157,7 +157,7 @@ def predict(arguments: Namespace, console: Console) -> None:
         written.append(outputs.write_fitted(result, out, arguments.level))
     elif arguments.fitted is None:
         console.step(f"{outputs.FITTED} would have {cells:,} rows; give --fitted to write it.")
-    outputs.conclude(result, out, console, written)
+    outputs.conclude(result, out, arguments, console, written)
 
 
 def bin_widths(arguments: Namespace, console: Console) -> None:
@@ -175,7 +175,7 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
         best = _recorded(comparison.fits[comparison.recommended], recipe, of_reading)
         written = outputs.write_results(best, out, arguments) + gmfpca.export(comparison, out)
     console.result(f"{comparison!r}\n")
-    outputs.conclude(best, out, console, written, bin_widths=comparison)
+    outputs.conclude(best, out, arguments, console, written, bin_widths=comparison)
 
 
 def report(arguments: Namespace, console: Console) -> None:
@@ -200,9 +200,7 @@ def report(arguments: Namespace, console: Console) -> None:
             cox = gmfpca.score_cox(result, *arguments.cox, **options)
             written = gmfpca.export(cox, path.parent)
             console.result(f"{replace(cox, warnings=()).summary()}\n{ratios_caption(cox)}\n")
-        console.step("Drawing the report")
-        gmfpca.report(result, path, cox=cox)
-    outputs.list_files(written, path, console)
+        outputs.write_report(result, path, arguments, console, written, cox=cox)
 
 
 COMMANDS = {

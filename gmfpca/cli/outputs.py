@@ -88,17 +88,35 @@ def write_fitted(fit: Fit, out: Path, level: float) -> Path:
     return out / FITTED
 
 
-def list_files(written: list[Path], report: Path, console: Console) -> None:
-    """Say what was written."""
+def write_report(
+    fit: Fit,
+    report: Path,
+    arguments: Namespace,
+    console: Console,
+    written: list[Path],
+    **sections: Any,
+) -> None:
+    """Write the report, and say what was written."""
+    console.step("Drawing the report")
+    gmfpca.report(fit, report, figures=arguments.figures, **sections)
+    if arguments.figures:
+        from gmfpca.reporting.page import figures_folder
+
+        written = [*written, figures_folder(report)]
     if written:
         names = dict.fromkeys(path.name for path in written)
         console.result(f"Wrote to {report.parent}: {', '.join(names)}")
     console.result(f"Open {report} in a browser.")
 
 
-def conclude(fit: Fit, out: Path, console: Console, written: list[Path], **sections: Any) -> None:
+def conclude(
+    fit: Fit,
+    out: Path,
+    arguments: Namespace,
+    console: Console,
+    written: list[Path],
+    **sections: Any,
+) -> None:
     """Show the summary, write the report and list the files."""
     console.result(f"{replace(fit, warnings=()).summary()}\n")  # warnings were shown as they arose
-    console.step("Drawing the report")
-    gmfpca.report(fit, out / REPORT, **sections)
-    list_files(written, out / REPORT, console)
+    write_report(fit, out / REPORT, arguments, console, written, **sections)

@@ -29,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _command(commands: Any, name: str, purpose: str, usage: str) -> argparse.ArgumentParser:
     # Without abbreviations, a flag added later cannot break a script.
-    return commands.add_parser(
+    command = commands.add_parser(
         name,
         help=purpose,
         description=f"{purpose[0].upper()}{purpose[1:]}.",
@@ -37,6 +37,9 @@ def _command(commands: Any, name: str, purpose: str, usage: str) -> argparse.Arg
         prog=f"gmfpca {name}",
         allow_abbrev=False,
     )
+    text = "also write each figure of the report in this format, in report_figures"
+    command.add_argument("--figures", choices=("pdf", "svg", "png"), help=text)
+    return command
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:

@@ -40,20 +40,20 @@ def model_notes(
         notes.append(
             f"Eigenvalues were held at their bound of {model.variances.max():.3g}: the components "
             "are chasing bursts amid zeros, and their variances mean little. Keep fewer "
-            "components, coarsen the grid or, for counts, use "
-            f"{option('family', 'negative_binomial')}."
+            f"components{'' if problem.calibrate else ', or calibrate the fit'}."
         )
     if not converged:
         notes.append(
-            f"The global model had not converged after {estimate.rounds} rounds; try fewer "
-            "components, fewer knots or another family."
+            f"The global model had not converged after {estimate.rounds} rounds; lower "
+            f"{option('n_components')} or {option('knots')}."
         )
     for name, variances in zip(LEVELS, np.split(model.variances, [model.n_top]), strict=True):
         empty = np.flatnonzero(variances < _VANISHING_EIGENVALUE) + 1
         if empty.size:
             notes.append(
                 f"The global model finds no variance in {name} components {empty.tolist()}, so "
-                "their scores are near zero: the data hold fewer components than were kept."
+                "their scores are near zero: the data hold fewer components than were kept. "
+                f"Lower {option('n_components')}, or leave it out."
             )
     return notes + (
         model.family.dispersion.notes(model.dispersion) if model.family.dispersion else []

@@ -6,22 +6,31 @@ panels takes and returns an array of axes; those of a `Fit` also fit into a sing
 
 from gmfpca.plot.classes import probabilities
 from gmfpca.plot.components import component, eigenfunctions, scree
-from gmfpca.plot.cox import cox_surface, hazard_ratios
+from gmfpca.plot.cox import cox_density, cox_surface, hazard_ratios
 from gmfpca.plot.data import heatmap, profiles, subject
 from gmfpca.plot.diagnostics import bin_widths, model_checks, traces
 from gmfpca.plot.effects import coefficients, mean
 from gmfpca.plot.fui import fui_coefficients
-from gmfpca.plot.marginal import marginal_slices, marginal_surface
+from gmfpca.plot.marginal import (
+    marginal_covariance,
+    marginal_groups,
+    marginal_slices,
+    marginal_surface,
+)
+from gmfpca.plot.variability import variability
 
 __all__ = [
     "bin_widths",
     "coefficients",
     "component",
+    "cox_density",
     "cox_surface",
     "eigenfunctions",
     "fui_coefficients",
     "hazard_ratios",
     "heatmap",
+    "marginal_covariance",
+    "marginal_groups",
     "marginal_slices",
     "marginal_surface",
     "mean",
@@ -31,4 +40,5 @@ __all__ = [
     "scree",
     "subject",
     "traces",
+    "variability",
 ]

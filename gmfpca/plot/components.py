@@ -8,12 +8,22 @@ from gmfpca.arguments import check_type, positive_number
 from gmfpca.errors import InputError
 from gmfpca.fitting.bootstrap_result import Bootstrap
 from gmfpca.plot import choices, scales, style
+from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit, family_of, loadings_of
-from gmfpca.results.level import Level
+from gmfpca.results.level import Level, level_title
 
 
 def _roughness(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def _share(level: Level, number: int) -> str:
+    share = level.share[number]
+    return f"{share:.{int(share < 0.095)}%} of the level"
+
+
+def _titled(name: str, level: Level, number: int) -> str:
+    return f"{style.component_title(name, number)} ({_share(level, number)})"
 
 
 def _check_bootstrap(bootstrap: Any, fit: Fit) -> None:
@@ -31,7 +41,7 @@ def eigenfunctions(
     bootstrap: Bootstrap | None = None,
     coverage: float = 0.95,
 ) -> Any:
-    """Draw eigenfunctions, titled with the level's cumulative share of variance and the SSSOD.
+    """Draw eigenfunctions, titled with their share of the level's variance and their roughness.
 
     Parameters
     ----------
@@ -63,20 +73,17 @@ def eigenfunctions(
     for k, (axis, (name, number)) in enumerate(zip(axes, chosen, strict=False)):
         own = fit.levels[name]
         look = style.line_style(k if single else list(fit.levels).index(name))
-        title = (
-            f"{style.short(name)} {number} ({own.explained.cumsum()[number]:.0%}, "
-            f"SSSOD {_roughness(own.sssod[number])})"
-        )
-        axis.plot(grid, own.eigenfunctions[number], label=title, **look)
+        axis.plot(grid, own.eigenfunctions[number], label=_titled(name, own, number), **look)
         if bands:
             lower, upper = bands[name]
             style.band(axis, grid, lower[number], upper[number], look["color"])
-        if single:
-            axis.legend(**style.LEGEND)
-        else:
-            axis.set_title(title, fontsize=10)
+        if not single:
+            figures = f"{_share(own, number)}; roughness {_roughness(own.sssod[number])}"
+            axis.set_title(f"{style.component_title(name, number)}\n{figures}", fontsize=10)
         style.zero_line(axis)
         style.grid_axis(axis, grid, fit.curves.time_of_day)
+    if single:
+        legend(ax)
     return ax if single else axes
 
 
@@ -119,9 +126,8 @@ def component(
     ax.plot(
         grid, response(centre - shift), "--", color=style.BLUE, label=f"\N{MINUS SIGN}{sds:g} SD"
     )
-    ax.legend(**style.LEGEND)
-    title = f"{style.short(name)} {number} ({own.explained[number]:.0%} of the level)"
-    ax.set_title(title, fontsize=10)
+    legend(ax)
+    ax.set_title(_titled(name, own, number), fontsize=10)
     ax.set_ylabel(scales.response_label(fit))
     style.grid_axis(ax, grid, fit.curves.time_of_day)
     return ax
@@ -131,21 +137,21 @@ def _draw_scree(ax: Any, level: Level) -> None:
     from matplotlib import ticker
 
     numbers = level.eigenvalues.index.to_numpy()
-    bars = ax.bar(numbers, level.explained, color=style.BLUE, width=0.7, label="Share")
+    bars = ax.bar(numbers, level.share, color=style.BLUE, width=0.7, label="Share")
     marks = ax.plot(
-        numbers, level.explained.cumsum(), "o-", color="black", ms=3, lw=1, label="Cumulative"
+        numbers, level.share.cumsum(), "o-", color="black", ms=3, lw=1, label="Cumulative"
     )
     ax.set(xlabel="Component", ylabel="Share of the level's variance", ylim=(0, 1.2))
     ax.set(yticks=np.linspace(0, 1, 5), xlim=(0.3, len(numbers) + 0.7))
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     right = ax.twinx()
-    marks += right.plot(numbers, level.sssod, "s:", color=style.VERMILION, ms=4, label="SSSOD")
+    marks += right.plot(numbers, level.sssod, "s:", color=style.VERMILION, ms=4, label="Roughness")
     # A straight eigenfunction has SSSOD zero, which a plain logarithm cannot show.
     right.set_yscale("symlog", linthresh=1)
-    right.set_ylim(level.sssod.min() / 3, 10 * max(level.sssod.max(), 1))
+    right.set_ylim(level.sssod.min() / 3, max(level.sssod.max(), 1) ** 1.25 * 3)
     right.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    right.set_ylabel("SSSOD", color=style.VERMILION)
+    right.set_ylabel("Roughness (SSSOD)", color=style.VERMILION)
     right.tick_params(labelsize=9, colors=style.VERMILION)
     right.spines["top"].set_visible(False)
     ax.legend(handles=[bars, *marks], loc="upper center", ncols=3, columnspacing=1, **style.LEGEND)
@@ -169,10 +175,10 @@ def scree(fit: Fit, ax: Any = None, *, level: str | None = None) -> Any:
     names = choices.level_names(fit, level)[: 1 if style.is_single(ax) else None]
     axes = style.panels(ax, len(names), columns=3, size=(4.8, 3.2))
     for axis, name in zip(axes, names, strict=True):
-        title = style.short(name)
+        title = f"{level_title(style.short(name))} level"
         if len(fit.levels[name].eigenvalues):
             _draw_scree(axis, fit.levels[name])
-            title += f": {fit.variance_shares[name]:.0%} of the variance"
+            title += f": these hold {fit.levels[name].retained:.0%} of its variance"
         else:
             style.blank(axis, choices.NO_COMPONENTS)
         axis.set_title(title, fontsize=10)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gmfpca.arguments import check_type
 from gmfpca.errors import InputError
-from gmfpca.plot.style import BLUE, DIVERGING, GREY, grid_axis, literal, panel, panels
+from gmfpca.plot.style import BLUE, DIVERGING, GREY, SEQUENTIAL, grid_axis, literal, panel, panels
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
 
@@ -18,6 +18,17 @@ _VALUE_LABELS = {
     "cumulative": "Cumulative value",
 }
 _WIDEST_RATIO = 1e3  # an interval beyond this runs off the axis, rather than flatten the others
+
+
+def _draw_map(
+    ax: Any, result: FunctionalCox, cells: Any, heights: Any, label: str, **look: Any
+) -> None:
+    edges = cells.index.to_numpy(), cells.columns.to_numpy()
+    mesh = ax.pcolormesh(*edges, heights.T, shading="nearest", rasterized=True, **look)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    grid_axis(ax, cells.index, result.curves.time_of_day)
+    given = f" given {result.settings['given']}" if result.settings["given"] else ""
+    ax.set_ylabel(literal(_VALUE_LABELS[result.settings["transform"]] + given))
 
 
 def cox_surface(result: FunctionalCox, *, min_subjects: float = 5, ax: Any = None) -> Any:
@@ -40,24 +51,37 @@ def cox_surface(result: FunctionalCox, *, min_subjects: float = 5, ax: Any = Non
     if not heights.count():
         raise InputError(f"min_subjects={min_subjects!r} hides the whole surface; lower it.")
     ax, reach = panel(ax), np.abs(heights).max()
-    mesh = ax.pcolormesh(
-        surface.index.to_numpy(),
-        surface.columns.to_numpy(),
-        heights.T,
-        cmap=DIVERGING,
-        vmin=-reach,
-        vmax=reach,
-        shading="nearest",
-        rasterized=True,
-    )
+    look = {"cmap": DIVERGING, "vmin": -reach, "vmax": reach}
+    _draw_map(ax, result, surface, heights, "Log hazard ratio, F(s, x)", **look)
     ax.set_facecolor(_NO_DATA)
-    ax.figure.colorbar(mesh, ax=ax, label="Log hazard ratio, F(s, x)")
-    grid_axis(ax, surface.index, result.curves.time_of_day)
-    given = f" given {result.settings['given']}" if result.settings["given"] else ""
-    ax.set_ylabel(literal(_VALUE_LABELS[result.settings["transform"]] + given))
     if np.ma.is_masked(heights):
         note = f"Grey: fewer than {min_subjects:g} subjects"
         ax.set_title(note, loc="right", fontsize=9, color=GREY)
+    return ax
+
+
+def cox_density(result: FunctionalCox, *, ax: Any = None) -> Any:
+    """Draw where the subjects' transformed curves pass, on the axes of `cox_surface`.
+
+    Parameters
+    ----------
+    result : FunctionalCox
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    from matplotlib import colormaps, colors
+
+    check_type(result, "result", FunctionalCox, "that of functional_cox")
+    support, ax = result.support(), panel(ax)
+    shares = np.ma.masked_equal(100 * support.to_numpy() / result.n_subjects, 0)
+    look = {
+        "cmap": colormaps[SEQUENTIAL].with_extremes(bad="white"),
+        "norm": colors.PowerNorm(0.5, 0),
+    }
+    _draw_map(ax, result, support, shares, "Subjects near this value, %", **look)
     return ax
 
 

@@ -9,9 +9,9 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.families import get_family
 from gmfpca.plot import choices, scales, style
+from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit, family_of
 
-_GROUP_KERNEL, _MEMBER_KERNEL = 1 / 96, 1 / 36  # SDs: 15 and 40 minutes of a day
 _NARROW_CELLS = 500  # grid points, beyond which cells share pixels
 _TAIL = 0.005  # of the cells, beyond each end of the colour scale
 _SKEWED = 4.0  # the top of the scale over the mean, beyond which colours follow the square root
@@ -129,18 +129,17 @@ def profiles(
     )
     for end, units, look in groups:
         pooled = scales.smoothed_average(
-            fit, np.flatnonzero(np.isin(unit_of_curve, units)), _GROUP_KERNEL
+            fit, np.flatnonzero(np.isin(unit_of_curve, units)), scales.GROUP_KERNEL
         )
         ax.plot(grid, pooled, linewidth=2.2, zorder=3, label=f"{end} {100 * share:g}%", **look)
         for unit in choices.spread_evenly(units, examples if count > 1 else 0):
             own = scales.smoothed_average(
-                fit, np.flatnonzero(unit_of_curve == unit), _MEMBER_KERNEL
+                fit, np.flatnonzero(unit_of_curve == unit), scales.ONE_CURVE_KERNEL
             )
             ax.plot(grid, own, color=look["color"], linewidth=0.6, alpha=0.4)
-    ax.legend(**style.LEGEND)
-    ax.set_title(f"{style.short(name)} {number} ({count:,} in each group)", fontsize=10)
-    of_trials = get_family(fit.family).size_name == "trials"
-    ax.set_ylabel("Proportion" if of_trials else scales.response_label(fit))
+    legend(ax)
+    ax.set_title(f"{style.component_title(name, number)} ({count:,} in each group)", fontsize=10)
+    ax.set_ylabel(scales.observed_label(fit))
     style.grid_axis(ax, grid, fit.curves.time_of_day)
     return ax
 
@@ -208,7 +207,7 @@ def subject(
         axes[0].figure.suptitle(title, fontsize=11)
     elif single:
         ax.set_title(title, fontsize=10)
-        ax.legend(ncols=1 + (len(rows) > 4), **style.LEGEND)
+        legend(ax)
     else:
         axes[0].set_title(f"{title}\n{axes[0].get_title()}", fontsize=10)
     return ax if single else axes

@@ -14,6 +14,7 @@ from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
 from gmfpca.plot.classes import draw_shares
+from gmfpca.plot.legends import legend
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
 
@@ -50,7 +51,7 @@ def _draw_matched(ax: Any, result: BinWidths, name: str, number: int) -> None:
                 ax.plot(
                     grid, turned, linewidth=1.2, label=_width_text(width), **style.line_style(k)
                 )
-    ax.set_title(f"{style.short(name)} {number}", fontsize=10)
+    ax.set_title(style.component_title(name, number), fontsize=10)
     style.zero_line(ax)
     style.grid_axis(ax, grid, reference.curves.time_of_day)
 
@@ -82,7 +83,7 @@ def bin_widths(result: BinWidths, ax: Any = None, *, components: Any = None) -> 
     for axis, (name, number) in zip(axes[1:], chosen, strict=False):
         _draw_matched(axis, result, name, number)
     if len(axes) > 1:
-        axes[1].legend(title="Bin width", title_fontsize=8, **style.LEGEND)
+        legend(axes[1], title="Bin width")
     return ax if style.is_single(ax) else axes
 
 
@@ -127,7 +128,7 @@ def model_checks(
         axis.plot(grid, table["observed" + suffix], color=style.GREY, lw=1, label="Observed")
         axis.plot(grid, table["fitted" + suffix], color=style.BLUE, label="Fitted")
         axis.set_title(title, fontsize=10)
-        axis.legend(**style.LEGEND)
+        legend(axis)
         style.grid_axis(axis, grid, time_of_day)
     if count == 1:
         return ax
@@ -175,15 +176,17 @@ def traces(fit: Fit, ax: Any = None, *, level: str | None = None, components: An
         style.blank(axes[0], choices.NO_COMPONENTS)
     for k, (axis, (name, number)) in enumerate(zip(axes, chosen, strict=False)):
         at = number - 1 + (name == "visit") * len(fit.levels["subject"].eigenvalues)
-        title = f"{name} {number} (R-hat {record['rhat'][at]:.2f}, ESS {record['ess'][at]:,.0f})"
+        mixing = f"R-hat {record['rhat'][at]:.2f}, ESS {record['ess'][at]:,.0f}"
+        title = (": " if single else "\n").join([style.component_title(name, number), mixing])
         for c, chain in enumerate(draws[f"{name}_eigenvalue"].to_numpy()[:, :, number - 1]):
             look = style.line_style(k if single else c)
             axis.plot(chain, linewidth=0.5, alpha=0.75, label=title * (c == 0), **look)
         axis.set_xlabel("Draw")
         if single:
             axis.set_yscale("log")
-            axis.legend(**style.LEGEND)
         else:
             axis.set_title(title, fontsize=10)
     axes[0].set_ylabel("Eigenvalue")
+    if single:
+        legend(ax)
     return ax if single else axes

@@ -7,6 +7,7 @@ import numpy as np
 
 from gmfpca.plot import scales, style
 from gmfpca.plot.choices import check_fit, chosen_terms
+from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit, family_of
 
 _MOST_NAMED_VISITS = 14  # two weeks; a longer legend would hide the curves
@@ -48,11 +49,9 @@ def mean(fit: Fit, ax: Any = None, *, link: bool = False, level: float | None = 
             if len(visits) > _MOST_NAMED_VISITS:
                 line.set(color=style.BLUE, alpha=0.3, label=f"{len(visits)} visits" * (k == 0))
             else:
-                # Black, the last colour, is the mean's.
-                look = style.line_style(k + k // (len(style.COLOURS) - 1))
-                line.set(label=style.short(visit, "Visit "), **look)
+                line.set(label=style.short(visit, "Visit "), **style.line_style(k))
     if edges or fit.visit_effects is not None:
-        ax.legend(ncols=1 + (len(ax.lines) > 5), **style.LEGEND)
+        legend(ax)
     ax.set_title("Mean" if fit.coefficients is None else "Mean at average covariates", fontsize=10)
     ax.set_ylabel(scales.link_label(fit) if link else scales.response_label(fit))
     style.grid_axis(ax, grid, fit.curves.time_of_day)
@@ -107,5 +106,5 @@ def coefficients(
         style.grid_axis(axis, grid, fit.curves.time_of_day)
     axes[0].set_ylabel(scales.link_label(fit))
     if bands or single:
-        axes[0].legend(**style.LEGEND)
+        legend(axes[0])
     return ax if single else axes

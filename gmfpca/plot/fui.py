@@ -8,6 +8,7 @@ import numpy as np
 from gmfpca.arguments import check_type
 from gmfpca.families import get_family
 from gmfpca.plot.choices import chosen_terms
+from gmfpca.plot.legends import legend
 from gmfpca.plot.style import BLUE, GREY, grid_axis, literal, panels
 from gmfpca.regression.fui.result import FuiFit
 
@@ -59,5 +60,5 @@ def fui_coefficients(
     family = get_family(result.family)
     scale = family.link_label if family.binned else "Coefficient"
     axes[0].set_ylabel(scale)
-    axes[0].legend(frameon=False, fontsize=8)
+    legend(axes[0])
     return axes

@@ -1,12 +1,17 @@
 """Figures of the marginal model's surfaces."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gmfpca.arguments import check_type, one_of
-from gmfpca.plot import style
+from gmfpca.errors import InputError
+from gmfpca.plot import choices, style
+from gmfpca.plot.legends import legend
 from gmfpca.regression.marginal.result import MarginalFit
+
+_MAP_POINTS = 200  # along each side of a covariance, which is smooth
 
 
 def _terms(result: MarginalFit, term: str | None) -> list[str]:
@@ -72,21 +77,100 @@ def marginal_slices(
     -------
     Axes, or an array of them for several terms
     """
-    terms = _terms(result, term)
+    shown = [(t, "Mean" if t == "Intercept" else "Slope", t) for t in _terms(result, term)]
+    axes = _slices(result, shown, at, ax, level, joint)
+    return axes if len(axes) > 1 else axes[0]
+
+
+def _slices(
+    result: MarginalFit, shown: list[tuple], at: Any, ax: Any, level: float | None, joint: bool
+) -> np.ndarray:
+    """Draw a panel for each title, y label and term."""
     at = np.linspace(*result.index_range, 9)[1::2] if at is None else at
-    surfaces = [result.surface(name, at) for name in terms]
-    axes = style.panels(ax, len(terms), columns=3, size=(5.0, 3.6))
-    for name, surface, axis in zip(terms, surfaces, axes, strict=True):
-        bands = () if level is None else result.bands(name, at, level, joint)
+    surfaces = [result.surface(term, at) for *_, term in shown]
+    axes = style.panels(ax, len(shown), columns=3, size=(5.0, 3.6))
+    for (title, label, term), surface, axis in zip(shown, surfaces, axes, strict=True):
+        bands = () if level is None else result.bands(term, at, level, joint)
         for k, value in enumerate(surface.columns):
             look = style.line_style(k)
             axis.plot(result.grid, surface.iloc[:, k], label=f"{value:.4g}", **look)
             if bands:
-                edges = (edge.iloc[:, k] for edge in bands)
-                axis.fill_between(result.grid, *edges, color=look["color"], alpha=0.18, lw=0)
-        if name != "Intercept":
-            axis.axhline(0, color=style.GREY, lw=0.8, zorder=0)
-        axis.set(title=style.literal(name), ylabel="Mean" if name == "Intercept" else "Slope")
+                lower, upper = (edge.iloc[:, k] for edge in bands)
+                style.band(axis, result.grid, lower, upper, look["color"], alpha=0.18)
+        if label != "Mean":
+            style.zero_line(axis)
+        axis.set(title=style.literal(title), ylabel=label)
         style.grid_axis(axis, result.grid, result.time_of_day)
-    axes[0].legend(title=style.literal(result.index), frameon=False, fontsize=9)
-    return axes if len(terms) > 1 else axes[0]
+        legend(axis, title=style.literal(result.index))
+    return axes
+
+
+def marginal_groups(
+    result: MarginalFit,
+    groups: Mapping[str, Mapping[str, float]],
+    at: Any = None,
+    ax: Any = None,
+    *,
+    level: float | None = 0.95,
+    joint: bool = False,
+) -> Any:
+    """Draw each group's mean curves, and then each later group's difference from the first.
+
+    Parameters
+    ----------
+    result : MarginalFit
+    groups : dict
+        Each group's name, and its values of the terms; terms left out are zero. For example,
+        ``{"Women": {}, "Men": {"gender[T.male]": 1}}``.
+    at, ax, level, joint
+        As in `marginal_slices`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    _terms(result, None)
+    named = isinstance(groups, Mapping) and all(isinstance(g, Mapping) for g in groups.values())
+    if not named or not groups:
+        raise InputError("groups must name each group's terms, as in {'Men': {'male': 1}}.")
+    means = {name: {"Intercept": 1.0, **values} for name, values in groups.items()}
+    (first, base), *others = means.items()
+    shown = [(str(name), "Mean", weights) for name, weights in means.items()]
+    for name, own in others:
+        contrast = {term: own.get(term, 0) - base.get(term, 0) for term in own | base}
+        shown.append((f"{name} \N{MINUS SIGN} {first}", "Difference", contrast))
+    return _slices(result, shown, at, ax, level, joint)
+
+
+def marginal_covariance(result: MarginalFit, ax: Any = None) -> Any:
+    """Draw the residuals' covariance between and within subjects, as maps over pairs of points.
+
+    Parameters
+    ----------
+    result : MarginalFit
+    ax : array of Axes, optional
+        One for each level of ``result.working_covariance``.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    _terms(result, None)
+    if result.working_covariance is None:
+        raise InputError("The first stage has no covariance; give the result of marginal itself.")
+    levels = result.working_covariance.levels
+    points = choices.spread_evenly(np.arange(len(result.grid)), _MAP_POINTS)
+    grid, axes = result.grid[points], style.panels(ax, len(levels), size=(4.6, 3.8))
+    for axis, (name, own) in zip(axes, levels.items(), strict=True):
+        functions = own.eigenfunctions.to_numpy()[points]
+        covariance = functions * own.eigenvalues.to_numpy() @ functions.T
+        reach = np.abs(covariance).max()
+        colours = {"cmap": style.DIVERGING, "vmin": -reach, "vmax": reach}
+        mesh = axis.pcolormesh(grid, grid, covariance, rasterized=True, **colours)
+        axis.figure.colorbar(mesh, ax=axis, label="Covariance")
+        axis.set_title("Between subjects" if name == "subject" else "Within subjects")
+        style.grid_axis(axis, grid, result.time_of_day)
+        if result.time_of_day:
+            axis.set_yticks(axis.get_xticks(), [t.get_text() for t in axis.get_xticklabels()])
+        axis.set(ylim=axis.get_xlim(), ylabel=axis.get_xlabel())
+    return axes

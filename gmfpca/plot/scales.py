@@ -9,6 +9,7 @@ from gmfpca.fitting.study import weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit
 
+GROUP_KERNEL, ONE_CURVE_KERNEL = 1 / 96, 1 / 36  # SDs: 15 and 40 minutes of a day
 _CELLS_AT_ONCE = 1 << 17  # each has several temporaries, and a figure should need little memory
 
 
@@ -44,6 +45,11 @@ def observed(data: Fit | Curves, rows: np.ndarray) -> tuple[np.ndarray, np.ndarr
     seen = ~np.isnan(values)
     size = getattr(curves, name)[rows] if name else 1.0
     return np.where(seen, values, 0.0), np.where(seen, size, 0.0)
+
+
+def observed_label(fit: Fit) -> str:
+    """Name the scale of smoothed data."""
+    return "Proportion" if get_family(fit.family).size_name == "trials" else response_label(fit)
 
 
 def smoothed_average(fit: Fit, rows: np.ndarray, kernel_sd: float) -> np.ndarray:

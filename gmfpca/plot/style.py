@@ -10,10 +10,11 @@ import numpy as np
 
 from gmfpca.data.curves import MINUTES_A_DAY
 from gmfpca.errors import InputError
+from gmfpca.results.level import component_name
 
-# The Okabe-Ito colours, which stay distinct under the common kinds of colour blindness.
+# Six of Okabe and Ito's colours and Tol's wine: a week of them, for colour-blind readers too.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
-COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#882255")
 GREY = "#777777"
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
 LEGEND = {"frameon": False, "fontsize": 8}
@@ -44,6 +45,11 @@ def short(label: Any, prefix: str = "") -> str:
     if len(text) > _LONGEST_LABEL:
         text = f"{text[:half]}…{text[1 - half :]}"
     return literal(prefix + text)
+
+
+def component_title(level: str, number: int) -> str:
+    """Name a component, with its level's name as text."""
+    return component_name(short(level), number)
 
 
 def line_style(number: int) -> dict[str, Any]:

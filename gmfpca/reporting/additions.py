@@ -13,11 +13,14 @@ from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.reporting.parts import Part, Text, picture, table
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
+from gmfpca.results.level import component_name
 
 _TRACED = 4  # eigenvalues of each level
-
-
 _LEAST_SUBJECTS = 5.0  # where fewer curves pass, a Cox surface is extrapolation
+_SCORE_NAMES = (
+    " The term subject_1 is the score on subject component 1, and visit_1_sd is how much the score "
+    "on visit component 1 varies between a subject's visits."
+)
 
 
 def _posterior_table(fit: Fit) -> pd.DataFrame:
@@ -26,7 +29,11 @@ def _posterior_table(fit: Fit) -> pd.DataFrame:
     for name, level in fit.levels.items():
         for k, number in enumerate(level.eigenvalues.index):
             own = pd.Series(draws[f"{name}_eigenvalue"].to_numpy()[:, :, k].ravel())
-            rows[f"{name} {number}"] = [own.mean(), own.std(), *own.quantile([0.025, 0.975])]
+            rows[component_name(name, number)] = [
+                own.mean(),
+                own.std(),
+                *own.quantile([0.025, 0.975]),
+            ]
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "SD", "2.5%", "97.5%"])
     record = fit.diagnostics["sampler"]
     return frame.assign(**{"R-hat": record["rhat"], "ESS": record["ess"]}).rename_axis("eigenvalue")
@@ -91,7 +98,10 @@ def ratios_caption(cox: CoxResult) -> str:
 def _ratios(cox: CoxResult) -> Iterator[Part]:
     ratios = cox.table[["hazard_ratio", "lower", "upper", "p_value"]].rename_axis("term")
     ratios["p_value"] = [f"{p:.3f}" if not p < 0.001 else "< 0.001" for p in ratios["p_value"]]
-    yield table(ratios, ratios_caption(cox), dict.fromkeys(ratios, "#.3g"))
+    caption = ratios_caption(cox) + _SCORE_NAMES * bool(
+        isinstance(cox, ScoreCox) and cox.features.size
+    )
+    yield table(ratios, caption, dict.fromkeys(ratios, "#.3g"))
     yield picture(
         plot.hazard_ratios(cox),
         "Hazard ratios",
@@ -132,4 +142,9 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
             plot.cox_surface(cox, min_subjects=least),
             "Cox surface",
             "Curves that pass through red areas go with higher risk, through blue with lower.",
+        )
+        yield picture(
+            plot.cox_density(cox),
+            "Density under the Cox surface",
+            "Where the subjects' curves pass. The surface is best known where they are dense.",
         )

@@ -1,20 +1,23 @@
 """The HTML report: one page that needs nothing beside it."""
 
 import os
+import re
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from gmfpca import __version__
-from gmfpca.arguments import check_type
-from gmfpca.files import as_path, replacing
+from gmfpca.arguments import check_type, one_of
+from gmfpca.files import as_path, replacing, replacing_all
 from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.plot.choices import check_fit
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.reporting import sections as report_sections
-from gmfpca.reporting.parts import drawing
+from gmfpca.reporting.parts import Part, Picture, drawing
 from gmfpca.results.fit import Fit
+
+_PRINT_DOTS, _LONGEST_NAME = 300, 60
 
 
 def _page(**content: Any) -> str:
@@ -27,12 +30,28 @@ def _page(**content: Any) -> str:
     return environment.from_string(source).render(version=__version__, **content)
 
 
+def figures_folder(page: Path) -> Path:
+    """Return where a report's figures go."""
+    return page.with_name(f"{page.stem}_figures")
+
+
+def _write_figures(sections: dict[str, list[Part]], folder: Path, suffix: str) -> None:
+    """Write the figures, numbered as they stand in the page."""
+    pictures = [part for parts in sections.values() for part in parts if isinstance(part, Picture)]
+    words = (re.sub(r"\W+", "_", picture.name.lower())[:_LONGEST_NAME] for picture in pictures)
+    paths = [folder / f"{k:02}_{name}.{suffix}" for k, name in enumerate(words, 1)]
+    with replacing_all(paths) as drafts:
+        for picture, draft in zip(pictures, drafts, strict=True):
+            picture.figure.savefig(draft, format=suffix, dpi=_PRINT_DOTS)
+
+
 def report(
     fit: Fit,
     path: str | os.PathLike[str],
     *,
     cox: CoxResult | CoxComparison | None = None,
     bin_widths: BinWidths | None = None,
+    figures: str | None = None,
 ) -> Path:
     """Write a fit's figures, tables, settings and warnings as one self-contained HTML page.
 
@@ -45,6 +64,8 @@ def report(
         Adds the hazard ratios; ``score_cox(...).compare()`` adds the table of nested models too.
     bin_widths : BinWidths, optional
         From `compare_bin_widths`; adds its table and figure.
+    figures : {"pdf", "svg", "png"}, optional
+        Also write each figure in this format, in a folder named like ``report_figures``.
 
     Returns
     -------
@@ -54,13 +75,17 @@ def report(
     check_fit(fit)
     check_type(cox, "cox", CoxResult | CoxComparison | None, "that of score_cox or functional_cox")
     check_type(bin_widths, "bin_widths", BinWidths | None, "the result of compare_bin_widths")
+    one_of(figures, "figures", (None, "pdf", "svg", "png"))
     path = as_path(path)
     with replacing(path, parents=True) as partial, drawing():
+        sections = report_sections.sections(fit, cox, bin_widths)
         page = _page(
             title=report_sections.title(fit),
             facts=report_sections.facts(fit),
             warnings=fit.warnings,
-            sections=report_sections.sections(fit, cox, bin_widths),
+            sections=sections,
         )
         partial.write_text(page, "utf-8", "xmlcharrefreplace")
+        if figures:
+            _write_figures(sections, figures_folder(path), figures)
     return path

@@ -44,6 +44,7 @@ class Picture:
     caption: str
     png: str
     width: int
+    figure: Any = None
     kind: str = "picture"
 
 
@@ -61,6 +62,7 @@ def drawing() -> Iterator[None]:
     own = {
         "font.family": fonts,
         "figure.dpi": _DOTS_AN_INCH,
+        "pdf.fonttype": 42,  # TrueType, which journals ask for
         "axes.titley": 1.0,
         "axes.formatter.limits": (-3, 5),  # short tick labels, for the fixed margins
     }
@@ -75,6 +77,7 @@ def _set_margins(figure: Any, axes: np.ndarray) -> None:
     left, right, gap, below, above = 0.8, 0.25, 0.75, 0.52, 0.32  # inches
     if len(figure.axes) > len(axes):  # each panel has a second y axis
         right, gap = 0.8, 1.6
+    above += 0.17 * max(axis.get_title().count("\n") for axis in axes)
     heading = 0.25 * bool(figure.get_suptitle())
     figure.set_layout_engine(None)
     figure.subplots_adjust(
@@ -97,7 +100,7 @@ def picture(axes: Any, name: str, caption: str) -> Picture:
     options = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
     FigureCanvasAgg(figure).print_png(stream, **options)
     png = base64.b64encode(stream.getvalue()).decode("ascii")
-    return Picture(name, caption, png, round(_PIXELS_AN_INCH * figure.get_figwidth()))
+    return Picture(name, caption, png, round(_PIXELS_AN_INCH * figure.get_figwidth()), figure)
 
 
 def _cell(value: Any, form: str | None) -> str:

@@ -12,14 +12,18 @@ from gmfpca.families import get_family
 from gmfpca.fitting.checks import check_model
 from gmfpca.fitting.rotate import rotate
 from gmfpca.plot import choices, scales, style
+from gmfpca.plot.variability import comparable_spreads
 from gmfpca.reporting import additions as report_additions
 from gmfpca.reporting.parts import Part, Table, Text, picture, table
 from gmfpca.results.fit import Fit
+from gmfpca.results.level import level_title
 from gmfpca.results.summary import (
+    COLUMNS,
     calibration_lines,
     class_lines,
     component_table,
     convergence_lines,
+    level_sentence,
     orders_differ,
     survey_lines,
 )
@@ -28,8 +32,8 @@ _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 _EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
 _CELLS_CHECKED = 1_000_000  # as many as the fit's own check, whose figures its warnings quote
 _MEANINGS = {
-    "subject": "How subjects differ from one another, on all their curves.",
-    "visit": "How one curve differs from its subject's usual pattern.",
+    "subject": "These components describe how subjects differ from one another.",
+    "visit": "These components describe how one curve differs from its subject's usual pattern.",
 }
 
 
@@ -108,23 +112,14 @@ def _mean(fit: Fit) -> Iterator[Part]:
 def _level(fit: Fit, name: str) -> Iterator[Part]:
     level = fit.levels[name]
     count = len(level.eigenvalues)
-    yield Text(f"Level: {name}", "heading")
+    yield Text(f"{level_title(name)} level", "heading")
     if not count:
         yield Text("This level has no components.")
         return
     meaning = _MEANINGS[name] if fit.method != "sfpca" else ""
-    yield Text(
-        f"{meaning} This level has {fit.variance_shares[name]:.0%} of the variance of all "
-        f"components. Its components hold {level.retained:.0%} of what its covariance "
-        "shows; the shares below are among them."
-    )
-    cells = component_table(level).rename(columns={"step 3": "initial eigenvalue"})
-    caption = "An eigenvalue is the variance of a component's scores"
-    if np.array_equal(level.eigenvalues, level.initial_eigenvalues):
-        cells = cells.drop(columns="initial eigenvalue")
-    else:
-        caption += "; the initial ones come from the covariance of the local fits"
-    yield table(cells, caption + ".", {"explained": ".1%", "cumulative": ".1%"})
+    rest = " The rest is noise, or patterns too weak to keep." * (level.retained < 0.995)
+    yield Text(f"{meaning} Here {level_sentence(level)}{rest}")
+    yield table(component_table(level), COLUMNS, {"share": ".1%", "cumulative": ".1%"})
     yield from _level_pictures(fit, name, count)
 
 
@@ -135,8 +130,9 @@ def _level_pictures(fit: Fit, name: str, count: int) -> Iterator[Part]:
     yield picture(
         plot.eigenfunctions(fit, axes, level=name),
         f"Eigenfunctions of level {name}",
-        ("Eigenfunctions" if shown == count else f"The first {shown} of {count} eigenfunctions")
-        + ", titled with the cumulative share of the level's variance and the roughness (SSSOD).",
+        ("The components'" if shown == count else f"The first {shown} of {count} components'")
+        + " curves, or eigenfunctions. A positive score raises the outcome where its curve is "
+        "above zero, and lowers it elsewhere.",
     )
     leading = min(count, _EXPLAINED_COMPONENTS)
     axes = style.panels(None, 2 * leading, columns=leading, size=(4.1, 2.6))
@@ -157,8 +153,8 @@ def _components(fit: Fit) -> Iterator[Part]:
     yield picture(
         plot.scree(fit),
         "Scree plot",
-        "Each component's share of its level's variance. SSSOD, the sum of squared second-order "
-        "differences, measures roughness: a leap suggests that noise has taken over.",
+        "Each component's share of its level's variance, and its roughness: the sum of squared "
+        "second-order differences (SSSOD) of its curve. A leap in roughness suggests noise.",
     )
     for name in fit.levels:
         yield from _level(fit, name)
@@ -194,21 +190,12 @@ def _subjects(fit: Fit) -> Iterator[Part]:
     )
     if fit.method == "sfpca" or "visit" not in fit.levels or fit.levels["visit"].scores.empty:
         return
-    spread = fit.features()["visit_1_sd"]
-    counts = np.bincount(codes)
-    spread = spread[counts >= max(np.median(counts), 2)].sort_values(kind="stable")
-    if len(spread) > 1:
-        shared = not get_family(fit.family).has_log_link
-        axes = style.panels(None, 2, size=(6.2, 3.2), sharey=shared)
-        tail = len(spread) // 20
-        for axis, at in zip(axes, (tail, -1 - tail), strict=True):
-            plot.subject(fit, axis, subject=spread.index.tolist()[at], level=None, max_curves=7)
-            axis.set_title(f"{axis.get_title()}: SD {spread.iloc[at]:.2g}", fontsize=10)
+    if np.isfinite(comparable_spreads(fit, 1)).sum() > 1:
         yield picture(
-            axes,
+            plot.variability(fit),
             "A steady and a changeable subject",
-            "Fitted curves of a subject whose first visit score varies little (left) and of one "
-            "whose score varies much (right): the 5th and 95th percentiles of its SD.",
+            "The smoothed data, a line for each visit, of a subject whose first visit score varies "
+            "little and of one whose score varies much: the 5th and 95th percentiles of its SD.",
         )
 
 

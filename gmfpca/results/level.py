@@ -13,6 +13,16 @@ def grid_index(grid: np.ndarray) -> pd.Index:
     return pd.Index(np.array(grid), name="grid")
 
 
+def level_title(name: str) -> str:
+    """Return a level's name for the start of a title; a design's own terms keep their spelling."""
+    return name.capitalize() if name in ("subject", "visit", "curve") else name
+
+
+def component_name(level: str, number: int) -> str:
+    """Name a component so that nobody takes it for a person or a day."""
+    return f"{level_title(level)} component {number}"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Level:
     """Eigenfunctions and scores of one level; components are numbered from 1.
@@ -47,6 +57,11 @@ class Level:
     def explained(self) -> pd.Series:
         """Each component's share of the variance that the level's components hold."""
         return (self.eigenvalues / self.eigenvalues.sum()).rename("explained")
+
+    @property
+    def share(self) -> pd.Series:
+        """Each component's share of the level's whole variance; together they hold `retained`."""
+        return (self.explained * self.retained).rename("share")
 
     @property
     def sssod(self) -> pd.Series:

@@ -12,6 +12,10 @@ from gmfpca.results.level import Level
 from gmfpca.spelling import either
 
 _DIFFERENT_ORDERS = 0.5  # the squared correlation of the first scores on the two scales
+COLUMNS = (
+    "An eigenvalue is the variance of a component's scores, and its share is of the whole variance "
+    "of its level. Roughness grows with the wiggles of its curve."
+)
 
 
 class Summary(str):
@@ -46,16 +50,23 @@ def class_lines(cutpoints: np.ndarray | None, names: tuple[str, ...] | None) -> 
 
 
 def component_table(level: Level) -> pd.DataFrame:
-    """Tabulate a level's eigenvalues, explained variance and roughness."""
+    """Tabulate a level's eigenvalues, shares of variance and roughness."""
     return pd.DataFrame(
         {
             "eigenvalue": level.eigenvalues,
-            "step 3": level.initial_eigenvalues,
-            "explained": level.explained,
-            "cumulative": level.explained.cumsum(),
-            "SSSOD": level.sssod,
+            "share": level.share,
+            "cumulative": level.share.cumsum(),
+            "roughness": level.sssod,
         }
     )
+
+
+def level_sentence(level: Level) -> str:
+    """Say how much of a level's variance its components hold."""
+    if not (count := len(level.eigenvalues)):
+        return "no component stands out from the noise."
+    subject = f"{count} components hold" if count > 1 else "one component holds"
+    return f"{subject} {level.retained:.1%} of its variance."
 
 
 def orders_differ(diagnostics: Mapping[str, Any]) -> bool:
@@ -107,7 +118,7 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
     if step := diagnostics.get("refinement"):
         lines.append(
             f"Refinement: kept {step['rounds']} of {step['tried']} rounds, and stopped because "
-            f"{step['reason']}; the loss on hidden stretches went from "
+            f"{step['reason']}; the error in predicting hidden stretches went from "
             f"{step['loss_before']:.5g} to {step['loss_after']:.5g}."
         )
     if step := diagnostics.get("sampler"):
@@ -129,19 +140,14 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
 def summarise(heading: list[str], levels: Mapping[str, Level], notes: list[str]) -> Summary:
     """Put a table of each level's components between the heading and the notes."""
     lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in heading]
-    total = np.sum([level.eigenvalues.sum() for level in levels.values()])
-    formats = dict.fromkeys(["explained", "cumulative"], "{:.1%}".format)
+    formats = dict.fromkeys(["share", "cumulative"], "{:.1%}".format)
     for name, level in levels.items():
-        lines += [
-            "",
-            f"Level {name}: {level.eigenvalues.sum() / (total or np.nan):.1%} of the variance; its "
-            f"components hold {level.retained:.1%} of step 3's",
-        ]
+        lines += ["", f"Level {name}: {level_sentence(level)}"]
         if len(level.eigenvalues):
             table = component_table(level).reset_index()
             lines.append(
                 table.to_string(index=False, formatters=formats, float_format="{:.4g}".format)
             )
-    lines.append("")
+    lines += ["", textwrap.fill(COLUMNS, 100, subsequent_indent="  ")]
     lines += [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
     return Summary("\n".join(lines).rstrip())

@@ -17,7 +17,7 @@ _LARGE_SCORE_RHAT = 1.1  # more lenient still: there are more, and they are thin
 
 def _names(chosen: np.ndarray, n_top: int) -> str:
     return ", ".join(
-        f"subject {k + 1}" if k < n_top else f"visit {k - n_top + 1}"
+        f"subject component {k + 1}" if k < n_top else f"visit component {k - n_top + 1}"
         for k in np.flatnonzero(chosen)
     )
 
@@ -38,12 +38,12 @@ def diagnose(
     notes = []
     if not np.all(rhat <= _LARGE_RHAT):
         notes.append(
-            f"R-hat reaches {rhat.max():.3f} for eigenvalues "
+            f"R-hat reaches {rhat.max():.3f} for the eigenvalues of "
             f"{_names(~(rhat <= _LARGE_RHAT), n_top)}: the chains disagree. Raise tune and draws."
         )
     if not np.all(ess >= _SMALL_ESS):
         notes.append(
-            f"The effective sample size (ESS) is as low as {ess.min():.0f} for eigenvalues "
+            f"The effective sample size (ESS) is as low as {ess.min():.0f} for the eigenvalues of "
             f"{_names(~(ess >= _SMALL_ESS), n_top)}. Raise draws."
         )
     if stored.subject.shape[1] >= 100:
@@ -65,7 +65,7 @@ def diagnose(
         )
     if prior_decides.any():
         notes.append(
-            f"The prior {prior}, more than the data, decides eigenvalues "
+            f"The prior {prior}, more than the data, decides the eigenvalues of "
             f"{_names(prior_decides, n_top)}. Compare with another prior, or keep fewer components."
         )
     groups = stored.target.data.groups

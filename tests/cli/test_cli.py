@@ -70,6 +70,13 @@ def test_steps_apply_in_the_order_typed(table):
     np.testing.assert_allclose(values[2], np.log1p(table[POINTS]), rtol=1e-6)
 
 
+def test_the_figures_flag_reaches_the_report():
+    assert run(f"{FIT} --figures pdf --out out") == 0
+    assert "'figures': 'pdf'" in Path("out/report.html").read_text()
+    assert run("report out --figures svg") == 0
+    assert "'figures': 'svg'" in Path("out/report.html").read_text()
+
+
 def test_classes_and_measurements_have_flags(table):
     base = "fit counts.csv --subject id --visit day --components 1 --family"
     assert run(f"{base} ordinal --classify 1 3 --out a") == 0

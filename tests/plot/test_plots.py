@@ -1,13 +1,15 @@
 import dataclasses
 import tracemalloc
 import warnings
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from scipy import special
+from scipy import ndimage, special
 
 import gmfpca
 from gmfpca import Curves, InputError, plot
@@ -99,14 +101,16 @@ def test_bands_are_the_fits_own(ax):
         assert set(outline(shaded)) == set(np.ravel(edges))
 
 
-def test_eigenfunctions_are_titled_as_in_the_paper():
+def test_eigenfunctions_are_titled_with_share_and_roughness():
     fit = fit_of("gaussian")
     axes, level = plot.eigenfunctions(fit), fit.levels["visit"]
     assert len(axes) == 5
     function = level.eigenfunctions[2].to_numpy()
     np.testing.assert_array_equal(heights(axes[3])[0], function)
-    share, roughness = axes[3].get_title().removeprefix("visit 2 (").rstrip(")").split("%, SSSOD ")
-    assert int(share) == round(100 * level.eigenvalues[:2].sum() / level.eigenvalues.sum())
+    share, roughness = axes[3].get_title().split("\n")[1].split("% of the level; roughness ")
+    assert float(share) == pytest.approx(100 * level.retained * level.explained[2], abs=0.5)
+    same = plot.component(fit, level="visit", component=2).get_title()
+    assert same == f"Visit component 2 ({share}% of the level)"
     by_hand = 24**2 * (np.diff(function, 2) ** 2).sum()
     assert float(roughness.replace(",", "")) == pytest.approx(by_hand, rel=0.01)
 
@@ -132,7 +136,8 @@ def test_component_is_on_the_response_scale(ax):
 def test_scree_shows_shares_and_roughness(ax):
     level = fit_of("gaussian").levels["visit"]
     plot.scree(fit_of("gaussian"), ax, level="visit")
-    shares = level.eigenvalues / level.eigenvalues.sum()
+    shares = level.retained * level.eigenvalues / level.eigenvalues.sum()
+    assert heights(ax)[0][-1] == pytest.approx(level.retained) and level.retained < 0.95
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], shares)
     np.testing.assert_allclose(heights(ax.figure.axes[1])[0], level.sssod)
 
@@ -200,6 +205,35 @@ def test_traces_show_each_chain():
     assert f"ESS {fit.diagnostics['sampler']['ess'][3]:.0f}" in axis.get_title()
 
 
+def test_variability_shows_the_data_of_a_steady_and_a_changeable_subject():
+    fit = fit_of("exposure")
+    ranked = fit.features()["visit_2_sd"].sort_values().index
+    for axis, subject in zip(plot.variability(fit, component=2), ranked[[1, -2]], strict=True):
+        own = fit.curves[fit.curves.subject == subject]
+        smooth = ndimage.gaussian_filter1d([own.values, own.exposure], 24 / 36, mode="constant")
+        np.testing.assert_allclose(heights(axis), smooth[0] / smooth[1], rtol=1e-5)
+        assert f"subject {subject} " in axis.get_title()
+
+
+@cache
+def week():
+    curves = gmfpca.simulate_activity(n_subjects=30, n_days=7, seed=1).curves.coarsen(30)
+    return gmfpca.fit(curves, "binomial", periodic=True, visit_effects=True, n_components=2)
+
+
+def test_seven_weekdays_have_seven_colours_beside_the_mean(ax):
+    assert len({to_hex(line.get_color()) for line in plot.mean(week(), ax).lines}) == 8
+
+
+@pytest.mark.parametrize("name", ["mean", "coefficients", "component", "profiles", "model_checks"])
+def test_no_legend_covers_a_curve(name):
+    axes = [axis for axis in np.ravel(getattr(plot, name)(week())) if axis.get_legend()]
+    axes[0].figure.draw_without_rendering()
+    for axis in axes:
+        highest = max(np.nanmax(line.get_ydata()) for line in axis.lines)
+        assert axis.transData.transform((0, highest))[1] < axis.get_legend().get_window_extent().y0
+
+
 def test_labels_stay_text(ax):
     plot.mean(fit_of("labelled"), ax)
     plot.coefficients(fit_of("labelled"), ax)
@@ -257,7 +291,7 @@ def test_bad_options_are_named_and_leave_no_figure(figure, options, message):
 @pytest.mark.parametrize("name", plot.__all__)
 def test_other_objects_are_refused(name):
     with pytest.raises(InputError, match="is a list"):
-        getattr(plot, name)([1, 2])
+        getattr(plot, name)([1, 2], *[{}] * (name == "marginal_groups"))
 
 
 @pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")

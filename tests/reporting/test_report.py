@@ -94,7 +94,7 @@ def test_labels_stay_text(written):
 
 def test_tables_hold_the_results(written, cox):
     texts, level = Page(written[0]).texts, fit_of("labelled").levels["visit"]
-    row = texts.index("1", texts.index("Level: visit"))
+    row = texts.index("1", texts.index("Visit level"))
     assert float(texts[row + 1]) == pytest.approx(level.eigenvalues[1], rel=1e-3)
     row = texts.index("subject_2")
     expected = cox.table.loc["subject_2", ["hazard_ratio", "lower", "upper", "p_value"]]
@@ -106,7 +106,7 @@ def test_tables_hold_the_results(written, cox):
 @pytest.mark.parametrize(
     ("kind", "said"),
     [
-        ("unsmoothed", "Level: room:subject"),
+        ("unsmoothed", "room:subject level"),
         ("single level", "Generalized functional PCA"),
         ("no components", "This level has no components."),
         ("predicted", "scored with an earlier fit"),
@@ -116,11 +116,22 @@ def test_other_kinds_of_fit(tmp_path, unrendered, kind, said):
     assert said in " ".join(Page(gmfpca.report(fit_of(kind), tmp_path / "r.html")).texts)
 
 
+@pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_every_figure_can_be_written_for_a_paper(tmp_path, suffix, start):
+    page = Page(gmfpca.report(fit_of("single level"), tmp_path / "r.html", figures=suffix))
+    files = sorted((tmp_path / "r_figures").iterdir())
+    assert len(files) == len(page.images) and files[1].name == f"02_mean.{suffix}"
+    assert all(file.read_bytes().startswith(start) for file in files)
+
+
 def test_sampler_and_bin_widths(tmp_path, unrendered):
     fit = fit_of("sampled")
     page = Page(gmfpca.report(fit, tmp_path / "r.html", bin_widths=widths()))
     assert {"Traces", "Bin widths"} < set(page.images)
-    row, draws = page.texts.index("visit 1"), fit.idata.posterior["visit_eigenvalue"][:, :, 0]
+    row, draws = (
+        page.texts.index("Visit component 1"),
+        fit.idata.posterior["visit_eigenvalue"][:, :, 0],
+    )
     expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
     expected.append(fit.diagnostics["sampler"]["rhat"][2])
     np.testing.assert_allclose(np.array(page.texts[row + 1 : row + 6], float), expected, rtol=1e-3)

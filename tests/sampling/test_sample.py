@@ -269,7 +269,9 @@ def test_divergences_and_stuck_scores_warn(monkeypatch):
 
 @pytest.mark.parametrize("prior", [gmfpca.Prior("uniform", 0.1), gmfpca.Prior(shape=200, scale=1)])
 def test_a_prior_that_overrules_the_data_warns(prior):
-    with pytest.warns(gmfpca.FitWarning, match="more than the data, decides eigenvalues subject 1"):
+    with pytest.warns(
+        gmfpca.FitWarning, match="more than the data, decides .* subject component 1"
+    ):
         gmfpca.sample(larger(), prior=prior, **SHORT)
 
 
@@ -279,7 +281,9 @@ def test_only_an_eigenvalue_the_data_miss_is_left_to_the_prior(prior):
     functions = fit.levels["subject"].eigenfunctions.copy()
     functions[2] = 0.0
     levels = {**fit.levels, "subject": replace(fit.levels["subject"], eigenfunctions=functions)}
-    with pytest.warns(gmfpca.FitWarning, match=r"decides eigenvalues subject 2\. "):
+    with pytest.warns(
+        gmfpca.FitWarning, match=r"decides the eigenvalues of subject component 2\. "
+    ):
         gmfpca.sample(replace(fit, levels=levels), prior=prior, **SHORT)
 
 

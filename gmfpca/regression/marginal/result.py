@@ -10,7 +10,7 @@ import pandas as pd
 from gmfpca.arguments import one_of
 from gmfpca.data.checks import as_numbers
 from gmfpca.errors import InputError
-from gmfpca.inference.bands import band_multiplier, interpolated, withheld
+from gmfpca.inference.bands import band_multiplier, covariance_root, interpolated, withheld
 from gmfpca.numerics.splines import Splines
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
@@ -21,6 +21,8 @@ from gmfpca.results.summary import Summary, survey_lines
 _MARGIN = 0.1
 # Between this many points a basis function, a smooth error has no larger peak to speak of.
 _POINTS_A_FUNCTION = 10
+
+Term = str | Mapping[str, float]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -61,7 +63,7 @@ class MarginalFit:
     _grid_basis: np.ndarray  # points x size
     _index_splines: Splines
     _coefficients: np.ndarray  # terms x index size x size
-    _roots: np.ndarray  # terms x index size x size x rank, of each term's covariance
+    _roots: np.ndarray  # terms x index size x size x rank, of all the terms' covariance
     _freedom: np.ndarray  # terms x index values x grid points, both evenly spaced
 
     def __repr__(self) -> str:
@@ -82,13 +84,14 @@ class MarginalFit:
         """The least and greatest index observed."""
         return float(self._index_splines.breaks[0]), float(self._index_splines.breaks[-1])
 
-    def surface(self, term: str = "Intercept", at: Any = None) -> pd.DataFrame:
+    def surface(self, term: Term = "Intercept", at: Any = None) -> pd.DataFrame:
         """Return a term's surface.
 
         Parameters
         ----------
-        term : str
-            "Intercept" is the mean where every covariate is zero; the others are slopes.
+        term : str or dict
+            "Intercept" is the mean where every covariate is zero; the others are slopes. A dict
+            of weights adds terms up: ``{"Intercept": 1, "BMI": 30}`` is the mean at a BMI of 30.
         at : number or sequence, optional
             Values of the index; by default 41 across its range. A surface continues in a
             straight line for a tenth of that range at each end, and no further.
@@ -99,10 +102,12 @@ class MarginalFit:
             Grid x index value.
         """
         at, design = self._index_design(at)
-        values = self._grid_basis @ (design @ self._coefficients[self._number(term)]).T
+        values = (
+            self._grid_basis @ (design @ np.tensordot(self._weights(term), self._coefficients, 1)).T
+        )
         return self._labelled(values, at)
 
-    def se(self, term: str = "Intercept", at: Any = None) -> pd.DataFrame:
+    def se(self, term: Term = "Intercept", at: Any = None) -> pd.DataFrame:
         """Return standard errors that hold whether or not the working covariance is right.
 
         Parameters
@@ -116,14 +121,14 @@ class MarginalFit:
             Grid x index value; NaN where too few subjects inform the surface.
         """
         at, design = self._index_design(at)
-        roots = np.tensordot(design, self._roots[self._number(term)], axes=1)
+        roots = np.tensordot(design, self._root(term), axes=1)
         basis = self._grid_basis
         variances = [np.sum(basis @ (root @ root.T) * basis, axis=1) for root in roots]
         se = np.sqrt(np.maximum(variances, 0)).T
         return self._labelled(withheld(se, self._freedom_at(term, at)), at)
 
     def bands(
-        self, term: str = "Intercept", at: Any = None, level: float = 0.95, joint: bool = True
+        self, term: Term = "Intercept", at: Any = None, level: float = 0.95, joint: bool = True
     ) -> Bands:
         """Return confidence bands around a surface.
 
@@ -143,7 +148,7 @@ class MarginalFit:
         root = np.ones((1, 1))
         if joint:
             step = max(1, len(self.grid) // (_POINTS_A_FUNCTION * self._grid_basis.shape[1]))
-            roots = np.tensordot(self._index_design(at)[1], self._roots[self._number(term)], axes=1)
+            roots = np.tensordot(self._index_design(at)[1], self._root(term), axes=1)
             root = (self._grid_basis[::step] @ roots).reshape(-1, roots.shape[2])
         freedom = self._freedom_at(term, self._index_design(at)[0])
         reach = self.se(term, at).to_numpy() * band_multiplier(root, level, joint, freedom)
@@ -163,12 +168,23 @@ class MarginalFit:
             )
         return Summary("\n".join(lines + [f"Warning: {text}" for text in self.warnings]))
 
-    def _number(self, term: str) -> int:
-        return self.terms.index(one_of(term, "term", self.terms))
+    def _weights(self, term: Term) -> np.ndarray:
+        """Return each term's part in the surface asked for."""
+        given, weights = term if isinstance(term, Mapping) else {term: 1}, np.zeros(len(self.terms))
+        at = [self.terms.index(one_of(name, "term", self.terms)) for name in given]
+        weights[at] = as_numbers(list(given.values()), "term")
+        if not (np.isfinite(weights).all() and weights.any()):
+            raise InputError(f"term={term!r}: give finite weights that are not all zero.")
+        return weights
 
-    def _freedom_at(self, term: str, at: np.ndarray) -> np.ndarray:
+    def _root(self, term: Term) -> np.ndarray:
+        """Return index size x size x rank, with no more rank than one surface needs."""
+        rows = np.tensordot(self._weights(term), self._roots, 1).reshape(-1, self._roots.shape[-1])
+        return covariance_root(rows @ rows.T).reshape(*self._roots.shape[1:3], -1)
+
+    def _freedom_at(self, term: Term, at: np.ndarray) -> np.ndarray:
         """Return the degrees of freedom, grid x index value."""
-        known = self._freedom[self._number(term)]
+        known = self._freedom[self._weights(term) != 0].min(axis=0)
         by_index = interpolated(known.T, np.linspace(*self.index_range, len(known)), at)
         return interpolated(
             by_index.T, np.linspace(0, 1, known.shape[1]), np.linspace(0, 1, len(self.grid))

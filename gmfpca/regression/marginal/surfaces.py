@@ -115,7 +115,7 @@ class Problem:
         return Stage(coefficients, working, solution, rotation, equations, converged)
 
     def errors(self, stage: Stage, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-        """Return a root of each term's covariance, and degrees of freedom over its surface.
+        """Return a root of all the terms' covariance, and degrees of freedom over each surface.
 
         They are terms x index size x size x rank, and terms x index values x grid points, both
         evenly spaced.
@@ -133,15 +133,10 @@ class Problem:
             self.design,
         )
         smoothing = _transform(rotation, stage.equations.smoothing_variance(solution))
-        by_term = np.tensordot(self.standardising, inverse.reshape(n_terms, -1, len(inverse)), 1)
-        moves = self.standardising @ found.influences.reshape(len(found.influences), n_terms, -1)
-        roots = [
-            covariance_root(own.T @ own + rows @ smoothing @ rows.T)
-            for own, rows in zip(moves.swapaxes(0, 1), by_term, strict=True)
-        ]
-        return np.reshape(roots, (*self.shape, -1)), found.freedom.reshape(
-            n_terms, _INDEX_PLACES, -1
-        )
+        moves = found.influences.reshape(len(found.influences), -1)
+        root = covariance_root(moves.T @ moves + inverse @ smoothing @ inverse.T)
+        roots = np.tensordot(self.standardising, root.reshape(*self.shape, -1), 1)
+        return roots, found.freedom.reshape(n_terms, _INDEX_PLACES, -1)
 
     def _contrasts(self) -> np.ndarray:
         """Return the weights that give each term's curve at some index values, at some points."""

@@ -10,7 +10,7 @@ import pandas as pd
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
-from gmfpca.results.summary import class_names, component_table
+from gmfpca.results.summary import class_names
 from gmfpca.storage.tidy.csv_files import label_columns
 
 Tables = Iterator[tuple[str, pd.DataFrame]]  # each with its file's name, less the suffix
@@ -70,9 +70,19 @@ def _eigenfunction_table(fit: Fit) -> pd.DataFrame:
 
 def _eigenvalue_table(fit: Fit) -> pd.DataFrame:
     """Return a row for each component."""
-    parts = {name: component_table(level) for name, level in fit.levels.items()}
-    table = pd.concat(parts, names=["level"]).reset_index()
-    return table.rename(columns={"step 3": "initial_eigenvalue", "SSSOD": "sssod"})
+    parts = {}
+    for name, level in fit.levels.items():
+        among_kept = level.explained, level.explained.cumsum()
+        columns = (
+            level.eigenvalues,
+            level.initial_eigenvalues,
+            *among_kept,
+            level.sssod,
+            level.share,
+        )
+        titles = "eigenvalue", "initial_eigenvalue", "explained", "cumulative", "sssod", "share"
+        parts[name] = pd.concat(columns, axis=1, keys=titles)
+    return pd.concat(parts, names=["level"]).reset_index()
 
 
 def _mean_table(fit: Fit) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import gmfpca
-from gmfpca.plot.cox import cox_surface
+from gmfpca.plot.cox import cox_density, cox_surface
 from gmfpca.regression.cox import averages, measures
 from gmfpca.regression.cox.risk_sets import RiskSets
 from tests.helpers.cox import followed
@@ -256,6 +256,10 @@ def test_plot_masks_cells_without_data(curves):
     plt.close(ax.figure)
     np.testing.assert_array_equal(hidden, support.T < 5)
     assert hidden[-1, 0] and not hidden[0, 0]
+    ax = cox_density(fit)
+    plt.close(ax.figure)
+    shares = ax.collections[0].get_array().filled(0)
+    np.testing.assert_allclose(shares, 100 * support.T / fit.n_subjects)
 
 
 def test_simulating_a_fitted_model(curves, result):

@@ -9,7 +9,12 @@ from gmfpca import Curves, FitWarning, InputError, marginal
 from gmfpca.inference import sandwich
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers
-from gmfpca.plot.marginal import marginal_slices, marginal_surface
+from gmfpca.plot.marginal import (
+    marginal_covariance,
+    marginal_groups,
+    marginal_slices,
+    marginal_surface,
+)
 from gmfpca.regression.marginal import equations
 from gmfpca.regression.marginal.equations import WorkingCovariance
 from gmfpca.regression.marginal.smoothing import LeastSquares
@@ -246,6 +251,31 @@ def test_plots_show_the_surfaces(result):
     np.testing.assert_allclose(axis.lines[1].get_ydata(), result.surface("z", 0.8)[0.8])
     assert len(axis.collections) == 2
     plt.close("all")
+
+
+def test_a_sum_of_terms_is_the_intercept_of_shifted_covariates():
+    curves = simulate()
+    moved = curves.covariates.assign(z=curves.covariates["z"] - 2)
+    shifted = Curves(curves.values, curves.subject, grid=curves.grid, covariates=moved)
+    one, other = (marginal(c, "x", "z", **SMALL) for c in (curves, shifted))
+    for member in ("surface", "se"):
+        found = getattr(one, member)({"Intercept": 1, "z": 2})
+        np.testing.assert_allclose(found, getattr(other, member)(), rtol=2e-3, atol=2e-3)
+    with pytest.raises(InputError, match="not all zero"):
+        one.surface({"z": 0})
+
+
+def test_groups_contrasts_and_covariances_are_drawn(result):
+    low, high, contrast = marginal_groups(result, {"a": {"z": -1}, "b": {"z": 2}}, 0.5)
+    mean, slope = (result.surface(term, 0.5).iloc[:, 0] for term in ("Intercept", "z"))
+    drawn = [axis.lines[0].get_ydata() for axis in (low, high, contrast)]
+    np.testing.assert_allclose(drawn, [mean - slope, mean + 2 * slope, 3 * slope], atol=1e-9)
+    top = contrast.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(3 * result.bands("z", 0.5, joint=False).upper.max().item())
+    maps = marginal_covariance(result)
+    for axis, level in zip(maps, result.working_covariance.levels.values(), strict=True):
+        variance = level.eigenfunctions**2 @ level.eigenvalues
+        np.testing.assert_allclose(np.diag(axis.collections[0].get_array()), variance)
 
 
 def test_gcv_derivatives_equal_finite_differences():
