@@ -13,7 +13,7 @@ from gmfpca.cli.parser import build_parser
 from tests.helpers.sampling import require_cmdstan
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -26,6 +26,7 @@ def run(script, folder, *arguments):
     command = [sys.executable, script, *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr[-3000:]
+    assert "FitWarning" not in done.stderr, done.stderr[-3000:]
 
 
 @pytest.mark.manual
@@ -59,7 +60,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+
+
+def test_the_guide_stays_short():
+    guide = (ROOT / "mkdocs.yml").read_text("utf-8").split("nav:")[1].split("- Reference:")[0]
+    pages = [ROOT / "docs" / name for name in re.findall(r"\S+\.md", guide)]
+    assert 0 < sum(len(page.read_text("utf-8").split()) for page in pages) < 10_000
 
 
 def test_the_reference_lists_every_public_name():

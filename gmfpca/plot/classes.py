@@ -10,6 +10,7 @@ from gmfpca.fitting.checks import spread_rows
 from gmfpca.fitting.class_checks import class_shares
 from gmfpca.fitting.study import weights_of
 from gmfpca.plot import choices, style
+from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit
 from gmfpca.results.summary import class_names
 
@@ -66,12 +67,10 @@ def probabilities(fit: Fit, ax: Any = None, *, subject: Any = None) -> Any:
 def draw_shares(ax: Any, table: pd.DataFrame, time_of_day: bool) -> None:
     """Draw each class's fitted share over its observed one."""
     grid = table.index.to_numpy()
-    lines = []
     for k, name in enumerate(table["fitted"]):
         look = style.line_style(k)
         ax.plot(grid, table["observed", name], color=look["color"], linewidth=0.6, alpha=0.5)
-        lines += ax.plot(grid, table["fitted", name], **look)
-    labels = map(style.short, table["fitted"])
-    ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), **style.LEGEND)
+        ax.plot(grid, table["fitted", name], label=style.short(name), **look)
+    legend(ax)
     ax.set_title("Classes: fitted, and observed (thin)", fontsize=10)
     style.grid_axis(ax, grid, time_of_day)

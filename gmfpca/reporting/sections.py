@@ -210,8 +210,9 @@ def _checks(fit: Fit) -> Iterator[Part]:
     yield picture(
         plot.model_checks(checks, time_of_day=fit.curves.time_of_day),
         "Model checks",
-        "In a good fit the fitted mean follows the observed one. A dispersion above 1 and "
-        "correlation between neighbouring points are what the variance inflation allows for."
+        "In a good fit the fitted mean follows the observed one. A dispersion above 1, "
+        "correlation between neighbouring points and extra zeros are the marks of bouts, which "
+        "the variance inflation allows for."
         + " Checked on evenly spread curves with about a million cells in all."
         * subset,
     )
