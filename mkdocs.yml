@@ -3,14 +3,14 @@ site_description: Generalized multilevel functional PCA
 strict: true
 use_directory_urls: false
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [site.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [pymdownx.superfences]
 plugins:
   - search
   - mkdocstrings:

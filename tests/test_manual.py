@@ -70,5 +70,8 @@ def test_the_guide_stays_short():
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert set(re.findall(r"::: gmfpca\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))) == set(
+        gmfpca.__all__
+    )
     for name in gmfpca.__all__:
         assert getattr(gmfpca, name).__doc__ and re.search(rf"`{name}\b", reference), name

@@ -148,7 +148,7 @@ def test_nested_and_functional_cox_models(unrendered, cox):
         surface = list(report_additions.survival(functional))
     assert nested[0].header == ["term", "covariates", "subject scores", "visit SDs", "stepwise"]
     assert nested[1].text == "The largest model: visit SDs"
-    assert surface[-1].name == "Cox surface"
+    assert [part.name for part in surface[-2:]] == ["Cox surface", "Density under the Cox surface"]
 
 
 def test_an_interrupted_report_keeps_the_old_one(tmp_path, monkeypatch):
