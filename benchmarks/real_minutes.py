@@ -38,9 +38,8 @@ def held_out(name: str, curves: gmfpca.Curves, family: str, unit: str, **options
     """Fit without every third subject or curve, and print how those are scored and predicted."""
     codes = curves.subject.factorize()[0] if unit == "subjects" else np.arange(len(curves))
     train, test = curves[codes % 3 > 0], curves[codes % 3 == 0]
-    for method, chosen in (("default", {}), ("paper's", PAPER), ("paper's, 4 + 4", PAPER)):
-        count = 4 if method.endswith("4") else None
-        fit = gmfpca.fit(train, family, n_components=count, **options, **chosen)
+    for method, chosen in (("default", {}), ("paper's", PAPER | {"n_components": 4})):
+        fit = gmfpca.fit(train, family, **options, **chosen)
         partial = gmfpca.predict(fit, test.mask(hidden_hours(test)))
         ratios = ", ".join(map("{:.3g}".format, sd_ratios(gmfpca.predict(fit, test), partial)))
         counts = " + ".join(str(len(level.eigenvalues)) for level in fit.levels.values())
