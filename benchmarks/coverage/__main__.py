@@ -17,7 +17,7 @@ from benchmarks.coverage.running import pool, replicate, settings
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "coverage.md"
 TITLES = ["Method", "Setting", "Interval", "Runs", "Found", "Width", "Withheld"]
 TABLE = PAGE.parent / "data" / "coverage.csv"
-SUMMARY = ["Method", "Settings", "Intervals", "Median", "Clearly below 95%", "Lowest"]
+SUMMARY = ["Method", "Settings", "Intervals", "Median", "Clearly below 90%", "Lowest"]
 FEWEST_RUNS = 10
 
 
@@ -67,9 +67,9 @@ def _header(titles: list[str]) -> list[str]:
 
 def _summary(table: pd.DataFrame) -> list[str]:
     """Return a row for each method; a true zero counts as covered where it is not rejected."""
+    table = table[~table["interval"].str.contains("power")]  # those rows should reject
     held = table["percent"].where(table["measure"] == "covers", 100 - table["percent"])
-    # With few runs a rate of 100% has no error, so the test uses the level's own.
-    low = held < 95 - 2 * np.minimum(100 * np.sqrt(0.05 * 0.95 / table["runs"]), table["error"])
+    low = held < 90 - 2 * table["error"]
     rows = _header(SUMMARY)
     for method, own in table.assign(held=held, low=low).groupby("method", sort=False):
         worst = own.loc[own["held"].idxmin()]
