@@ -6,11 +6,10 @@ import numpy as np
 
 from gmfpca.decomposition.selection import LEVELS
 from gmfpca.scores.approximate import Estimate
+from gmfpca.scores.model import VANISHING_EIGENVALUE
 from gmfpca.scores.problem import NEAR_CERTAIN, Problem
 from gmfpca.scores.refinement import CONVERGED
 from gmfpca.spelling import option
-
-_VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
 
 
 def model_notes(
@@ -48,7 +47,7 @@ def model_notes(
             f"{option('n_components')} or {option('knots')}."
         )
     for name, variances in zip(LEVELS, np.split(model.variances, [model.n_top]), strict=True):
-        empty = np.flatnonzero(variances < _VANISHING_EIGENVALUE) + 1
+        empty = np.flatnonzero(variances < VANISHING_EIGENVALUE) + 1
         if empty.size:
             notes.append(
                 f"The global model finds no variance in {name} components {empty.tolist()}, so "

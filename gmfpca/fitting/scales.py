@@ -9,6 +9,7 @@ from gmfpca.numerics.components import signs
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.results.fit import Fit, family_of
+from gmfpca.scores.model import VANISHING_EIGENVALUE
 
 SCALES = ("response", "link")
 _CELLS_AT_ONCE = 1 << 17  # stay in cache
@@ -54,8 +55,10 @@ def turned(functions: np.ndarray, eigenvalues: np.ndarray, weights: np.ndarray) 
 def scale_agreement(fit: Fit, rows: np.ndarray) -> float:
     """Return the least squared correlation of a level's first score with its rotated first."""
     weights, agreement = scale_weights(fit, "response", rows), 1.0
-    for level in (level for level in fit.levels.values() if len(level.eigenvalues)):
+    for level in fit.levels.values():
         variances = level.eigenvalues.to_numpy()
+        if variances.max(initial=0) < VANISHING_EIGENVALUE:  # only rounding orders these
+            continue
         new = turned(level.eigenfunctions.to_numpy().T, variances, weights)
         agreement = min(agreement, new.to_scores[0, 0] ** 2 * variances[0] / new.eigenvalues[0])
     return float(agreement)

@@ -11,6 +11,7 @@ from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 
 LEAST_EIGENVALUE = 1e-6  # keeps the prior's precision finite
+VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
 # Beyond this a cell's log likelihood is too large for single precision to resolve its changes.
 _LARGEST_SINGLE_COUNT = 5000
 

@@ -86,6 +86,12 @@ def test_pictures_are_drawn_on_white_and_not_cut_off(written):
         assert pixels.std() > 0.05 and border.min() == 1, name
 
 
+def test_a_level_without_variance_does_not_call_for_rotation():
+    fit = fit_of("labelled")
+    assert fit.levels["visit"].eigenvalues.max() < 1e-5
+    assert fit.diagnostics["checks"]["scale_agreement"] > 0.9
+
+
 def test_labels_stay_text(written):
     page = Page(written[0])
     assert MARKUP in page.texts and "_dose" in page.texts
