@@ -61,7 +61,7 @@ class Bins:
         return cls(n_points, reach, bool(periodic), chosen.astype(np.int64))
 
     def thinned(self, step: int) -> "Bins":
-        """Keep the middle bin of every ``step``, or more, so that each reaches the next centre."""
+        """Keep one bin in ``step``, or more if each would not reach the next one's centre."""
         step = min(step, self.reach)
         return replace(self, centres=self.centres[(step - 1) // 2 :: step])
 

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-_FONT = 8  # points, as are the next three
+from gmfpca.plot.style import LEGEND
+
+_FONT = LEGEND["fontsize"]  # points, as are the next three
 _LETTER, _HANDLE, _ROW = 0.58 * _FONT, 3.6 * _FONT, 1.5 * _FONT
 _LAYOUT_SLACK = 1.25  # the axes can still shrink when the figure is laid out
 _MOST_ROOM = 0.6  # of the axes' height
 
 
-def legend(ax: Any, handles: Any = None, title: str | None = None) -> None:
+def legend(ax: Any, title: str | None = None) -> None:
     """Put a legend along the top of the axes, and raise their limit to leave it an empty strip."""
-    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    handles = ax.get_legend_handles_labels()[0]
     if not handles:
         return
     width, height = ax.get_position().size * ax.figure.bbox.size * 72 / ax.figure.dpi
@@ -24,12 +26,11 @@ def legend(ax: Any, handles: Any = None, title: str | None = None) -> None:
         title=title,
         loc="upper center",
         ncols=columns,
-        frameon=False,
-        fontsize=_FONT,
         title_fontsize=_FONT,
         borderaxespad=0,
         handlelength=1.6,
         columnspacing=1,
+        **LEGEND,
     )
     _make_room(ax, min(_LAYOUT_SLACK * (rows + 0.3) * _ROW / height, _MOST_ROOM))
 

@@ -14,8 +14,12 @@ from gmfpca.regression.marginal.result import MarginalFit
 _MAP_POINTS = 200  # along each side of a covariance, which is smooth
 
 
-def _terms(result: MarginalFit, term: str | None) -> list[str]:
+def _check_result(result: MarginalFit) -> None:
     check_type(result, "result", MarginalFit, "that of gmfpca.marginal")
+
+
+def _terms(result: MarginalFit, term: str | None) -> list[str]:
+    _check_result(result)
     return result.terms if term is None else [one_of(term, "term", result.terms)]
 
 
@@ -129,7 +133,7 @@ def marginal_groups(
     -------
     ndarray of Axes
     """
-    _terms(result, None)
+    _check_result(result)
     named = isinstance(groups, Mapping) and all(isinstance(g, Mapping) for g in groups.values())
     if not named or not groups:
         raise InputError("groups must name each group's terms, as in {'Men': {'male': 1}}.")
@@ -155,7 +159,7 @@ def marginal_covariance(result: MarginalFit, ax: Any = None) -> Any:
     -------
     ndarray of Axes
     """
-    _terms(result, None)
+    _check_result(result)
     if result.working_covariance is None:
         raise InputError("The first stage has no covariance; give the result of marginal itself.")
     levels = result.working_covariance.levels

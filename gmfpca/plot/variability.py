@@ -52,8 +52,8 @@ def variability(fit: Fit, ax: Any = None, *, component: int = 1, max_curves: int
             smooth = scales.smoothed_average(fit, np.array([row]), scales.ONE_CURVE_KERNEL)
             axis.plot(fit.curves.grid, smooth, color=colour, linewidth=1, alpha=0.8)
         who = style.short(subjects.scores.index[unit], "subject ")
-        axis.set_title(f"{kind}: {who} (SD of visit score {component}: {spread[unit]:.2g})")
-        axis.title.set_fontsize(10)
+        title = f"{kind}: {who} (SD of visit score {component}: {spread[unit]:.2g})"
+        axis.set_title(title, fontsize=10)
         style.grid_axis(axis, fit.curves.grid, fit.curves.time_of_day)
     axes[0].set_ylabel(scales.observed_label(fit))
     return axes

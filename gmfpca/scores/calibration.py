@@ -27,7 +27,7 @@ STANDARD_ERRORS = 3.0  # so that independent cells are all but never taken for b
 _RARE_KURTOSIS = 6.0  # what rare events and long tails add to the ratio's variance, an event
 _SET_ASIDE = 1 / 3  # of the directions may hold components that the model lacks
 _SETTLED = 0.02  # a smaller relative change is not made, so that the rounds can end
-_LEAST_SCALE = 1e-3  # of that guess; it keeps noiseless values solvable
+_LEAST_SCALE = 1e-3  # of a first guess at a free scale; it keeps noiseless values solvable
 _MAX_UPDATES = 30  # four or five are usual
 
 

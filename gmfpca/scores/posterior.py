@@ -18,9 +18,7 @@ _SLOWER, _FASTER = 0.4, 1.5  # a failed step costs a pass, so the pace recovers 
 _SURGE = 10.0  # the factor by which a precision may grow in a step
 ROUGH_GAIN, _STEPS_A_ROUND = 0.3, 40  # in a round, as the model is about to change anyway
 _FINAL_GAIN, _FINAL_STEPS = 1e-4, 300  # leaves a mean within about 0.01 of its SD
-_NEAR_SITE = (
-    0.5  # a bound on the change of a predictor's variance that needs no check against the bound
-)
+_NEAR_SITE = 0.5  # new sites that move a predictor's variance by less need no check
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _SLOWEST_PACE = 2.0**-8  # a step that fails even at this pace fails by rounding
 
