@@ -56,10 +56,16 @@ class _Imputation:
             block.design[rows],
             block.gap_bands(rows),
         )
-        self.banded, self.n_top, roots = model.banded, model.n_top, model.loadings.T @ arrow.root
+        self.banded, self.n_top, roots = (
+            model.banded,
+            model.n_top,
+            arrow.spline_roots(model.loadings),
+        )
         # The observed cells move the whitened scores, and those move the missing cells.
-        self.to_scores = self.banded.multiply(model.complete - self.gaps, roots) / model.noise
-        self.to_gaps = self.banded.multiply(self.gaps, roots)
+        self.to_scores, self.to_gaps = (
+            np.ascontiguousarray(self.banded.multiply(bands, roots))
+            for bands in ((model.complete - self.gaps) / model.noise, self.gaps)
+        )
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply its subjects' vectors, subjects x any x terms x splines, by what they lose."""

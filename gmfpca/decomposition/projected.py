@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.decomposition.multilevel import transformed
-from gmfpca.numerics.arrow import Arrow, packed
+from gmfpca.numerics.arrow import Arrow, outer_sum
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
@@ -114,10 +114,12 @@ def mixed_model_scores(
     arrow = factorised(block, examples, model)[0]
     like = arrow.groups.select(example_of)[1]
     rows = np.arange(len(like))
-    scores = Arrow(arrow.root[like], groups, model.n_top).solve(_gradient(block, rows, model))
+    scores = Arrow(arrow.root.T.take(like, 2).T, groups, model.n_top).solve(
+        _gradient(block, rows, model)
+    )
     like = np.where(kind[groups.codes] < 0, like[groups.starts[groups.codes]], like)
     used, row_of_curve = np.unique(like, return_inverse=True)
-    return scores, packed(arrow.covariance()[used]), row_of_curve
+    return scores, np.ascontiguousarray(arrow.covariance()[used]), row_of_curve
 
 
 def complete(block: Projected, model: GaussianModel | None) -> Completed:
@@ -131,7 +133,7 @@ def complete(block: Projected, model: GaussianModel | None) -> Completed:
     groups, gaps, banded = arrow.groups, block.gap_bands(rows), model.banded
     scores = arrow.solve(_gradient(block, rows, model))
     predicted = block.design[rows] @ model.fixed + scores @ model.loadings
-    roots, white = model.loadings.T @ arrow.root, model.noise / model.inflation
+    roots, white = arrow.spline_roots(model.loadings), model.noise / model.inflation
     filled = banded.multiply(gaps, predicted[:, :, None])[:, :, 0]
     spread = banded.multiply(gaps, roots)
     projection = block.projection.copy()
@@ -139,17 +141,14 @@ def complete(block: Projected, model: GaussianModel | None) -> Completed:
     added = np.sum(filled * predicted, axis=1) + np.sum(spread * roots, axis=(1, 2))
     squares += curve_weight[rows] @ (added + white * block.n_missing[rows])
 
-    def cross(columns: np.ndarray) -> np.ndarray:
-        return np.tensordot(columns, columns, ([0, 2], [0, 2]))
-
     # The subject's part of the uncertainty is shared by its curves, like a curve; the rest is not.
     weights = block.weights[subjects]
     shared = spread[:, :, : model.n_top]
     parts = transformed(shared.reshape(len(rows), size * model.n_top), groups, weights)
     own_weights = (weights * np.column_stack([np.ones(len(groups)), 1 - 1 / groups.sizes])).T
     total, within = (
-        cross(part.reshape(shared.shape))
-        + cross(spread[:, :, model.n_top :] * np.sqrt(weight)[:, None, None])
+        outer_sum(part.reshape(shared.shape))
+        + outer_sum(spread[:, :, model.n_top :] * np.sqrt(weight)[:, None, None])
         + white * banded.dense(weight @ gaps)
         for part, weight in zip(parts, own_weights[:, groups.codes], strict=True)
     )

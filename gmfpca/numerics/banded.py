@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.numerics.compiled import kernel
+from gmfpca.numerics.compiled import leaf_kernel
 
 _POINTS_A_PANEL = 128  # few splines live on a panel, and its products still vectorise
 
@@ -72,31 +72,32 @@ class Banded:
         return matrices
 
     def sandwich(self, functions: np.ndarray) -> np.ndarray:
-        """Return the pairs x P**2 map that takes a band G to F G F', for F of shape P x size.
+        """Return the map that takes a band G to the upper triangle of F G F', F being P x size.
 
         Its transpose takes a covariance of F's weights to the band that gives cell variances.
         """
-        outer = functions.T[self.first, :, None] * functions.T[self.second, None, :]
-        outer = outer + outer.transpose(0, 2, 1)
+        left, right = (functions[own].T for own in np.triu_indices(len(functions)))
+        outer = left[self.first] * right[self.second] + left[self.second] * right[self.first]
         outer[self.first == self.second] /= 2
-        return outer.reshape(len(outer), len(functions) ** 2)
+        return outer
 
     def multiply(self, bands: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Multiply each curve's band with its size x k matrix."""
-        product = np.zeros(columns.shape)
-        bands = np.ascontiguousarray(bands, dtype=float)
-        _multiply(self.first, self.second, bands, np.ascontiguousarray(columns), product)
-        return product
+        """Multiply each curve's band with its size x k matrix; the result is in Fortran's order."""
+        product = np.zeros(columns.shape[::-1])
+        bands, columns = (np.ascontiguousarray(own.T, float) for own in (bands, columns))
+        _multiply(self.first, self.second, bands, columns, product)
+        return product.T
 
 
-@kernel
+@leaf_kernel
 def _multiply(
     first: np.ndarray, second: np.ndarray, bands: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
-    for curve in range(len(bands)):
+    for k in range(len(columns)):
         for pair in range(len(first)):
-            a, b = np.uintp(first[pair]), np.uintp(second[pair])
-            entry = bands[curve, pair] * (0.5 if a == b else 1.0)
-            for k in range(columns.shape[2]):
-                out[curve, a, k] += entry * columns[curve, b, k]
-                out[curve, b, k] += entry * columns[curve, a, k]
+            a, b = first[pair], second[pair]
+            for _ in range(1 if a == b else 2):
+                entries, column, product = bands[pair], columns[k, b], out[k, a]
+                for curve in range(len(product)):
+                    product[curve] += entries[curve] * column[curve]
+                a, b = b, a

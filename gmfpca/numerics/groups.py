@@ -63,6 +63,8 @@ class Groups:
 
     def sum(self, rows: np.ndarray) -> np.ndarray:
         """Add up the first axis within each group."""
+        if rows.ndim > 1 and rows.strides[0] == rows.itemsize:  # keeps Fortran's order
+            return np.add.reduceat(rows.T, self.starts[:-1], axis=-1).T
         return np.add.reduceat(rows, self.starts[:-1], axis=0)
 
     def cross(self, design: np.ndarray, rows: np.ndarray) -> np.ndarray:

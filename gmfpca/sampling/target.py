@@ -68,12 +68,16 @@ class Sites:
 
     first_subject: int  # names the block's random stream
     groups: Groups
-    hessian: np.ndarray  # curves x components**2
+    hessian: np.ndarray  # curves x triangle
     linear: np.ndarray  # curves x components
+
+    def arrow(self, eigenvalues: np.ndarray, n_top: int) -> Arrow:
+        """Factor the scores' approximate posterior precision at these eigenvalues."""
+        return Arrow.factor(self.hessian, eigenvalues, n_top, self.groups)
 
     def gaussian(self, eigenvalues: np.ndarray, n_top: int) -> tuple[np.ndarray, Arrow]:
         """Return the scores' approximate posterior mean and root at these eigenvalues."""
-        arrow = Arrow.factor(self.hessian, eigenvalues, n_top, self.groups)
+        arrow = self.arrow(eigenvalues, n_top)
         return arrow.solve(self.linear), arrow
 
 
@@ -92,8 +96,10 @@ class Approximation:
 def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple[Sites, None]:
     now = settle(block, None, model)[0]
     hessian = model.hessians(now.posterior.site)
-    pull = (hessian.reshape(now.covariance.shape) @ now.posterior.mean[:, :, None])[:, :, 0]
-    linear = now.cells.gradient @ model.loadings.T + pull
+    pull = model.banded.multiply(
+        now.posterior.site, (now.posterior.mean @ model.loadings)[..., None]
+    )
+    linear = (now.cells.gradient + pull[:, :, 0]) @ model.loadings.T
     return Sites(first_subject, block.groups, hessian, linear), None
 
 

@@ -25,7 +25,7 @@ def _gaussian(
     _: object, sites: Sites, eigenvalues: np.ndarray, n_top: int
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, arrow = sites.gaussian(eigenvalues, n_top)
-    return mean, arrow.root
+    return mean, np.ascontiguousarray(arrow.root)
 
 
 @dataclass(frozen=True)

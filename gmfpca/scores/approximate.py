@@ -31,6 +31,7 @@ _MAX_ROUNDS = 150  # five times what rare events need
 _QUIET_ROUNDS = 3  # the posteriors trail a leap, so one round can stand still by chance
 _TOLERANCE = 2e-3  # on the link scale, and relative for eigenvalues
 _SETTLED_SES = 0.02  # a move of this share of its standard error is immaterial too
+_AGREEING_SES = 0.15  # and the cells agree with their sums if they ask for no more than this
 _SETTLED_GAIN = 0.01  # and so is this gain in log likelihood from the dispersion
 _LONGEST_STEP = 2.0  # on the link scale, where Newton's step can be trusted
 _NEAR = 0.2  # the relative change of eigenvalues below which rounds are regular enough to leap
@@ -38,6 +39,7 @@ _EFFECT_UNIT = 10.0  # a move on the link scale that weighs, in a leap, like a d
 _LONGEST_LEAP = 0.25  # in those units
 _EARLY_ROUNDS = 6  # in these the model moves most, so its information is renewed sooner
 _STALE_EARLY, _STALE_LATE = 0.3, 1.5  # the drift of the model at which it is renewed
+_UNMEASURED = 0.05  # a smaller drift cannot change the inflation by as much as counts
 _SMOOTHING_ROUNDS = 8  # the smoothness is updated in each of these, and then with the information
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 400  # each update inverts a matrix
 _RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
@@ -53,6 +55,8 @@ class Estimate:
     model: GlobalModel
     states: list[Any]
     last_step: PenalisedStep
+    information: np.ndarray  # of the fixed effects, as last renewed
+    smoothing: np.ndarray  # their likeliest
     rounds: int
     converged: bool
     bounded: bool  # an eigenvalue stands at its upper bound
@@ -114,6 +118,14 @@ def _growth(model: GlobalModel, variances: np.ndarray) -> np.ndarray:
     return np.abs(variances - model.variances) / _scales(variances)
 
 
+def _distance(before: GlobalModel, model: GlobalModel) -> float:
+    if model.inflation != before.inflation:
+        return np.inf
+    return np.abs(model.fixed - before.fixed).max() + _growth(before, model.variances).max(
+        initial=0
+    )
+
+
 def _accelerated(
     before: GlobalModel, model: GlobalModel, ceiling: float, anderson: Anderson
 ) -> GlobalModel:
@@ -132,23 +144,32 @@ def estimate(
     model: GlobalModel,
     states: list[Any] | None = None,
     most_rounds: int = _MAX_ROUNDS,
-    quiet_rounds: int = _QUIET_ROUNDS,
+    on_sums: Estimate | None = None,
 ) -> Estimate:
-    """Fit the fixed effects, eigenvalues, dispersion and inflation, given the eigenfunctions."""
+    """Fit the fixed effects, eigenvalues, dispersion and inflation, given the eigenfunctions.
+
+    An estimate ``on_sums`` of these cells lends its information. It stands if the cells would move
+    it by a small share of its standard errors.
+    """
     workers, counts = problem.workers, model.unit_counts(problem.n_subjects, problem.n_curves)
     ceiling = problem.ceiling
-    before, smoothing, drift, anderson = model, None, np.inf, Anderson()
+    before, anderson = model, Anderson()
+    # How far the model has moved since the information, and the residuals, were last found.
+    information, smoothing, drift, unmeasured = None, None, np.inf, np.inf
+    if on_sums is not None:
+        information, smoothing, drift = on_sums.information, on_sums.smoothing, 0.0
     quiet, measuring = 0, problem.calibrate and not problem.inflation_known
     for rounds in workers.progress.track(range(1, most_rounds + 1), "Global model"):
         # The information costs as much as the rest of a round, and changes little near the end.
         refresh = drift > (_STALE_EARLY if rounds < _EARLY_ROUNDS else _STALE_LATE)
         # The residuals are costly too, and show nothing new while the model hardly moves.
-        measure = measuring and (refresh or quiet > 0 or rounds <= 2)
+        measure = measuring and unmeasured > _UNMEASURED and (refresh or quiet > 0 or rounds <= 2)
         states, sums = workers.advance(
             _round, problem.blocks, states, model, before, refresh, measure
         )
         if refresh:
             information, drift = sums.information, 0.0
+        assert information is not None
         updates = _MANY_UPDATES if model.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
         updates *= refresh or rounds < _SMOOTHING_ROUNDS
         slopes = sums.gradient, information
@@ -160,18 +181,18 @@ def estimate(
             theta, gain = model.family.dispersion.update(theta, sums.dispersion)
         inflation = model.inflation
         if measure:
-            inflation = next_inflation(model, sums.residuals, problem)
+            inflation, unmeasured = next_inflation(model, sums.residuals, problem), 0.0
         growth = _growth(model, variances)
+        checking = on_sums is not None and rounds == 1
+        leeway = (_AGREEING_SES if checking else _SETTLED_SES) * np.sqrt(np.diag(step.covariance))
         still = bool(
-            np.all(
-                np.abs(move).ravel() < _TOLERANCE + _SETTLED_SES * np.sqrt(np.diag(step.covariance))
-            )
-            and np.all(growth < _TOLERANCE)
+            np.all(np.abs(move).ravel() < _TOLERANCE + leeway)
+            and np.all(growth < _TOLERANCE + checking * _AGREEING_SES * np.sqrt(2 / counts))
             and inflation == model.inflation
             and (gain < _SETTLED_GAIN or np.allclose(theta, model.dispersion, _TOLERANCE, 0))
         )
         quiet = quiet + 1 if still else 0
-        converged = quiet == quiet_rounds or (still and rounds <= 2)
+        converged = quiet == _QUIET_ROUNDS or (still and rounds <= 2)
         if converged:
             break
         fixed = model.fixed + move / np.maximum(np.abs(move).max(axis=0) / _LONGEST_STEP, 1).max()
@@ -179,15 +200,13 @@ def estimate(
             model,
             replace(model, fixed=fixed, variances=variances, dispersion=theta, inflation=inflation),
         )
-        drift += 0 if inflation == before.inflation else np.inf
         if growth.max(initial=0) < _NEAR and inflation == before.inflation:
             model = _accelerated(before, model, ceiling, anderson)
         else:
             anderson = Anderson()
-        drift += np.abs(model.fixed - before.fixed).max() + _growth(before, model.variances).max(
-            initial=0
-        )
-    assert states is not None
+        moved = _distance(before, model)
+        drift, unmeasured = drift + moved, unmeasured + moved
+    assert states is not None and information is not None and smoothing is not None
     bounded, extra = bool(np.any(variances >= ceiling)), model.family.dispersion
     added = extra.level_variance(sums.dispersion) if extra else 0.0
-    return Estimate(model, states, step, rounds, converged, bounded, added)
+    return Estimate(model, states, step, information, smoothing, rounds, converged, bounded, added)

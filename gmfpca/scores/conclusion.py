@@ -8,12 +8,11 @@ import numpy as np
 from gmfpca.inference.bands import floored_freedom
 from gmfpca.inference.sandwich import sandwich
 from gmfpca.inference.survey import SampleDesign
-from gmfpca.numerics.arrow import packed
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.approximate import Estimate
-from gmfpca.scores.functions import function_errors, observed_slopes
+from gmfpca.scores.functions import function_errors, slopes_of
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated, Posterior, settle
 from gmfpca.scores.problem import Problem
@@ -43,7 +42,7 @@ class Conclusion(NamedTuple):
 
 def _scores(now: Evaluated, unsettled: int) -> Scores:
     real = np.float32 if now.model.family.binned else float
-    return Scores(now.posterior.mean, packed(now.covariance).astype(real), unsettled)
+    return Scores(now.posterior.mean, now.covariance.astype(real, order="C"), unsettled)
 
 
 def _block_scores(block: Observations, model: GlobalModel) -> Scores:
@@ -56,7 +55,7 @@ def _final_pass(
     (now, unsettled), design = settle(block, state, model), block.design
     sums = (
         fixed_effects.information(now, design),
-        observed_slopes(now, design) if calibrate else None,
+        slopes_of(now, design, observed=True) if calibrate else None,
     )
     return _scores(now, unsettled), sums, (now.posterior.site, now.residuals)
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from gmfpca.inference.sandwich import Equations
+from gmfpca.numerics.arrow import outer_sum
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import Evaluated, factor
+from gmfpca.scores.posterior import Evaluated, coupling, factor
 from gmfpca.scores.problem import Problem
 
 # Along the eigenfunctions an effect is poorly determined, so a roughness penalty would flatten it
@@ -15,28 +16,29 @@ from gmfpca.scores.problem import Problem
 _FREE_VARIANCE, _CALIBRATED_FREE_VARIANCE = 10.0, 100.0
 # Of the mean's likeliest penalty. Under that itself, the bias at a trough is too large for a band.
 _CALIBRATED_MEAN_PENALTY = 0.2
+_CURVES_A_PATTERN = 10  # with fewer, a product for each pattern costs more than one for each curve
 
 
 def information(now: Evaluated, design: np.ndarray) -> np.ndarray:
     """Return the Schur complement of the scores in the joint Hessian: (terms x splines) squared."""
     model, site = now.model, now.posterior.site
     n_terms, size, n_top = design.shape[1], model.banded.size, model.n_top
-    coupling, groups = now.coupling, now.arrow.groups
-    own = np.ascontiguousarray(coupling[:, :, n_top:])
-    left = model.banded.dense(site) - own @ np.ascontiguousarray(own.transpose(0, 2, 1))
+    groups, own, shared = now.arrow.groups, now.coupling[..., n_top:], now.coupling[..., :n_top]
     # Curves with the same covariates, such as the same weekday, are added up first.
     patterns, pattern = np.unique(design, axis=0, return_inverse=True)
-    if 4 * len(patterns) < len(design):
-        members = groups.row_weights * (pattern.ravel() == np.arange(len(patterns))[:, None])
-        left = members.astype(left.dtype) @ left.reshape(len(left), -1)
+    if _CURVES_A_PATTERN * len(patterns) < len(design):
+        members = pattern.ravel() == np.arange(len(patterns))[:, None]
+        own = groups.weighed(own, 0.5)
+        left = model.banded.dense(members * groups.row_weights @ site)
+        left -= [outer_sum(own.T.compress(chosen, axis=2).T) for chosen in members]
     else:
-        patterns, left = groups.weighed(design, 0.5), left.reshape(len(left), -1)
+        patterns, own = groups.weighed(design, 0.5), np.ascontiguousarray(own)
+        left = model.banded.dense(site) - own @ np.ascontiguousarray(own.transpose(0, 2, 1))
     outer = (patterns[:, :, None] * patterns[:, None, :]).reshape(len(patterns), -1)
-    total = (outer.T @ left).reshape(n_terms, n_terms, size, size).transpose(0, 2, 1, 3)
-    shared = groups.cross(groups.weighed(design, 0.5), coupling[:, :, :n_top].transpose(0, 2, 1))
-    shared = shared.reshape(len(shared), n_terms, n_top, size).transpose(0, 2, 1, 3)
-    shared = shared.reshape(-1, n_terms * size)
-    return total.reshape(n_terms * size, -1) - shared.T @ shared
+    total = (outer.T @ left.reshape(len(left), -1)).reshape(n_terms, n_terms, size, size)
+    shared = groups.cross(groups.weighed(design, 0.5), shared.transpose(0, 2, 1))
+    shared = shared.transpose(0, 2, 1, 3).reshape(-1, n_terms * size)
+    return total.transpose(0, 2, 1, 3).reshape(n_terms * size, -1) - shared.T @ shared
 
 
 def equations(
@@ -44,15 +46,15 @@ def equations(
 ) -> Equations:
     """Return a block's estimating equations, from each curve's band and its B'r."""
     groups, design, banded, top = block.groups, block.design, model.banded, slice(model.n_top)
-    coupling = banded.multiply(site, model.loadings.T @ factor(site, groups, model).root)
+    moves = np.ascontiguousarray(coupling(site, factor(site, groups, model), model))
     weighed = groups.weighed(design)
 
     def times(vectors: np.ndarray) -> np.ndarray:
         by_term = vectors.reshape(*vectors.shape[:2], -1, banded.size)[groups.codes]
         means = (design[:, None, None] @ by_term)[:, :, 0].swapaxes(1, 2)
-        scores = coupling.swapaxes(1, 2) @ means
+        scores = moves.swapaxes(1, 2) @ means
         scores[:, top] = groups.sum(scores[:, top])[groups.codes]
-        left = banded.multiply(site, means) - coupling @ scores
+        left = banded.multiply(site, means) - moves @ scores
         return groups.cross(weighed, left).transpose(0, 3, 1, 2).reshape(vectors.shape)
 
     return Equations(groups.cross(weighed, residuals).reshape(len(groups), -1), times)

@@ -54,11 +54,10 @@ def _round(
 ) -> tuple[Posterior, Sums]:
     solver, groups = BlockSolver(block, model), block.groups
     now = solver.resume(state and _carried(block, state, to_scores), ROUGH_GAIN, glide=True)[0]
-    second = second_moments(now, block.design)
     return now.onward(), Sums(
-        slopes_of(now, block.design, second),
-        groups.row_weights @ second,
-        (groups.weights / groups.sizes)[groups.codes] @ second,
+        slopes_of(now, block.design),
+        second_moments(now, block.design, groups.row_weights),
+        second_moments(now, block.design, (groups.weights / groups.sizes)[groups.codes]),
         np.abs(block.design - block.design[groups.starts[groups.codes]]).sum(axis=0),
         solver.dispersion_derivatives(now),
         residuals_of(now) if measure else None,
@@ -106,9 +105,9 @@ class FunctionRounds:
         """Update every function, the dispersion and the inflation."""
         problem, before = self.problem, self.model
         current = np.vstack([before.fixed, before.loadings])
-        count, n_terms = len(current), len(before.fixed)
+        n_terms = len(before.fixed)
         step, hessian = function_step(problem, before, sums.slopes, self._smoothing)
-        by_curve = sums.by_curve.reshape(count, count) / problem.n_curves
+        by_curve = sums.by_curve / problem.n_curves
         move = step.coefficients - current
         variance = np.sum(move * (by_curve @ move), axis=0)
         updated = current + move / max(np.sqrt(variance.max()) / _LONGEST_STEP, 1)
@@ -119,7 +118,7 @@ class FunctionRounds:
         if problem.calibrate and sums.residuals is not None:
             inflation = next_inflation(before, sums.residuals, problem)
             model = replace(model, inflation=inflation)
-        by_subject = sums.by_subject.reshape(count, count) / problem.n_subjects
+        by_subject = sums.by_subject / problem.n_subjects
         self.model, self._to_scores = expand(
             model, by_curve, by_subject, sums.varies == 0, problem.smoother
         )

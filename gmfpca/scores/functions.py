@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated
@@ -22,26 +23,37 @@ class Slopes(NamedTuple):
     """The derivatives of the expected log likelihood in the spline coefficients."""
 
     gradient: np.ndarray  # functions x splines
-    hessian: np.ndarray  # functions**2 x pairs
+    hessian: np.ndarray  # functions x functions x pairs
 
 
-def second_moments(now: Evaluated, design: np.ndarray) -> np.ndarray:
-    """Return each curve's expected w w', flattened."""
+def second_moments(now: Evaluated, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted sum of the curves' expected w w'."""
     rows, n_terms = np.hstack([design, now.posterior.mean]), design.shape[1]
-    rows = rows.astype(now.model.banded.real)
-    second = rows[:, :, None] * rows[:, None, :]
-    second[:, n_terms:, n_terms:] += now.covariance
-    return second.reshape(len(rows), -1)
+    second = rows.T * weights @ rows
+    second[n_terms:, n_terms:] += (weights @ now.covariance)[triangle_places(len(second) - n_terms)]
+    return second
 
 
-def slopes_of(now: Evaluated, design: np.ndarray, second: np.ndarray) -> Slopes:
-    """Add up a block's derivatives."""
-    model, weighed = now.model, now.arrow.groups.weighed
-    band = weighed(now.cells.band).astype(second.dtype)
-    uncertain = model.banded.dense(np.tensordot(now.covariance.astype(band.dtype), band, (0, 0)))
-    gradient = weighed(np.hstack([design, now.posterior.mean])).T @ now.cells.gradient
-    gradient[design.shape[1] :] -= np.einsum("pqab,qb->pa", uncertain, model.loadings)
-    return Slopes(gradient, (second.T @ band).astype(float))
+def slopes_of(now: Evaluated, design: np.ndarray, observed: bool = False) -> Slopes:
+    """Add up a block's derivatives.
+
+    The ``observed`` information is what the data hold, rather than the scores: a score that is
+    mostly its prior tells little about its function, so only its mean counts.
+    """
+    model, weighed, n_terms = now.model, now.arrow.groups.weighed, design.shape[1]
+    rows, real = np.hstack([design, now.posterior.mean]), model.banded.real
+    band, columns = weighed(now.cells.band).astype(real), np.ascontiguousarray(rows.T, real)
+    outer = np.vstack([column * columns[k:] for k, column in enumerate(columns)])
+    hessian = (outer @ band).astype(float)[triangle_places(len(columns))]
+    uncertain = (now.covariance.astype(real).T @ band)[triangle_places(len(model.variances))]
+    if not observed:
+        hessian[n_terms:, n_terms:] += uncertain
+    gradient, banded = weighed(rows).T @ now.cells.gradient, model.banded
+    apart = banded.first != banded.second
+    for to, of, counts in ((banded.first, banded.second, 1), (banded.second, banded.first, apart)):
+        pull = np.einsum("pqk,qk->kp", uncertain, model.loadings[:, of] * counts)
+        np.subtract.at(gradient[n_terms:].T, to, pull)
+    return Slopes(gradient, hessian)
 
 
 def function_step(
@@ -50,8 +62,7 @@ def function_step(
     """Return the step, in which each component has its own smoothness, and the Hessian."""
     current = np.vstack([model.fixed, model.loadings])
     count, size = current.shape
-    blocks = model.banded.dense(slopes.hessian).reshape(count, count, size, size)
-    hessian = blocks.transpose(0, 2, 1, 3).reshape(count * size, -1)
+    hessian = model.banded.dense(slopes.hessian).transpose(0, 2, 1, 3).reshape(count * size, -1)
     own = problem.smoothing_group.max() + 1 + np.arange(len(model.loadings))
     group = np.append(problem.smoothing_group, own)
     others = np.arange(group.max() + 1)[:, None] != own
@@ -67,15 +78,6 @@ def function_step(
         _FREE_SHARE * others[:, :, None] * model.loadings,
     )
     return step, hessian
-
-
-def observed_slopes(now: Evaluated, design: np.ndarray) -> Slopes:
-    """Add up the derivatives with the information that the data hold, rather than the scores.
-
-    A score that is mostly its prior tells little about its function, so only its mean counts.
-    """
-    rows: np.ndarray = np.hstack([design, now.posterior.mean]).astype(now.model.banded.real)
-    return slopes_of(now, design, (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1))
 
 
 def function_errors(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.families.record import Family
+from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 
@@ -48,24 +49,20 @@ class GlobalModel:
         return np.split(np.arange(len(self.variances)), [self.n_top])
 
     @cached_property
-    def _sandwich(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`Banded.sandwich` for one triangle, its places, and each entry's twin in it."""
-        size = len(self.loadings)
-        first, second = np.triu_indices(size)
-        places, twins = first * size + second, np.empty((size, size), int)
-        twins[first, second] = twins[second, first] = np.arange(len(first))
-        return self.banded.sandwich(self.loadings)[:, places], places, twins.ravel()
+    def _sandwich(self) -> np.ndarray:
+        return self.banded.sandwich(self.loadings)
+
+    @cached_property
+    def _both_triangles(self) -> np.ndarray:
+        return self._sandwich * np.bincount(triangle_places(len(self.loadings)).ravel())
 
     def hessians(self, bands: np.ndarray) -> np.ndarray:
-        """Return the Hessians of curves' scores, curves x components**2, from bands of B'WB."""
-        sandwich, _, twins = self._sandwich
-        return (bands @ sandwich).take(twins, axis=1, mode="clip")
+        """Return the Hessians of curves' scores, curves x triangle, from bands of B'WB."""
+        return (self._sandwich.T @ bands.astype(float).T).T
 
     def variance_bands(self, covariance: np.ndarray) -> np.ndarray:
         """Return the bands that give cells' variances, from the covariances of curves' scores."""
-        sandwich, places, twins = self._sandwich
-        triangles = covariance.reshape(len(covariance), -1).take(places, axis=1, mode="clip")
-        return triangles @ (sandwich * np.bincount(twins)).T
+        return (self._both_triangles @ covariance.T).T
 
     def unit_counts(self, n_subjects: float, n_curves: float) -> np.ndarray:
         """Return the number of scores of each component."""

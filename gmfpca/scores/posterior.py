@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmfpca.numerics.arrow import Arrow, counted_once
+from gmfpca.numerics.arrow import Arrow, counted_once, triangle_places
 from gmfpca.numerics.forms import CellSums
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
@@ -38,6 +38,15 @@ def factor(site: np.ndarray, groups: Groups, model: GlobalModel) -> Arrow:
     return Arrow.factor(model.hessians(site), model.variances, model.n_top, groups)
 
 
+def coupling(site: np.ndarray, arrow: Arrow, model: GlobalModel) -> np.ndarray:
+    """Return curves x splines x components: how the whitened scores move each curve's B'r."""
+    return model.banded.multiply(site, arrow.spline_roots(model.loadings))
+
+
+def _diagonal(covariance: np.ndarray, model: GlobalModel) -> np.ndarray:
+    return covariance[:, triangle_places(len(model.variances)).diagonal()]
+
+
 @dataclass(frozen=True)
 class Evaluated:
     """A block's posterior with everything that one pass over its cells tells about it."""
@@ -45,7 +54,7 @@ class Evaluated:
     model: GlobalModel
     posterior: Posterior
     arrow: Arrow
-    covariance: np.ndarray  # curves x components x components
+    covariance: np.ndarray  # curves x triangle
     spread: np.ndarray  # curves x splines: the variances of their coefficients
     cells: Expected
     bound: np.ndarray  # subjects: the evidence lower bound, up to a constant
@@ -67,7 +76,7 @@ class Evaluated:
 
     def variance(self) -> np.ndarray:
         """Return the scores' variances, curves x components."""
-        return np.diagonal(self.covariance, axis1=1, axis2=2)
+        return _diagonal(self.covariance, self.model)
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -78,10 +87,8 @@ class Evaluated:
 
     @cached_property
     def coupling(self) -> np.ndarray:
-        """Curves x splines x components: how the whitened scores move each curve's B'r."""
-        return self.model.banded.multiply(
-            self.posterior.site, self.model.loadings.T @ self.arrow.root
-        )
+        """The block's `coupling`."""
+        return coupling(self.posterior.site, self.arrow, self.model)
 
     def _site_is_near(self) -> np.ndarray:
         """Tell the subjects whose predictors' variances would change little with new sites."""
@@ -194,7 +201,7 @@ class BlockSolver:
         bands = model.variance_bands(covariance)
         cells = self._expect(rows, posterior.mean, bands)
         once = counted_once(arrow.groups, model.n_top, len(model.variances))
-        squares = (posterior.mean**2 + np.diagonal(covariance, axis1=1, axis2=2)) / model.variances
+        squares = (posterior.mean**2 + _diagonal(covariance, model)) / model.variances
         divergence = (squares - 1 + np.log(model.variances)) / 2 - arrow.log_scale()
         bound = arrow.groups.sum(cells.log_likelihood - np.sum(once * divergence, axis=1))
         spread = bands[:, model.banded.first == model.banded.second]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.numerics.arrow import outer_sum
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import Evaluated
 
@@ -45,15 +46,17 @@ def residuals_of(now: Evaluated) -> Residuals:
     own = now.residuals * (root / np.sqrt(np.maximum(excess, 1)))[:, None]
     summed = groups.sum(own)
 
-    def squared(columns: np.ndarray) -> np.ndarray:
-        return np.tensordot(columns, columns, ([0, 2], [0, 2]))
-
     curvature = banded.dense(root**2 @ now.posterior.site)
     shared, separate = np.split(now.coupling * root[:, None, None], [n_top], axis=2)
-    left = curvature - squared(separate)
+    left = curvature - outer_sum(separate)
     return Residuals(
         np.array([own.T @ own, summed.T @ summed]),
-        np.array([left - squared(shared), left - squared(groups.sum(shared))]),
+        np.array(
+            [
+                left - outer_sum(shared),
+                left - outer_sum(groups.sum(shared)),
+            ]
+        ),
         curvature,
         float(weights @ groups.sizes),
         float(weights @ (groups.sizes * (groups.sizes - 1))),

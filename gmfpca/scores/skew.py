@@ -47,7 +47,9 @@ def _block_sum(block: Observations, model: GlobalModel) -> np.ndarray:
     third, total, size = solver.third_derivatives(now), 0.0, len(model.variances)
     for subjects in block.groups.split(_ENTRIES_AT_ONCE // (size**2 * max(size, len(third.T)))):
         groups, rows = block.groups.select(subjects)
-        missing = _missing_variance(third[rows], now.arrow.root[rows], groups, model)
+        missing = _missing_variance(
+            third[rows], np.ascontiguousarray(now.arrow.root[rows]), groups, model
+        )
         total += np.sum(now.counted[rows] * missing, axis=0)
     return np.asarray(total)
 

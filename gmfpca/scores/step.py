@@ -44,7 +44,7 @@ def fit_global_model(
         start = estimate(part, model, states, _ROUNDS_BEFORE_REFINING)
         states = start.states if part is rough else None
         model, states, record = refine_functions(rough, start.model, states, open_levels)
-    summed = rough is not problem
+    summed, near = rough is not problem, None
     if record and problem.calibrate and model.family.binned and len(model.variances):
         skew = skew_correction(rough, model)
         rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
@@ -52,7 +52,7 @@ def fit_global_model(
         model = replace(model, inflation=revealed_inflation(rough, model))
         rough, problem = (replace(each, inflation_known=True) for each in (rough, problem))
     if summed:
-        near = estimate(rough, model, states, quiet_rounds=1)
+        near = estimate(rough, model, states)
         model, states = replace(near.model, banded=first.banded), near.states
-    result = estimate(problem, model, states)
+    result = estimate(problem, model, states, on_sums=near)
     return (_sorted(result, problem) if record else result), record

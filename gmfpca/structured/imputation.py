@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.components import Components
 from gmfpca.numerics.groups import row_slices
@@ -61,7 +62,7 @@ class Imputer:
         variance = max(noise, least_noise(functions, _LEAST_NOISE))
         observed = self.banded.gram(np.ones((1, len(mean)))) - self.bands
         table = observed @ self.banded.sandwich(coefficients / np.sqrt(variance))
-        table = table.reshape(len(table), len(coefficients), len(coefficients))
+        table = table.take(triangle_places(len(coefficients)), axis=1)
         linear = project(curves.values, mean, functions, workers)[curves.used] / variance
         evidence = Evidence.of_kinds(table, self.kind, linear)
         posterior = solve_levels(evidence, levels, self.moments.groupings[1:])
@@ -93,7 +94,7 @@ class Imputer:
             bands, weights = self.bands[self.kind[rows]], self.moments.own_weights[:, rows]
             covariance = posterior.covariance(rows) + _JITTER * np.eye(ends[-1])
             roots = coefficients.T @ np.linalg.cholesky(covariance)
-            products = self.banded.multiply(bands, roots)
+            products = np.ascontiguousarray(self.banded.multiply(bands, roots))
             errors = change.T @ products
             upper[part], own = errors[:, :, : ends[-2]], errors[:, :, ends[-2] :]
             white = noise * change.T @ self.banded.dense(weights @ bands) @ change

@@ -9,7 +9,7 @@ import pytest
 
 import gmfpca
 from gmfpca.local.bins import Bins
-from gmfpca.scores import problem
+from gmfpca.scores import problem, step
 from gmfpca.scores.posterior import Evaluated
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
@@ -61,6 +61,17 @@ def test_steps_without_a_pass_end_where_checked_ones_do(family, monkeypatch):
     quick = fine(family)
     check_every_step(monkeypatch)
     assert_alike(quick, gmfpca.fit(quick.curves, family, n_components=2, knots=12), 0.03)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "ordinal"])
+def test_rounds_on_sums_end_where_those_on_the_cells_do(family, monkeypatch):
+    summed = fine(family)
+    monkeypatch.setattr(step, "coarsened", lambda *given: given)
+    cells = gmfpca.fit(summed.curves, family, n_components=2, knots=12)
+    assert summed.diagnostics["global_model"] != cells.diagnostics["global_model"]
+    assert_alike(summed, cells, 0.15)
+    for one, other in zip(summed.levels.values(), cells.levels.values(), strict=True):
+        np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.01)
 
 
 def test_a_start_on_part_of_the_curves_ends_at_the_same_fit(monkeypatch):

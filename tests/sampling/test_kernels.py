@@ -6,6 +6,8 @@ from scipy import integrate, linalg, special, stats
 
 from gmfpca import InputError, Prior
 from gmfpca.families import NAMES, get_family
+from gmfpca.numerics.arrow import Arrow
+from gmfpca.numerics.groups import Groups
 from gmfpca.sampling.moments import RunningMoments
 from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 from gmfpca.sampling.native.hmc import transition
@@ -128,12 +130,14 @@ def test_transition_is_dense_split_hmc(family):
     ratio = density(carried, new_prior) - density(moved, prior)
     ratio += np.log(np.diag(new_root) / np.diag(root)).sum()
 
-    points, report = np.zeros((1, 2, 2, *index.shape)), np.empty((1, 3, 1))
-    points[0, 0, 0] = subject.scores[index]
-    fixed = (subject.functions, *subject.cells, np.array([0, VISITS]), hessian, linear)
-    chance = (momentum[index][None], np.array([[[0.5, 1e-300]]]), np.array([[0.3]]))
-    transition(*fixed, precisions[None], *chance, True, points, np.zeros((1, 2, 1)), report)
-    np.testing.assert_allclose(points[0, :, 0], [moved[index], carried[index]], atol=1e-4)
+    points, report = np.zeros((2, 2, *index.shape)), np.empty((3, 1))
+    points[0, 0] = subject.scores[index]
+    groups, triangles = Groups.of_sizes([VISITS]), hessian[:, *np.triu_indices(5)]
+    roots = tuple(Arrow.factor(triangles, 1 / own, 2, groups).root.T for own in precisions)
+    fixed = (subject.functions, *subject.cells, groups.starts, roots, linear)
+    chance = (momentum[index], np.array([[0.5, 1e-300]]), np.array([0.3]))
+    transition(*fixed, precisions, *chance, True, points, np.zeros((2, 1)), report)
+    np.testing.assert_allclose(points[:, 0], [moved[index], carried[index]], atol=1e-4)
     np.testing.assert_allclose(report.ravel(), [error, 6, ratio], atol=1e-3)
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, special, stats
 
 from gmfpca.families import get_family
 from gmfpca.numerics import compiled
-from gmfpca.numerics.arrow import Arrow
+from gmfpca.numerics.arrow import Arrow, triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.groups import Groups
@@ -110,21 +110,25 @@ def test_bands_equal_dense_products(periodic):
     np.testing.assert_allclose(banded.dense(bands), dense, atol=1e-12)
     np.testing.assert_allclose(banded.multiply(bands, columns), dense @ columns, atol=1e-12)
     np.testing.assert_allclose(
-        model.hessians(bands).reshape(3, 4, 4), model.loadings @ dense @ model.loadings.T
+        model.hessians(bands)[:, triangle_places(4)], model.loadings @ dense @ model.loadings.T
     )
 
 
-@pytest.mark.parametrize(("n_top", "n_own"), [(3, 2), (1, 1), (2, 0), (0, 2)])
-def test_arrow_equals_the_dense_inverse(n_top, n_own):
-    rng, groups, size = np.random.default_rng(2), Groups.of_sizes(SIZES), n_top + n_own
-    roots = rng.normal(size=(6, size, size))
+@pytest.mark.parametrize(
+    "sizes", [SIZES, [1], [15, 1, 37, 2, 9]], ids=["few", "one", "across tiles"]
+)
+@pytest.mark.parametrize(("n_top", "n_own"), [(3, 2), (1, 1), (2, 0), (0, 2), (4, 7)])
+def test_arrow_equals_the_dense_inverse(n_top, n_own, sizes):
+    rng, groups, size = np.random.default_rng(2), Groups.of_sizes(sizes), n_top + n_own
+    roots = rng.normal(size=(sum(sizes), size, size))
     hessians, variances = roots @ roots.transpose(0, 2, 1), rng.random(size) + 0.1
     pick = selector(groups, n_top, n_own)
-    precision = np.einsum("cpa,cpq,cqb->ab", pick, hessians, pick)
+    precision = np.sum(pick.swapaxes(1, 2) @ hessians @ pick, axis=0)
     covariance = np.linalg.inv(precision + prior_precision(groups, variances, n_top))
-    arrow = Arrow.factor(hessians.reshape(6, -1), variances, n_top, groups)
-    np.testing.assert_allclose(arrow.covariance(), pick @ covariance @ pick.transpose(0, 2, 1))
-    gradient = rng.normal(size=(6, size))
+    arrow = Arrow.factor(hessians[:, *np.triu_indices(size)], variances, n_top, groups)
+    found = arrow.covariance()[:, triangle_places(size)]
+    np.testing.assert_allclose(found, pick @ covariance @ pick.transpose(0, 2, 1))
+    gradient = rng.normal(size=(sum(sizes), size))
     solved = pick @ covariance @ np.einsum("cpa,cp->a", pick, gradient)
     np.testing.assert_allclose(arrow.solve(gradient), solved)
     scales = arrow.log_scale()
@@ -137,7 +141,7 @@ def test_arrow_equals_the_dense_inverse(n_top, n_own):
 def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
     block, model, smoother = problem(name, real=real)
     basis, covariance = smoother.design, np.diag([0.05, 0.02, 0.04, 0.01])
-    bands = np.tile(model.variance_bands(covariance[None]), (6, 1))
+    bands = np.tile(model.variance_bands(covariance[None, *np.triu_indices(4)]), (6, 1))
     loadings = model.loadings @ basis.T
     variance = np.einsum("pk,pq,qk->k", loadings, covariance, loadings)
     cells = load_cells(block, model, real)
@@ -186,7 +190,7 @@ def test_posteriors_and_information_equal_the_dense_ones(name):
     assert not unsettled
     np.testing.assert_allclose(now.posterior.mean, pick @ mean, atol=2e-3)
     wanted = pick @ covariance @ pick.transpose(0, 2, 1)
-    np.testing.assert_allclose(now.covariance, wanted, atol=1e-3)
+    np.testing.assert_allclose(now.covariance[:, triangle_places(4)], wanted, atol=1e-3)
 
     x = np.einsum("ct,ka->ckta", block.design, basis).reshape(6, 60, -1)
     cross = np.einsum("cka,ck,ckb->ab", x, weight, z)

@@ -9,13 +9,22 @@ import math
 
 import numpy as np
 
-from gmfpca.numerics.arrow import factor_subject
-from gmfpca.numerics.compiled import kernel, leaf_kernel
+from gmfpca.numerics.compiled import kernel, leaf_kernel, span
 from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, stage
 
 QUARTER_TURN = math.pi / 2
 MAX_STEPS = 48  # bounds what one stiff subject costs
 DIVERGENCE = 1000.0  # the energy error at which Stan, too, calls a trajectory divergent
+
+
+@leaf_kernel
+def _gather(roots: np.ndarray, first: int, n_top: int, root: np.ndarray) -> None:
+    """Copy a subject's roots out of the block's, which come transposed; zeros stay in place."""
+    for k in span(0, len(roots)):
+        for a in span(0 if k < n_top else n_top, len(roots)):
+            if a <= k or k < n_top <= a:
+                for j in span(0, len(root)):
+                    root[j, a, k] = roots[k, a, np.uintp(first) + j]
 
 
 @leaf_kernel
@@ -131,7 +140,7 @@ def transition(
     given: tuple[np.ndarray, np.ndarray, np.ndarray],
     design: np.ndarray,
     starts: np.ndarray,
-    hessian: np.ndarray,
+    roots: tuple[np.ndarray, np.ndarray],
     linear: np.ndarray,
     precisions: np.ndarray,
     momenta: np.ndarray,
@@ -144,80 +153,76 @@ def transition(
 ) -> None:
     """Move each subject by HMC, then carry its z over to the proposed eigenvalues.
 
-    Each array from ``precisions`` on runs over chains first. In ``precisions``, ``points`` and
-    ``likelihoods`` the second axis is (current, proposed); a ``fresh`` point has no gradient yet.
-    ``report`` gets each subject's energy error, steps, and log ratio for the proposal.
+    ``roots``, ``precisions``, ``points`` and ``likelihoods`` are pairs of (current, proposed); a
+    ``fresh`` point has no gradient yet. ``report`` gets each subject's energy error, steps, and log
+    ratio for the proposal.
     """
     n_top, size, most = functions.n_top, linear.shape[1], 1
     for i in range(len(starts) - 1):
         most = max(most, starts[i + 1] - starts[i])
     width, ones = functions.fixed.shape[1], np.ones(size)
-    real = functions.fixed.dtype
+    real, precision = functions.fixed.dtype, precisions[0]
     cells = np.zeros((most, len(given[0]), 3, width), real)
     scratch = np.zeros((SCRATCH_ROWS, width), real)
-    roots, work = np.empty((most, size, size)), np.empty((5, most, size))
+    own_roots, work = np.zeros((most, size, size)), np.empty((5, most, size))
     for i in range(len(starts) - 1):
         rows, n = slice(starts[i], starts[i + 1]), starts[i + 1] - starts[i]
         stage(functions, given, design, starts[i], starts[i + 1], cells)
-        root, centre, z, z_new = roots[:n], work[0][:n], work[1][:n], work[2][:n]
-        pull, force = work[3][:n], work[4][:n]
-        for chain in range(len(points)):
-            scores, gradient = points[chain, 0, 0][rows], points[chain, 0, 1][rows]
-            new_scores, new_gradient = points[chain, 1, 0][rows], points[chain, 1, 1][rows]
-            precision, momentum = precisions[chain, 0], momenta[chain][rows]
-            likelihood = likelihoods[chain, 0, i]
-            if fresh:
-                likelihood = log_likelihood(functions, cells, scores, fresh, scratch, gradient)
-            factor_subject(hessian[rows], precision, n_top, root)
-            _whiten(root, n_top, linear[rows], centre)
-            _uncolour(root, n_top, centre, scores, z)
-            _copy(z, z_new)
-            for j in range(1, n):
-                for a in range(n_top):
-                    momentum[j, a] = momentum[0, a]
+        root, centre, z, z_new = own_roots[:n], work[0][:n], work[1][:n], work[2][:n]
+        pull, force, momentum = work[3][:n], work[4][:n], momenta[rows]
+        scores, gradient = points[0, 0][rows], points[0, 1][rows]
+        new_scores, new_gradient = points[1, 0][rows], points[1, 1][rows]
+        likelihood = likelihoods[0, i]
+        if fresh:
+            likelihood = log_likelihood(functions, cells, scores, fresh, scratch, gradient)
+        _gather(roots[0], starts[i], n_top, root)
+        _whiten(root, n_top, linear[rows], centre)
+        _uncolour(root, n_top, centre, scores, z)
+        _copy(z, z_new)
+        for j in range(1, n):
+            for a in range(n_top):
+                momentum[j, a] = momentum[0, a]
 
-            density = likelihood - _half_squares(scores, precision, n_top)
-            error = density - _half_squares(momentum, ones, n_top)
-            turn = QUARTER_TURN * (0.85 + 0.3 * uniforms[chain, i, 0])
-            n_steps = min(math.ceil(turn / angles[chain, i]), MAX_STEPS)
-            angle, new_likelihood = min(turn / n_steps, angles[chain, i]), 0.0
-            _kick(root, n_top, precision, scores, gradient, z_new, angle / 2, momentum, pull, force)
-            for step in range(n_steps):
-                last = step == n_steps - 1
-                _rotate(z_new, momentum, angle)
-                _colour(root, centre, z_new, new_scores)
-                new_likelihood = log_likelihood(
-                    functions, cells, new_scores, last, scratch, new_gradient
-                )
-                share = angle / 2 if last else angle
-                _kick(
-                    root,
-                    n_top,
-                    precision,
-                    new_scores,
-                    new_gradient,
-                    z_new,
-                    share,
-                    momentum,
-                    pull,
-                    force,
-                )
-            new_density = new_likelihood - _half_squares(new_scores, precision, n_top)
-            error -= new_density - _half_squares(momentum, ones, n_top)
-            if math.log(uniforms[chain, i, 1]) < -error:
-                likelihood, density = new_likelihood, new_density
-                _copy(new_scores, scores)
-                _copy(new_gradient, gradient)
-                _copy(z_new, z)
-
-            ratio = -density - _log_volume(root, n_top)
-            factor_subject(hessian[rows], precisions[chain, 1], n_top, root)
-            _whiten(root, n_top, linear[rows], centre)
-            _colour(root, centre, z, new_scores)
+        density = likelihood - _half_squares(scores, precision, n_top)
+        error = density - _half_squares(momentum, ones, n_top)
+        turn = QUARTER_TURN * (0.85 + 0.3 * uniforms[i, 0])
+        n_steps = min(math.ceil(turn / angles[i]), MAX_STEPS)
+        angle, new_likelihood = min(turn / n_steps, angles[i]), 0.0
+        _kick(root, n_top, precision, scores, gradient, z_new, angle / 2, momentum, pull, force)
+        for step in range(n_steps):
+            last = step == n_steps - 1
+            _rotate(z_new, momentum, angle)
+            _colour(root, centre, z_new, new_scores)
             new_likelihood = log_likelihood(
-                functions, cells, new_scores, n > 0, scratch, new_gradient
+                functions, cells, new_scores, last, scratch, new_gradient
             )
-            ratio += new_likelihood - _half_squares(new_scores, precisions[chain, 1], n_top)
-            likelihoods[chain, 0, i], likelihoods[chain, 1, i] = likelihood, new_likelihood
-            report[chain, 0, i], report[chain, 1, i] = error, n_steps
-            report[chain, 2, i] = ratio + _log_volume(root, n_top)
+            share = angle / 2 if last else angle
+            _kick(
+                root,
+                n_top,
+                precision,
+                new_scores,
+                new_gradient,
+                z_new,
+                share,
+                momentum,
+                pull,
+                force,
+            )
+        new_density = new_likelihood - _half_squares(new_scores, precision, n_top)
+        error -= new_density - _half_squares(momentum, ones, n_top)
+        if math.log(uniforms[i, 1]) < -error:
+            likelihood, density = new_likelihood, new_density
+            _copy(new_scores, scores)
+            _copy(new_gradient, gradient)
+            _copy(z_new, z)
+
+        ratio = -density - _log_volume(root, n_top)
+        _gather(roots[1], starts[i], n_top, root)
+        _whiten(root, n_top, linear[rows], centre)
+        _colour(root, centre, z, new_scores)
+        new_likelihood = log_likelihood(functions, cells, new_scores, n > 0, scratch, new_gradient)
+        ratio += new_likelihood - _half_squares(new_scores, precisions[1], n_top)
+        likelihoods[0, i], likelihoods[1, i] = likelihood, new_likelihood
+        report[0, i], report[1, i] = error, n_steps
+        report[2, i] = ratio + _log_volume(root, n_top)

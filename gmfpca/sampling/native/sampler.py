@@ -116,22 +116,21 @@ def _iterate(block: _Block, state: _State | None, order: _Order) -> tuple[_State
         points[chain, 0] = state.points[chain, taken]
         likelihoods[chain, 0] = state.likelihoods[chain, taken]
     report = np.empty((n_chains, 3, len(data.groups)))
-    transition(
-        functions,
-        block.cells(),
-        np.ascontiguousarray(data.design),
-        data.groups.starts,
-        block.sites.hessian.reshape(n_curves, size, size),
-        block.sites.linear,
-        1 / order.eigenvalues,
-        rng.standard_normal((n_chains, n_curves, size)),
-        1 - rng.random((n_chains, len(data.groups), 2)),
-        np.exp(state.log_angles),
-        fresh,
-        points,
-        likelihoods,
-        report,
-    )
+    given = functions, block.cells(), np.ascontiguousarray(data.design), data.groups.starts
+    for chain, both in enumerate(order.eigenvalues):
+        transition(
+            *given,
+            tuple(block.sites.arrow(own, functions.n_top).root.T for own in both),
+            block.sites.linear,
+            1 / both,
+            rng.standard_normal((n_curves, size)),
+            1 - rng.random((len(data.groups), 2)),
+            np.exp(state.log_angles[chain]),
+            fresh,
+            points[chain],
+            likelihoods[chain],
+            report[chain],
+        )
     error = np.where(np.isnan(report[:, 0]), np.inf, report[:, 0])
     acceptance, scores = np.exp(-np.maximum(error, 0)), points[:, 0, 0]
     log_angles, moments = state.log_angles, state.moments
