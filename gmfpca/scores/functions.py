@@ -42,7 +42,8 @@ def slopes_of(now: Evaluated, design: np.ndarray, observed: bool = False) -> Slo
     """
     model, weighed, n_terms = now.model, now.arrow.groups.weighed, design.shape[1]
     rows, real = np.hstack([design, now.posterior.mean]), model.banded.real
-    band, columns = weighed(now.cells.band).astype(real), np.ascontiguousarray(rows.T, real)
+    band: np.ndarray = weighed(now.cells.band).astype(real)
+    columns: np.ndarray = np.ascontiguousarray(rows.T, real)
     outer = np.vstack([column * columns[k:] for k, column in enumerate(columns)])
     hessian = (outer @ band).astype(float)[triangle_places(len(columns))]
     uncertain = (now.covariance.astype(real).T @ band)[triangle_places(len(model.variances))]

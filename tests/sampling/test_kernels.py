@@ -125,20 +125,34 @@ def test_transition_is_dense_split_hmc(family):
     moved = mean + root @ z
     error = density(subject.scores, prior) - density(moved, prior)
     error += (p @ p - momentum @ momentum) / 2
-    new_mean, new_root, new_prior = gaussian(precisions[1])
-    carried = new_mean + new_root @ z
-    ratio = density(carried, new_prior) - density(moved, prior)
-    ratio += np.log(np.diag(new_root) / np.diag(root)).sum()
 
-    points, report = np.zeros((2, 2, *index.shape)), np.empty((3, 1))
-    points[0, 0] = subject.scores[index]
+    def carried(precision):
+        mean, root, prior = gaussian(precision)
+        scores = mean + root @ z
+        return scores, density(scores, prior) + np.log(np.diag(root)).sum()
+
     groups, triangles = Groups.of_sizes([VISITS]), hessian[:, *np.triu_indices(5)]
-    roots = tuple(Arrow.factor(triangles, 1 / own, 2, groups).root.T for own in precisions)
-    fixed = (subject.functions, *subject.cells, groups.starts, roots, linear)
-    chance = (momentum[index], np.array([[0.5, 1e-300]]), np.array([0.3]))
-    transition(*fixed, precisions, *chance, True, points, np.zeros((2, 1)), report)
-    np.testing.assert_allclose(points[:, 0], [moved[index], carried[index]], atol=1e-4)
-    np.testing.assert_allclose(report.ravel(), [error, 6, ratio], atol=1e-3)
+    point, likelihoods = np.zeros((3, *index.shape)), np.zeros(1)
+
+    def visit(precision, carry, momenta):
+        roots = Arrow.factor(triangles, 1 / precision, 2, groups).root.T
+        given = (subject.functions, *subject.cells, groups.starts, roots, linear, precision, carry)
+        chance = (momenta, np.array([[0.5, 1e-300]]), np.array([0.3]))
+        report, pull = np.zeros((3, 1)), np.zeros(5)
+        transition(*given, *chance, point, likelihoods, report, pull)
+        steps = 1e-5 * np.eye(5)
+        falls = [(carried(precision - d)[1] - carried(precision + d)[1]) / 2e-5 for d in steps]
+        np.testing.assert_allclose(pull, falls, atol=1e-3)
+        np.testing.assert_allclose(point[0], carried(precision)[0][index], atol=1e-4)
+        return report.ravel()
+
+    likelihoods[0], gradient = subject.compiled(subject.scores)
+    point[:2] = subject.scores[index], gradient[index]
+    point[1, 1:, :2] = 0
+    first = visit(precisions[0], False, momentum[index])
+    np.testing.assert_allclose(first[:2], [error, 6], atol=1e-3)
+    ratio = visit(precisions[1], True, np.empty((0, 0)))[2] - first[2]
+    assert ratio == pytest.approx(carried(precisions[1])[1] - carried(precisions[0])[1], abs=1e-3)
 
 
 def test_running_moments_survive_a_large_mean():

@@ -203,9 +203,9 @@ def test_log_likelihood_and_replicates_follow_the_plain_law(name):
     if fit.inflation > 1:  # its replicates are borrowed, and tested with `impute`
         return
     rng, levels = np.random.default_rng(0), []
-    for k in range(10):  # the randomised probability integral transform is uniform
-        law, drawn = plain_law(fit, cells["posterior"].isel(chain=0, draw=k)), np.zeros(seen.shape)
-        drawn[seen] = cells["posterior_predictive"]["y"][0, k].values.flat
+    for k in range(SHORT["draws"]):  # the randomised probability integral transform is uniform
+        law, drawn = plain_law(fit, cells["posterior"].isel(chain=1, draw=k)), np.zeros(seen.shape)
+        drawn[seen] = cells["posterior_predictive"]["y"][1, k].values.flat
         mass = 0 if name == "gaussian" else law.pmf(drawn)
         levels.append((law.cdf(drawn) - mass * rng.random(seen.shape))[seen])
     assert stats.kstest(np.concatenate(levels), "uniform").pvalue > 0.001
@@ -243,7 +243,7 @@ def test_arviz_reads_the_result(name, unit):
 def test_a_sound_run_does_not_warn_and_a_short_one_does():
     assert larger_sampled().diagnostics["sampler"]["warnings"] == []
     with pytest.warns(gmfpca.FitWarning) as caught:
-        short = gmfpca.sample(larger(), chains=4, tune=0, draws=6, seed=1)
+        short = gmfpca.sample(larger(), chains=4, tune=0, draws=6, seed=2)
     for words in ("R-hat reaches", "effective sample size"):
         assert any(words in str(warning.message) for warning in caught)
         assert words in " ".join(short.summary().split())

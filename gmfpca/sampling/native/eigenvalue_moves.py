@@ -1,56 +1,87 @@
-"""Metropolis proposals for the log eigenvalues, tuned to their marginal posterior."""
+"""Metropolis steps in the log eigenvalues, with the whitened scores held fixed."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.sampling.priors import Prior, log_density_of_log
 from gmfpca.sampling.target import Approximation
 
-_TARGET_ACCEPTANCE = 0.35  # near the best for Metropolis steps in a few dimensions
-_ANGLES = (0.02, 1.95)  # a quarter turn is an independent draw; more makes up for refused steps
-_WEIGHT_OF_START = 20  # in draws
-_WEIGHT_OF_INFORMATION = 4  # more for the variance, since its normal approximation improves with it
+_TARGET_ACCEPTANCE = 0.6  # near the best for steps that follow the gradient
+_ANGLES = (0.02, 1.75)  # a quarter turn is an independent draw; more makes up for refused steps
+_WEIGHT_OF_START = 5  # in steps
+_LONGEST_DRIFT = 2.0  # of a log eigenvalue; in a steep tail Newton's step overshoots
+_WIDEST = 4.0  # times the approximate posterior's variance
+_NUDGE = 1e-5  # for the prior's slope
+
+
+class Position(NamedTuple):
+    """Each chain's log eigenvalues, with the log density there and its gradient."""
+
+    logs: np.ndarray  # chains x components
+    density: np.ndarray  # chains
+    gradient: np.ndarray
 
 
 class EigenvalueMoves:
-    """An autoregressive step around a normal approximation, by an angle as in a rotation."""
+    """An autoregressive step around Newton's, by an angle as in a rotation.
+
+    With many subjects the density is normal but for a shift that depends on the whitened scores.
+    The gradient reveals that shift, so nearly every independent draw is accepted.
+    """
 
     def __init__(
         self, prior: Prior, counts: np.ndarray, start: Approximation, chains: int, tune: int
     ) -> None:
         self.prior, self.counts, self.tune = prior, counts, tune
-        self.reweighting = start.reweighting
-        self.centre, self.variance = np.log(start.eigenvalues), start.log_sd**2
-        self.trust = _WEIGHT_OF_INFORMATION / self.variance
-        self.angle = np.full((chains, 1), 1.0)
+        self.reweighting, self.first_variance = start.reweighting, start.log_sd**2
+        self.variance, self.angle = self.first_variance, np.full((chains, 1), 1.0)
+        # Sums over steps, whose ratio is the density's curvature.
+        self.bends = np.full(len(counts), float(_WEIGHT_OF_START))
+        self.squares = _WEIGHT_OF_START * self.variance
 
-    def propose(self, current: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _own_density(self, logs: np.ndarray) -> np.ndarray:
+        values = np.exp(logs)
+        prior = log_density_of_log(self.prior, values) + self.reweighting.log_factor(values)
+        return prior - self.counts / 2 * logs
+
+    def position(self, eigenvalues: np.ndarray, density: np.ndarray, pull: np.ndarray) -> Position:
+        """Add the prior to the subjects' sums from `transition`."""
+        logs = np.log(eigenvalues)
+        own, lower = self._own_density(np.array([logs, logs - _NUDGE]))
+        with np.errstate(invalid="ignore"):  # beyond a uniform prior's bound
+            gradient = pull / eigenvalues + (own - lower) / _NUDGE
+        return Position(logs, density + own.sum(axis=1), gradient)
+
+    def _centre(self, at: Position) -> np.ndarray:
+        newton = np.clip(self.variance * at.gradient, -_LONGEST_DRIFT, _LONGEST_DRIFT)
+        return at.logs + (1 - np.cos(self.angle)) * newton
+
+    def _surprise(self, start: Position, end: Position) -> np.ndarray:
+        errors = (end.logs - self._centre(start)) / np.sin(self.angle)
+        return np.sum(errors**2 / self.variance, axis=1) / 2
+
+    def propose(self, here: Position, rng: np.random.Generator) -> np.ndarray:
         """Return each chain's proposed eigenvalues."""
-        noise = np.sin(self.angle) * np.sqrt(self.variance) * rng.standard_normal(current.shape)
-        return np.exp(self.centre + np.cos(self.angle) * (np.log(current) - self.centre) + noise)
+        noise = np.sin(self.angle) * np.sqrt(self.variance) * rng.standard_normal(here.logs.shape)
+        return np.exp(self._centre(here) + noise)
 
     def decide(
-        self, both: np.ndarray, log_ratio: np.ndarray, iteration: int, rng: np.random.Generator
+        self, here: Position, there: Position, iteration: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Accept or reject, given chains x (current, proposed) and the subjects' log ratio."""
-        logs = np.log(both)
-        reference = (logs - self.centre) ** 2 / self.variance / 2
-        prior = log_density_of_log(self.prior, both) + self.reweighting.log_factor(both)
-        density = np.sum(prior - self.counts / 2 * logs + reference, axis=2)
-        log_ratio = np.nan_to_num(log_ratio + density[:, 1] - density[:, 0], nan=-np.inf)
-        chance = np.exp(np.minimum(log_ratio, 0))
+        """Tell the chains whose proposal is accepted."""
+        log_ratio = there.density - here.density
+        log_ratio += self._surprise(here, there) - self._surprise(there, here)
+        chance = np.exp(np.minimum(np.nan_to_num(log_ratio, nan=-np.inf), 0))
         if iteration < self.tune:
-            self._adapt(logs[:, 0], chance, iteration)
-        return rng.random(len(both)) < chance
+            self._adapt(here, there, chance[:, None], iteration)
+        return rng.random(len(chance)) < chance
 
-    def _adapt(self, logs: np.ndarray, chance: np.ndarray, iteration: int) -> None:
-        gain = 1 / np.sqrt(iteration + 10)
-        self.angle = np.clip(
-            self.angle * np.exp(gain * (chance[:, None] - _TARGET_ACCEPTANCE)), *_ANGLES
-        )
-        settled = iteration - self.tune // 5  # the first draws still remember their start
-        if settled >= 0:
-            # The chains are pooled: in many dimensions, a proposal's own noise lowers acceptance.
-            count, deviation = _WEIGHT_OF_START + (settled + 1) * len(logs), logs - self.centre
-            self.centre = self.centre + deviation.sum(axis=0) / count
-            excess = np.sum(deviation**2 - self.variance, axis=0)
-            self.variance = self.variance + excess / (count + self.trust)
+    def _adapt(self, here: Position, there: Position, chance: np.ndarray, iteration: int) -> None:
+        gain = 2 / np.sqrt(iteration + 10)
+        self.angle = np.clip(self.angle * np.exp(gain * (chance - _TARGET_ACCEPTANCE)), *_ANGLES)
+        step = there.logs - here.logs
+        change = np.where(chance > 0, here.gradient - there.gradient, 0)
+        self.bends += np.sum(chance * step * change, axis=0)
+        self.squares += np.sum(chance * step**2, axis=0)
+        self.variance = 1 / np.maximum(self.bends / self.squares, 1 / _WIDEST / self.first_variance)
