@@ -34,11 +34,16 @@ class EigenvalueMoves:
         self, prior: Prior, counts: np.ndarray, start: Approximation, chains: int, tune: int
     ) -> None:
         self.prior, self.counts, self.tune = prior, counts, tune
-        self.reweighting, self.first_variance = start.reweighting, start.log_sd**2
-        self.variance, self.angle = self.first_variance, np.full((chains, 1), 1.0)
-        # Sums over steps, whose ratio is the density's curvature.
-        self.bends = np.full(len(counts), float(_WEIGHT_OF_START))
-        self.squares = _WEIGHT_OF_START * self.variance
+        self.reweighting, self.unit = start.reweighting, start.log_sd
+        self.angle = np.full((chains, 1), 1.0)
+        # Sums over steps in these units, whose ratio is the density's curvature.
+        self.bends, self.squares = (_WEIGHT_OF_START * np.eye(len(counts)) for _ in range(2))
+        self._set_spread()
+
+    def _set_spread(self) -> None:
+        curvature = np.linalg.solve(self.squares, self.bends)
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        self.root = vectors.T / np.sqrt(np.maximum(values, 1 / _WIDEST))[:, None] * self.unit
 
     def _own_density(self, logs: np.ndarray) -> np.ndarray:
         values = np.exp(logs)
@@ -54,16 +59,16 @@ class EigenvalueMoves:
         return Position(logs, density + own.sum(axis=1), gradient)
 
     def _centre(self, at: Position) -> np.ndarray:
-        newton = np.clip(self.variance * at.gradient, -_LONGEST_DRIFT, _LONGEST_DRIFT)
+        newton = np.clip(at.gradient @ self.root.T @ self.root, -_LONGEST_DRIFT, _LONGEST_DRIFT)
         return at.logs + (1 - np.cos(self.angle)) * newton
 
     def _surprise(self, start: Position, end: Position) -> np.ndarray:
-        errors = (end.logs - self._centre(start)) / np.sin(self.angle)
-        return np.sum(errors**2 / self.variance, axis=1) / 2
+        errors = (end.logs - self._centre(start)) @ np.linalg.inv(self.root) / np.sin(self.angle)
+        return np.sum(errors**2, axis=1) / 2
 
     def propose(self, here: Position, rng: np.random.Generator) -> np.ndarray:
         """Return each chain's proposed eigenvalues."""
-        noise = np.sin(self.angle) * np.sqrt(self.variance) * rng.standard_normal(here.logs.shape)
+        noise = np.sin(self.angle) * (rng.standard_normal(here.logs.shape) @ self.root)
         return np.exp(self._centre(here) + noise)
 
     def decide(
@@ -80,8 +85,8 @@ class EigenvalueMoves:
     def _adapt(self, here: Position, there: Position, chance: np.ndarray, iteration: int) -> None:
         gain = 2 / np.sqrt(iteration + 10)
         self.angle = np.clip(self.angle * np.exp(gain * (chance - _TARGET_ACCEPTANCE)), *_ANGLES)
-        step = there.logs - here.logs
-        change = np.where(chance > 0, here.gradient - there.gradient, 0)
-        self.bends += np.sum(chance * step * change, axis=0)
-        self.squares += np.sum(chance * step**2, axis=0)
-        self.variance = 1 / np.maximum(self.bends / self.squares, 1 / _WIDEST / self.first_variance)
+        step = (there.logs - here.logs) / self.unit
+        change = np.where(chance > 0, here.gradient - there.gradient, 0) * self.unit
+        self.bends += (chance * step).T @ change
+        self.squares += (chance * step).T @ step
+        self._set_spread()
