@@ -14,6 +14,7 @@ FLAGS = (
     "--family binomial --subject SEQN --visit weekday --threshold 100 --bin-width 30 --periodic "
     "--visit-effects --components 10 10"
 )
+OPTIONS = {"bin_width": 30, "periodic": True, "visit_effects": True, "n_components": 10}
 
 
 def command(out: str, *flags: str) -> None:
@@ -41,13 +42,26 @@ def mfpca(_: str) -> None:
     print(f"mfpca: {seconds:.1f} s, {peak_gigabytes():.2f} GB; {dict(fit.levels)}")
 
 
+def _sampled(engine: str, fit: gmfpca.Fit) -> None:
+    fit, seconds = timed(gmfpca.sample, fit, engine=engine, chains=2, draws=500, seed=1)
+    found = {key: fit.diagnostics["sampler"][key] for key in ("max_rhat", "min_ess", "divergences")}
+    print(f"{engine}: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {found}")
+
+
 def sample(out: str) -> None:
     """Time 2 chains of 500 draws, from the fit that `command` left in the folder."""
     gmfpca.sample(compile_kernels(), draws=4, tune=1)
-    options = {"chains": 2, "draws": 500, "seed": 1}
-    fit, seconds = timed(gmfpca.sample, gmfpca.load(f"{out}/fit.nc"), **options)
-    found = {key: fit.diagnostics["sampler"][key] for key in ("max_rhat", "min_ess", "divergences")}
-    print(f"sample: {seconds:.0f} s, {peak_gigabytes():.2f} GB; {found}")
+    _sampled("native", gmfpca.load(f"{out}/fit.nc"))
+
+
+def engines(_: str) -> None:
+    """Time 2 chains of 500 draws from each engine, for the first 200 subjects."""
+    curves = gmfpca.read_curves(DATA, "SEQN", "weekday")
+    curves = curves[curves.subject.isin(curves.subject.unique()[:200])].threshold(100)
+    fit = gmfpca.fit(curves, "binomial", **OPTIONS)
+    for engine in ("native", "stan", "pymc"):
+        gmfpca.sample(fit, engine=engine, chains=1, draws=4, tune=1)
+        _sampled(engine, fit)
 
 
 def survey(_: str) -> None:
@@ -55,11 +69,10 @@ def survey(_: str) -> None:
     compile_kernels()
     curves = gmfpca.read_curves(DATA, "SEQN", "weekday").threshold(100)
     curves = curves.join(gmfpca.read_table(shared("data/nhanes_subjects.csv.gz")))
-    options = {"bin_width": 30, "periodic": True, "visit_effects": True, "n_components": 10}
     designs = {"plain": None, "weighted": gmfpca.Survey("WTMEC2YR", "SDMVSTRA", "SDMVPSU")}
     least = dict.fromkeys(designs, np.inf)
     for name in 2 * list(designs):
-        fit, seconds = timed(gmfpca.fit, curves, "binomial", survey=designs[name], **options)
+        fit, seconds = timed(gmfpca.fit, curves, "binomial", survey=designs[name], **OPTIONS)
         least[name] = min(least[name], seconds)
         print(f"{name}: {seconds:.1f} s, {fit.diagnostics['refinement']['tried']} rounds")
     print(f"The weighted fit costs {least['weighted'] / least['plain']:.2f} times the plain one.")
@@ -67,7 +80,7 @@ def survey(_: str) -> None:
 
 def main() -> None:
     """Run the parts in order; `mfpca` comes first, so that the peak memory is its own."""
-    parts = {part.__name__: part for part in (mfpca, paper, command, sample, survey)}
+    parts = {part.__name__: part for part in (mfpca, paper, command, sample, engines, survey)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", help="keep the command's results in this folder")

@@ -1,6 +1,6 @@
 // Scores and eigenvalues of GM-FPCA, given the fixed effects and eigenfunctions.
 //
-// Curves stand subject by subject, and only observed cells are listed. A curve's scores are
+// Each curve lists its observed cells first, then padding. Its scores are
 //   (centre + root * z) .* (eigenvalue ./ anchor) .^ power,
 // an exact change of variables under which z is close to standard normal.
 functions {
@@ -31,36 +31,39 @@ functions {
     return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion[1]));
   }
 
-  // The log density of some subjects: their scores' prior and their curves' likelihood.
-  real subjects_lpdf(array[] vector z_subject, int first, int last,
-                     array[] vector z_visit, vector log_ratio, vector precision,
-                     data array[] int curve_start, data array[] int cell_start,
-                     data array[] vector centre, data array[] matrix root,
-                     data array[] vector power, data array[] vector once,
-                     data int family, data vector dispersion, data real inflation,
-                     data matrix basis,
-                     data array[] int point, data array[] int count,
-                     data vector measurement, data array[] int trials, data vector shift) {
-    real total = 0;
-    real cells = 0;
-    for (i in first : last) {
-      for (j in curve_start[i] : (curve_start[i + 1] - 1)) {
-        int a = cell_start[j];
-        int b = cell_start[j + 1] - 1;
-        vector[cols(basis)] scores
-          = (centre[j] + root[j] * append_row(z_subject[i - first + 1], z_visit[j]))
-            .* exp(power[j] .* log_ratio);
-        total -= 0.5 * dot_product(once[j] .* precision, square(scores));
-        if (b - a + 1 == rows(basis)) {
-          cells += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
-                               trials[a : b], basis, shift[a : b], scores);
-        } else if (b >= a) {
-          cells += curve_lupmf(count[a : b] | family, dispersion, measurement[a : b],
-                               trials[a : b], basis[point[a : b]], shift[a : b], scores);
-        }
+  // The log density of some curves: their scores' prior and their cells' likelihood.
+  real curves_lpdf(array[] vector z_visit, int first, int last,
+                   array[] vector z_subject, vector log_ratio, vector precision,
+                   data array[] int subject, data matrix centre, data array[] matrix root,
+                   data matrix power, data matrix once,
+                   data int family, data vector dispersion, data real inflation,
+                   data matrix basis, data array[] int n_seen, data array[,] int point,
+                   data array[,] int count, data array[] vector measurement,
+                   data array[,] int trials, data array[] vector shift) {
+    matrix[cols(basis), size(z_visit)] scores;
+    vector[size(z_visit)] cells = rep_vector(0, size(z_visit));
+    for (j in first : last) {
+      int k = j - first + 1;
+      scores[ : , k] = root[j] * append_row(z_subject[subject[j]], z_visit[k]);
+    }
+    scores = (centre[ : , first : last] + scores)
+             .* exp(diag_pre_multiply(log_ratio, power[ : , first : last]));
+    for (j in first : last) {
+      int k = j - first + 1;
+      int n = n_seen[j];
+      if (n == rows(basis)) {
+        cells[k] = curve_lupmf(count[j] | family, dispersion, measurement[j], trials[j], basis,
+                               shift[j], col(scores, k));
+      } else if (n > 0) {
+        int n_counts = size(count[j]) > 0 ? n : 0;
+        cells[k] = curve_lupmf(head(count[j], n_counts) | family, dispersion,
+                               head(measurement[j], n - n_counts),
+                               head(trials[j], family == 2 ? n : 0),
+                               basis[head(point[j], n)], head(shift[j], n), col(scores, k));
       }
     }
-    return total + cells / inflation;
+    return sum(cells) / inflation
+           - 0.5 * sum(precision' * (once[ : , first : last] .* square(scores)));
   }
 }
 data {
@@ -76,26 +79,26 @@ data {
   int<lower=1> n_subjects;
   int<lower=1> n_curves;
   int<lower=1> n_points;
-  int<lower=0> n_cells;
   int<lower=1> n_components;
   int<lower=0, upper=n_components> n_top; // subject-level components, which come first
   int<lower=1> grainsize;
 
-  array[n_subjects + 1] int curve_start;
-  array[n_curves + 1] int cell_start;
-  array[n_cells] int<lower=1, upper=n_points> point;
-  array[n_cells] int<lower=0> count;
-  vector[n_cells] measurement;
-  array[n_cells] int<lower=0> trials;
-  vector[n_cells] shift; // fixed effects and log exposure
+  array[n_curves] int<lower=1, upper=n_subjects> subject;
+  array[n_curves] int<lower=0, upper=n_points> n_seen;
+  array[n_curves, n_points] int<lower=1, upper=n_points> point;
+  // What the family does not use is empty.
+  array[n_curves, family == 5 || family == 7 ? 0 : n_points] int<lower=0> count;
+  array[n_curves] vector[family == 5 || family == 7 ? n_points : 0] measurement;
+  array[n_curves, family == 2 ? n_points : 0] int<lower=0> trials;
+  array[n_curves] vector[n_points] shift; // fixed effects and log exposure
   matrix[n_points, n_components] basis;
 
   vector<lower=0>[n_components] anchor;
   vector<lower=0>[n_components] log_sd; // of the logit, under the uniform prior
-  array[n_curves] vector[n_components] centre;
+  matrix[n_components, n_curves] centre;
   array[n_curves] matrix[n_components, n_components] root;
-  array[n_curves] vector[n_components] power;
-  array[n_curves] vector[n_components] once; // 1 / visits for a subject's scores, else 1
+  matrix[n_components, n_curves] power;
+  matrix[n_components, n_curves] once; // 1 / visits for a subject's scores, else 1
 
   // In a survey: noisy measurements of scores, pooled, each counted its subject's weight less one.
   int<lower=0> n_pools;
@@ -106,10 +109,7 @@ data {
 }
 transformed data {
   // Per log eigenvalue: the Jacobian of the scores, less their prior's normalising constant.
-  vector[n_components] log_weight = rep_vector(0, n_components);
-  for (j in 1 : n_curves) {
-    log_weight += once[j] .* (power[j] - 0.5);
-  }
+  vector[n_components] log_weight = rows_dot_product(once, power - 0.5);
 }
 parameters {
   vector[n_components] z_eigenvalue;
@@ -139,8 +139,8 @@ model {
     target += -0.5 * (dot_product(pool_counted, log(spread)) + sum(pool_squares ./ spread));
   }
   // Static slices add up in one order, so draws do not depend on the number of threads.
-  target += reduce_sum_static(subjects_lupdf, z_subject, grainsize, z_visit, log_ratio,
-                              inv(eigenvalue), curve_start, cell_start, centre, root, power, once,
-                              family, dispersion, inflation, basis, point, count, measurement,
+  target += reduce_sum_static(curves_lupdf, z_visit, grainsize, z_subject, log_ratio,
+                              inv(eigenvalue), subject, centre, root, power, once, family,
+                              dispersion, inflation, basis, n_seen, point, count, measurement,
                               trials, shift);
 }

@@ -41,7 +41,7 @@ from gmfpca.scores.conclusion import Scores
 from gmfpca.spelling import option
 
 # Each engine, and its default number of warm-up iterations.
-_ENGINES = {"native": (sample_native, 100), "stan": (sample_stan, 200), "pymc": (sample_pymc, 500)}
+_ENGINES = {"native": (sample_native, 100), "stan": (sample_stan, 100), "pymc": (sample_pymc, 200)}
 _HELD_GIGABYTES = 4.0  # what Stan or PyMC may hold of draws not yet thinned
 
 
@@ -177,7 +177,7 @@ def sample(
     engine : {"native", "stan", "pymc"}
         All three sample the same posterior; the native one is far the fastest.
     draws, tune, chains : int
-        Draws and warm-up iterations of each chain. ``tune`` defaults to 100, 200 and 500 for the
+        Draws and warm-up iterations of each chain. ``tune`` defaults to 100, 100 and 200 for the
         three engines.
     seed : int, optional
         The same seed gives the same draws with any number of workers.

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.numerics.forms import NORMAL, is_logistic
 from gmfpca.numerics.workers import Workers
 from gmfpca.sampling.priors import Prior
 from gmfpca.sampling.pymc_nuts import run_nuts
 from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Target
 from gmfpca.sampling.whitened import Whitening, collect
+from gmfpca.scores.cells import load_cells
 
 _LEVELS = {"subject": "subject", "visit": "curve"}  # each level's dimension of units
 _STATS = {
@@ -31,6 +33,23 @@ def _eigenvalues(prior: Prior, name: str, dims: str) -> Any:
     if prior.kind == "half_cauchy":
         return pm.HalfCauchy(name, beta=prior.scale, dims=dims)
     return pm.Uniform(name, 0, prior.scale, dims=dims)
+
+
+def _add_likelihood(target: Target, scores: Any) -> None:
+    """Add the likelihood in the family's form, at half the cost of PyMC's distributions."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    data, form = target.data, target.model.family.form
+    y, size, offset = load_cells(data, target.model, np.float64)
+    y, size = np.nan_to_num(y), np.where(y == y, size, 0)
+    fixed = data.design @ target.fixed + (0 if offset is None else offset)
+    at = fixed + scores[np.argsort(np.argsort(data.rows))] @ target.loadings
+    if form == NORMAL:
+        cells = -size * (y - at) ** 2 / 2
+    else:
+        cells = y * at - size * (pt.softplus(at) if is_logistic(form) else pt.exp(at))
+    pm.Potential("likelihood", cells.sum())
 
 
 def _observe(target: Target, scores: Any) -> None:
@@ -56,7 +75,7 @@ def _observe(target: Target, scores: Any) -> None:
 
 
 def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | None) -> Any:
-    """Return the model. With ``coords`` it is labelled, and records the scores themselves."""
+    """Return the model. With ``coords`` it is labelled, and has the scores and an observed ``y``."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -97,7 +116,7 @@ def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | N
                 else scores[:, part]
             )
             pm.Deterministic(f"{name}_score", own, dims=(_LEVELS[name], f"{name}_component"))
-        _observe(target, scores)
+        (_observe if coords else _add_likelihood)(target, scores)
     return model
 
 

@@ -22,7 +22,7 @@ _DENSITIES = (
     *("bernoulli", "binomial", "poisson", "negative_binomial", "normal"),
     *("ordinal", "quasi_poisson"),
 )
-_SLICES = 8  # each copies the visits' parameters, so they are few
+_SLICES = 8  # each copies the subjects' parameters, so they are few
 _LARGEST_COUNT = 2**31 - 1  # Stan's integers have 32 bits
 _WIDEST_LOGIT = 1.3  # the SD of the log of an exponential variable
 _STATS = {
@@ -46,11 +46,18 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         raise InputError(
             f"Stan takes counts up to {_LARGEST_COUNT:,}; use {option('engine', 'native')}."
         )
-    zeros, log_sd, pools = np.zeros(len(values), int), whitening.log_sd, whitening.reweighting
+    density, points = family.stan_density(sizes), np.argsort(~seen, axis=1, kind="stable")
+
+    def packed(cells: np.ndarray, kind: type, used: bool = True) -> np.ndarray:
+        rows = np.take_along_axis(np.where(seen, cells, 0), points, axis=1)
+        return rows[:, : None if used else 0].astype(kind)
+
+    exposure = 0 if family.bounded else np.log(np.where(seen, size, 1))
+    log_sd, pools = whitening.log_sd, whitening.reweighting
     if prior.kind == "uniform":  # the logit spreads more than the log, up to that of an exponential
         log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)
     return {
-        "family": _DENSITIES.index(family.stan_density(sizes)) + 1,
+        "family": _DENSITIES.index(density) + 1,
         "n_dispersion": np.size(model.dispersion),
         "dispersion": np.atleast_1d(model.dispersion),
         "inflation": model.inflation,
@@ -60,26 +67,28 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         "n_subjects": len(data.groups),
         "n_curves": len(data),
         "n_points": data.n_points,
-        "n_cells": len(values),
         "n_components": len(target.loadings),
         "n_top": model.n_top,
-        "grainsize": -(-len(data.groups) // _SLICES),
-        "curve_start": data.groups.starts + 1,
-        "cell_start": np.append(0, seen.sum(axis=1).cumsum()) + 1,
-        "point": np.nonzero(seen)[1] + 1,
-        "count": values.astype(int) if family.discrete else zeros,
-        "measurement": zeros if family.discrete else values,
-        "trials": sizes.astype(int) if family.bounded else zeros,
-        "shift": (data.design @ target.fixed)[seen] + (0 if family.bounded else np.log(sizes)),
+        "grainsize": -(-len(data) // _SLICES),
+        "subject": data.groups.codes + 1,
+        "n_seen": seen.sum(axis=1),
+        "point": points + 1,
+        "count": packed(y, int, family.discrete),
+        "measurement": packed(y, float, not family.discrete),
+        "trials": packed(size, int, density == "binomial"),
+        "shift": packed(data.design @ target.fixed + exposure, float),
         "basis": target.loadings.T,
-        "centre": whitening.mean,
+        "centre": whitening.mean.T,
+        "power": whitening.power.T,
+        "once": whitening.once.T,
         "log_sd": log_sd,
         "n_pools": pools.noise.size,
         "pool_component": np.tile(1 + np.arange(len(log_sd)), len(pools.noise)),
         **{
             f"pool_{name}": getattr(pools, name).ravel() for name in ("noise", "counted", "squares")
         },
-        **{name: getattr(whitening, name) for name in ("anchor", "root", "power", "once")},
+        "anchor": whitening.anchor,
+        "root": whitening.root,
     }
 
 

@@ -8,6 +8,7 @@ import gmfpca
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.sampling.function import _target
+from gmfpca.sampling.pymc_engine import build_model
 from gmfpca.sampling.target import approximate
 from gmfpca.sampling.whitened import Whitening
 from tests.helpers.sampling import CASES, case, plain_log_likelihood, prior_of, require_cmdstan
@@ -27,12 +28,15 @@ def plain_log_posterior(name, draw):
     return total
 
 
+def whitened(name):
+    target = _target(case(name), prior_of(name)[0], 1, "sample")
+    with Workers(1) as workers:
+        return target, Whitening.of(target, approximate(target, workers), workers)
+
+
 def log_jacobian(name, draws):
     """Return that of the map from whitened scores and unbounded eigenvalues, up to a constant."""
-    prior = prior_of(name)[0]
-    target = _target(case(name), prior, 1, "sample")
-    with Workers(1) as workers:
-        whitening = Whitening.of(target, approximate(target, workers), workers)
+    prior, whitening = prior_of(name)[0], whitened(name)[1]
     levels = [key for key in ("subject_eigenvalue", "visit_eigenvalue") if key in draws[0]]
     eigenvalues = np.array([np.concatenate([draw[key] for key in levels]) for draw in draws])
     total = np.log(eigenvalues) @ (1 + np.sum(whitening.once * whitening.power, axis=0))
@@ -59,6 +63,7 @@ def test_pymc_density_is_the_plain_one(name):
     wanted = [key for key in model.named_vars if key.endswith(("_score", "_eigenvalue"))]
     outputs = [model.logp(), *model.replace_rvs_by_values([model[key] for key in wanted])]
     evaluate = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+    engines = build_model(*whitened(name), None).compile_logp(mode="FAST_COMPILE")
     rng, densities, draws = np.random.default_rng(0), [], []
     for _ in range(4):
         point = {
@@ -68,11 +73,11 @@ def test_pymc_density_is_the_plain_one(name):
             for variable in model.free_RVs
         }
         density, *values = evaluate(point)
-        densities.append(density)
+        densities.append([density, engines(point)])
         draws.append(dict(zip(wanted, values, strict=True)))
     plain = [plain_log_posterior(name, draw) for draw in draws] + log_jacobian(name, draws)
     assert np.ptp(plain) > 1
-    assert np.ptp(densities - plain) < 1e-5
+    assert np.ptp(np.transpose(densities) - plain, axis=1).max() < 1e-5
 
 
 def test_pymc_model_can_be_copied_and_conditioned():
