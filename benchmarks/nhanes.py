@@ -60,7 +60,7 @@ def engines(_: str) -> None:
     curves = curves[curves.subject.isin(curves.subject.unique()[:200])].threshold(100)
     fit = gmfpca.fit(curves, "binomial", **OPTIONS)
     for engine in ("native", "stan", "pymc"):
-        gmfpca.sample(fit, engine=engine, chains=1, draws=4, tune=1)
+        gmfpca.sample(fit, engine=engine, chains=2, draws=4, tune=1)
         _sampled(engine, fit)
 
 

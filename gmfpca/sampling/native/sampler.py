@@ -79,10 +79,10 @@ def sample_native(
         order = entropy, iteration, current, accepted
         states, (sums, moved, _) = _advance(blocks, states, order, run, keep, workers)
         here = moves.position(current, sums.density, sums.pull)
-        proposal = moves.propose(here, rng)
+        proposal, possible = moves.propose(here, rng)
         states, carried = workers.advance(carry_over, blocks, states, proposal)
         there = moves.position(proposal, carried.density, carried.pull)
-        accepted = moves.decide(here, there, iteration, rng)
+        accepted = moves.decide(here, there, possible, iteration, rng)
         if (draw := iteration - run.tune) >= 0:
             eigenvalues[:, draw], squares[:, draw] = current, sums.squares
             stats[:, :, draw] = *moved.T, accepted
