@@ -232,3 +232,39 @@ def test_files_that_do_not_belong_together(save, tmp_path):
 def test_bad_options_are_found_before_any_file_is_opened(option):
     with pytest.raises(InputError, match=f"{option}='nonsense'"):
         read_curves("absent.csv", **{option: "nonsense"})
+
+
+@pytest.mark.parametrize("ending", ["\n", ""])
+@pytest.mark.parametrize(
+    ("label", "cell", "value", "plain"),
+    [
+        ("007", "9999999", 9999999, True),
+        ('"a b"', "NA", nan, True),
+        ("Köln", "", nan, True),
+        ('"a,b"', "5", 5, False),
+        ("x", "16777217", 16777217, False),
+        ("x", "-3", -3, False),
+        ("x", "2.5", 2.5, False),
+        ("x", "NAN", nan, False),
+        ("x", " 4", 4, False),
+    ],
+)
+def test_a_large_table_of_counts_is_read_exactly(
+    tmp_path, monkeypatch, label, cell, value, plain, ending
+):
+    counts = np.random.default_rng(0).integers(0, 20_000, (700, 100)).astype(float)
+    rows = [[f"s{k}", "1", *(f"{x:.0f}" for x in row)] for k, row in enumerate(counts)]
+    rows[-1][0], rows[-1][2], rows[-1][-1], counts[-1, [0, -1]] = label, cell, cell, value
+    lines = [["id", "day", *(f"t{k}" for k in range(100))], *rows]
+    (tmp_path / "a.csv").write_text("\n".join(map(",".join, lines)) + ending, encoding="utf-8")
+    results, split = [], text.split_off_numbers
+
+    def watched(*given):
+        results.append(split(*given))
+        return results[-1]
+
+    monkeypatch.setattr(text, "split_off_numbers", watched)
+    curves = read_curves(tmp_path / "a.csv", "id", "day")
+    assert_array_equal(curves.values, counts)
+    assert list(curves.subject[-2:]) == ["s698", label.strip('"')]
+    assert [result is not None for result in results] == [plain]

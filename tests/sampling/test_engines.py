@@ -41,9 +41,10 @@ def sampled(name, engine, **options):
 @cache
 def estimates(name, engine):
     """Return means and variances of the log eigenvalues and scores, with Monte Carlo errors."""
-    draws = to_groups(sampled(name, engine).idata)["posterior"]
+    count = 2000 if engine == "native" else 500
+    draws = to_groups(sampled(name, engine, draws=count).idata)["posterior"]
     columns = [
-        (np.log(array) if key.endswith("eigenvalue") else array).values.reshape(2, 500, -1)
+        (np.log(array) if key.endswith("eigenvalue") else array).values.reshape(2, count, -1)
         for key, array in sorted(draws.items(), key=lambda item: item[0].endswith("score"))
     ]
     flat = np.concatenate(columns, axis=2)

@@ -66,8 +66,10 @@ def matrix(
     for at in np.flatnonzero(~numeric):
         column = frame.iloc[:, positions[at]]
         store(slice(None), [at], cells.to_numbers(column, decimal, words)[:, None])
+    narrow = all(dtype == np.float32 for dtype in frame.dtypes.iloc[positions[numeric]])
     for rows in row_slices(len(frame), len(names)):
-        part = frame.iloc[rows].iloc[:, positions[numeric]].to_numpy(float, na_value=np.nan)
+        part = frame.iloc[rows].iloc[:, positions[numeric]]
+        part = part.to_numpy(np.float32 if narrow else float, na_value=np.nan)
         store(rows, slice(None) if numeric.all() else numeric, part)
     for rows in row_slices(*values.shape):
         for row, at in np.argwhere(np.isinf(values[rows]))[:1]:

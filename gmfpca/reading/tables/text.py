@@ -19,10 +19,13 @@ from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.paths import open_bytes
 from gmfpca.reading.tables.layout import Layout, find_layout
+from gmfpca.reading.tables.whole_numbers import split_off_numbers
 from gmfpca.spelling import keyword, option
 
 BLOCK_CHARACTERS = 1 << 23  # parsed at once: enough for pandas' speed, little memory
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 1 << 17  # in which the header is looked for
+_MANY_CELLS = 1 << 16  # in a block, for float32 and compiled code to pay
+_WIDE = 50  # measurements in a line, for splitting each line in Python to pay
 _START_BYTES = 512  # enough to tell an encoding or a format
 # Before version 3.1, pandas' default parser can be off in the last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -117,9 +120,7 @@ def _check_rows(lines: list[str], first: int, layout: Layout) -> tuple[np.ndarra
     return np.array(numbers), short
 
 
-def _parse(lines: list[str], layout: Layout, numeric: set[str]) -> pd.DataFrame:
-    """Parse a block: measurements as numbers where they all are, every other cell as text."""
-    names = layout.names
+def _by_pandas(lines: list[str], names: list, layout: Layout, numeric: set[str]) -> pd.DataFrame:
     text = "".join(chain([layout.separator.join(map(str, range(len(names)))), "\n"], lines))
     _require_text(text)
     # Until a number proves the decimal mark, cells with a mark stay text and are settled later.
@@ -143,10 +144,24 @@ def _parse(lines: list[str], layout: Layout, numeric: set[str]) -> pd.DataFrame:
     numbers = block.loc[:, parsed].to_numpy(float)
     with np.errstate(over="ignore"):
         narrow = numbers.astype(np.float32)
-    if numbers.size > 1 << 16 and ((narrow == numbers) | np.isnan(numbers)).all():
+    if numbers.size > _MANY_CELLS and ((narrow == numbers) | np.isnan(numbers)).all():
         numbers = narrow
     matrix = pd.DataFrame(numbers, columns=block.columns[parsed], copy=False)
     return pd.concat([block.loc[:, ~parsed], matrix], axis=1)[names]
+
+
+def _parse(lines: list[str], layout: Layout, numeric: set[str]) -> pd.DataFrame:
+    """Parse a block: measurements as numbers where they all are, every other cell as text."""
+    names = layout.names
+    n_labels = max((at + 1 for at, name in enumerate(names) if name not in numeric), default=0)
+    n_numbers, split = len(names) - n_labels, None
+    large = n_numbers >= _WIDE and n_numbers * len(lines) > _MANY_CELLS
+    if large and n_labels and layout.separator != " ":  # a run of spaces is one separator
+        split = split_off_numbers(lines, layout.separator, n_labels, n_numbers)
+    if split is None:
+        return _by_pandas(lines, names, layout, numeric)
+    matrix = pd.DataFrame(split[1], columns=pd.Index(names[n_labels:], dtype=object), copy=False)
+    return pd.concat([_by_pandas(split[0], names[:n_labels], layout, numeric), matrix], axis=1)
 
 
 def _without_fences(lines: list[str]) -> list[str]:

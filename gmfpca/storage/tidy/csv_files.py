@@ -56,4 +56,6 @@ def write_csv(path: Path, parts: Iterable[pd.DataFrame], later: Iterable[Any] = 
             # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.
             if k == 0 and not all(str(text).isascii() for text in (*texts, *later)):
                 stream.write("\ufeff")
+            for at in np.flatnonzero(part.dtypes == np.float64):  # Python prints these faster
+                part.isetitem(at, part.iloc[:, at].astype(object))
             part.to_csv(stream, index=False, header=k == 0, lineterminator="\r\n")
