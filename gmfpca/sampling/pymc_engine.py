@@ -75,7 +75,7 @@ def _observe(target: Target, scores: Any) -> None:
 
 
 def build_model(target: Target, whitening: Whitening, coords: dict[str, Any] | None) -> Any:
-    """Return the model. With ``coords`` it is labelled, and has the scores and an observed ``y``."""
+    """Return the model. With ``coords`` it has labels, the scores and an observed ``y``."""
     import pymc as pm
     import pytensor.tensor as pt
 
