@@ -9,9 +9,12 @@ from gmfpca.families import NAMES, get_family
 from gmfpca.numerics.arrow import Arrow
 from gmfpca.numerics.groups import Groups
 from gmfpca.sampling.moments import RunningMoments
+from gmfpca.sampling.native.eigenvalue_moves import EigenvalueMoves
 from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 from gmfpca.sampling.native.hmc import transition
 from gmfpca.sampling.priors import draw_given_scores
+from gmfpca.sampling.reweighting import Reweighting
+from gmfpca.sampling.target import Approximation
 from tests.helpers.sampling import PRIORS, dispersion_for, law_of_cells
 
 VISITS, POINTS, DISPERSION = 3, 37, 1.7
@@ -189,3 +192,25 @@ def test_eigenvalue_given_scores_follows_its_conditional(name, count):
 def test_bad_priors(arguments, message):
     with pytest.raises(InputError, match=message):
         Prior(*arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_eigenvalue_moves_keep_a_known_density_with_mass_near_zero_and_at_a_bound():
+    # One score a component, and a density that leaves each eigenvalue a gamma law cut off at 3.
+    shapes, counts, chains = np.array([1.0, 3.0]), np.ones(2), 400
+    start = Approximation([], [], np.ones(2), np.ones(2), None, Reweighting.none(2))
+    moves = EigenvalueMoves(Prior("uniform", 3), counts, start, chains, 30)
+
+    def position(values):
+        density = np.sum((shapes - 0.5) * np.log(values) - values, axis=1)
+        return moves.position(values, density, values * (shapes - 0.5 - values))
+
+    rng, current = np.random.default_rng(0), np.ones((chains, 2))
+    for iteration in range(150):
+        here = position(current)
+        proposal, possible = moves.propose(here, rng)
+        accepted = moves.decide(here, position(proposal), possible, iteration, rng)
+        current = np.where(accepted[:, None], proposal, current)
+    for levels in (stats.gamma(shapes).cdf(current) / stats.gamma(shapes).cdf(3)).T:
+        assert stats.kstest(levels, "uniform").pvalue > 0.001
+    assert not moves.decide(here, position(np.full((chains, 2), 3 + 1e-6)), True, 150, rng).any()

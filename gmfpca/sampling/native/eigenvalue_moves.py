@@ -56,8 +56,9 @@ class EigenvalueMoves:
         """Add the prior to the subjects' sums from `transition`."""
         logs, stretch = np.log(eigenvalues), (eigenvalues / self.anchor) ** _POWER
         own, lower = self._own_density(np.array([logs, logs - _NUDGE]))
-        with np.errstate(invalid="ignore"):  # beyond a uniform prior's bound
+        with np.errstate(invalid="ignore"):  # beyond a uniform prior's bound, where no step ends
             gradient = pull / eigenvalues + (own - lower) / _NUDGE
+        gradient[~np.isfinite(gradient)] = 0
         return Position(stretch / _POWER, density + own.sum(axis=1), gradient / stretch)
 
     def _centre(self, at: Position) -> np.ndarray:
@@ -94,7 +95,7 @@ class EigenvalueMoves:
         gain = 2 / np.sqrt(iteration + 10)
         self.angle = np.clip(self.angle * np.exp(gain * (chance - _TARGET_ACCEPTANCE)), *_ANGLES)
         step = (there.roots - here.roots) / self.unit
-        change = np.where(chance > 0, here.gradient - there.gradient, 0) * self.unit
+        change = (here.gradient - there.gradient) * self.unit
         self.bends += (chance * step).T @ change
         self.squares += (chance * step).T @ step
         self._set_spread()
