@@ -22,6 +22,7 @@ _DENSITIES = (
     *("bernoulli", "binomial", "poisson", "negative_binomial", "normal"),
     *("ordinal", "quasi_poisson"),
 )
+_WITH_TRIALS = 2  # the one density that reads them
 _SLICES = 8  # each copies the subjects' parameters, so they are few
 _LARGEST_COUNT = 2**31 - 1  # Stan's integers have 32 bits
 _WIDEST_LOGIT = 1.3  # the SD of the log of an exponential variable
@@ -46,7 +47,8 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         raise InputError(
             f"Stan takes counts up to {_LARGEST_COUNT:,}; use {option('engine', 'native')}."
         )
-    density, points = family.stan_density(sizes), np.argsort(~seen, axis=1, kind="stable")
+    number = _DENSITIES.index(family.stan_density(sizes)) + 1
+    points = np.argsort(~seen, axis=1, kind="stable")
 
     def packed(cells: np.ndarray, kind: type, used: bool = True) -> np.ndarray:
         rows = np.take_along_axis(np.where(seen, cells, 0), points, axis=1)
@@ -57,7 +59,7 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
     if prior.kind == "uniform":  # the logit spreads more than the log, up to that of an exponential
         log_sd = np.minimum(log_sd / (1 - whitening.anchor / prior.scale), _WIDEST_LOGIT)
     return {
-        "family": _DENSITIES.index(density) + 1,
+        "family": number,
         "n_dispersion": np.size(model.dispersion),
         "dispersion": np.atleast_1d(model.dispersion),
         "inflation": model.inflation,
@@ -75,7 +77,7 @@ def stan_data(target: Target, whitening: Whitening) -> dict[str, Any]:
         "point": points + 1,
         "count": packed(y, int, family.discrete),
         "measurement": packed(y, float, not family.discrete),
-        "trials": packed(size, int, density == "binomial"),
+        "trials": packed(size, int, number == _WITH_TRIALS),
         "shift": packed(data.design @ target.fixed + exposure, float),
         "basis": target.loadings.T,
         "centre": whitening.mean.T,
