@@ -56,11 +56,8 @@ class _Imputation:
             block.design[rows],
             block.gap_bands(rows),
         )
-        self.banded, self.n_top, roots = (
-            model.banded,
-            model.n_top,
-            arrow.spline_roots(model.loadings),
-        )
+        self.banded, self.n_top = model.banded, model.n_top
+        roots = arrow.spline_roots(model.loadings)
         # The observed cells move the whitened scores, and those move the missing cells.
         self.to_scores, self.to_gaps = (
             np.ascontiguousarray(self.banded.multiply(bands, roots))

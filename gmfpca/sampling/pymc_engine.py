@@ -44,7 +44,7 @@ def _add_likelihood(target: Target, scores: Any) -> None:
     y, size, offset = load_cells(data, target.model, np.float64)
     y, size = np.nan_to_num(y), np.where(y == y, size, 0)
     fixed = data.design @ target.fixed + (0 if offset is None else offset)
-    at = fixed + scores[np.argsort(np.argsort(data.rows))] @ target.loadings
+    at = fixed + scores[data.input_ranks] @ target.loadings
     if form == NORMAL:
         cells = -size * (y - at) ** 2 / 2
     else:
@@ -128,7 +128,7 @@ def _stream(posterior: Any, chain: int, target: Target) -> Iterator[tuple]:
         return own[name].to_numpy() if name in own else np.empty((n_draws, *units, 0))
 
     eigenvalues = np.hstack([draws("subject_eigenvalue"), draws("visit_eigenvalue")])
-    rank = np.argsort(np.argsort(data.rows))
+    rank = data.input_ranks
     lower = (z[rank] for z in draws("visit_z", len(data)))
     return zip(eigenvalues, draws("subject_z", len(data.groups)), lower, strict=True)
 

@@ -25,7 +25,7 @@ def _summed(target: Target, data: Observations, design: np.ndarray, width: int) 
     totals = np.concatenate([part.values for part in parts])
     sizes = np.concatenate([np.broadcast_to(np.asarray(p.size), p.values.shape[:2]) for p in parts])
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else data.to_input_order(sizes)
-    rows = np.argsort(np.argsort(data.rows))
+    rows = data.input_ranks
     sums = Observations(data.to_input_order(totals), sizes, rows, data.groups, data.design)
 
     def averaged(functions: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from gmfpca.reading.cells import MISSING
 from gmfpca.reading.names import measured
 from gmfpca.reading.options import Options, listed
 from gmfpca.reading.paths import open_bytes
+from gmfpca.reading.shapes.measurements import holds_in_float32
 from gmfpca.reading.tables.layout import Layout, find_layout
 from gmfpca.reading.tables.whole_numbers import split_off_numbers
 from gmfpca.spelling import keyword, option
@@ -142,10 +143,8 @@ def _by_pandas(lines: list[str], names: list, layout: Layout, numeric: set[str])
     block.columns = pd.Index(names, dtype=object)
     parsed = np.array([dtype.kind in "biuf" for dtype in block.dtypes])
     numbers = block.loc[:, parsed].to_numpy(float)
-    with np.errstate(over="ignore"):
-        narrow = numbers.astype(np.float32)
-    if numbers.size > _MANY_CELLS and ((narrow == numbers) | np.isnan(numbers)).all():
-        numbers = narrow
+    if numbers.size > _MANY_CELLS and holds_in_float32(numbers):
+        numbers = numbers.astype(np.float32)
     matrix = pd.DataFrame(numbers, columns=block.columns[parsed], copy=False)
     return pd.concat([block.loc[:, ~parsed], matrix], axis=1)[names]
 
