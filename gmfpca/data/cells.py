@@ -79,6 +79,13 @@ class LabelledCells:
         self._check_size("trials", self.trials)
         self._check_size("exposure", self.exposure)
 
+    @classmethod
+    def _of(cls, cells: "LabelledCells") -> Self:
+        """Take over contents that are checked already, as a reader's are."""
+        new = object.__new__(cls)
+        vars(new).update(vars(cells))
+        return new
+
     def _check_size(self, name: str, size: np.ndarray | None) -> None:
         if size is None:
             return

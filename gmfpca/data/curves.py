@@ -13,6 +13,8 @@ from gmfpca.data.classes import names_of_cuts
 from gmfpca.data.frames import long_frame, wide_frame
 from gmfpca.data.preparation import joining, nonwear, windows
 from gmfpca.data.preparation import values as arrays
+from gmfpca.data.reading.events import cells_from_events
+from gmfpca.data.reading.readers import cells_from_frame
 from gmfpca.errors import InputError
 
 __all__ = ["MINUTES_A_DAY", "Curves", "log1p", "refuse_cells"]
@@ -80,11 +82,8 @@ class Curves(LabelledCells):
         -------
         Curves
         """
-        from gmfpca.reading import curves_from_frame
-
-        return curves_from_frame(
-            frame, subject, visit, columns=columns, time=time, value=value, **options
-        )
+        roles = {"columns": columns, "time": time, "value": value}
+        return cls._of(cells_from_frame(frame, subject, visit, **roles, **options))
 
     @classmethod
     def from_events(
@@ -125,10 +124,9 @@ class Curves(LabelledCells):
         Curves
             On a grid of the epochs' starts.
         """
-        from gmfpca.reading import curves_from_events
-
         roles = {"subject": subject, "visit": visit, "time": time, "step": step, "value": value}
-        return curves_from_events(frame, window, **roles, dayfirst=dayfirst, timezone=timezone)
+        cells = cells_from_events(frame, window, **roles, dayfirst=dayfirst, timezone=timezone)
+        return cls._of(cells)
 
     def to_frame(self, long: bool = False) -> pd.DataFrame:
         """Return the labels, covariates and cells as one table, which `from_frame` reads.

@@ -12,7 +12,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from gmfpca import Curves, FitWarning, InputError, read_curves, read_table
-from gmfpca.reading.tables import readstat
+from gmfpca.data.reading.tables import readstat
 from tests.helpers import devices
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning")

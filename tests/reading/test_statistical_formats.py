@@ -8,7 +8,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from gmfpca import FitWarning, InputError, read_curves, read_table
-from gmfpca.reading.tables import readstat
+from gmfpca.data.reading.tables import readstat
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning")
 

@@ -11,7 +11,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from gmfpca import FitWarning, InputError, read_curves, read_table
-from gmfpca.reading.tables import text
+from gmfpca.data.reading.tables import text
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning")
 

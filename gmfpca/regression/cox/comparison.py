@@ -2,13 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from gmfpca.regression.cox.score_result import ScoreCox
+from gmfpca.regression.cox.result import CoxResult
 
 _MEASURES = {
     "concordance": ("Concordance", "{:.3f}"),
@@ -41,7 +39,7 @@ class CoxComparison:
         "covariates", "subject scores", "visit SDs" and "stepwise".
     """
 
-    models: Mapping[str, "ScoreCox"]
+    models: Mapping[str, CoxResult]
 
     @property
     def measures(self) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""From tables and device exports to the contents of `Curves`."""
