@@ -1,4 +1,4 @@
-"""One small case of every method, in calls that release 0.1.0 understands too."""
+"""One small case of every method. Released records bear these names, so keep them."""
 
 import datetime as dt
 from functools import cache
@@ -56,6 +56,20 @@ def _cohort():
     return curves("gaussian", n_subjects=80)
 
 
+def _surveyed():
+    cohort = _cohort()
+    person = cohort.subject.factorize()[0]
+    design = {"w": 1.0 + person % 4, "h": person % 5, "u": person // 5 % 4}
+    covariates = cohort.covariates.assign(**design)
+    return gmfpca.Curves(cohort.values, cohort.subject, cohort.visit, covariates=covariates)
+
+
+def _transformed_cox(transform, **options):
+    return gmfpca.functional_cox(
+        _cohort(), "months", "died", "sex", transform=transform, basis_size=4, **options
+    )
+
+
 FITS = {
     "binary": lambda: _fit(curves("binomial"), "binomial", periodic=True),
     "trials": lambda: _fit(_with_trials(), "binomial"),
@@ -71,6 +85,12 @@ FITS = {
     "sampled": _sampled,
     "predicted": lambda: gmfpca.predict(result("formula"), curves("binomial", 3, seed=2)),
     "sfpca": lambda: gmfpca.sfpca(curves("gaussian"), "site/id + visit", n_components=1, knots=6),
+    # Since 0.2.0:
+    "ordinal": lambda: _fit(curves("ordinal"), "ordinal"),
+    "quasi_poisson": lambda: _fit(curves("quasi_poisson"), "quasi_poisson"),
+    "paper": lambda: _fit(curves("binomial"), "binomial", calibrate=False, refine=False),
+    "rotated": lambda: gmfpca.rotate(result("exposure")),
+    "surveyed": lambda: gmfpca.mfpca(_surveyed(), n_components=2, knots=6, survey=result("survey")),
 }
 OTHERS = {
     "curves": lambda: curves("poisson"),
@@ -96,6 +116,18 @@ OTHERS = {
     "functional_cox": lambda: gmfpca.functional_cox(
         _cohort(), "months", "died", "age", basis_size=4
     ),
+    # Since 0.2.0:
+    "survey": lambda: gmfpca.Survey("w", "h", "u").of_sample(_surveyed().covariates[::3]),
+    "prepared": lambda: curves("poisson").mask(np.eye(72, 20, dtype=bool)),
+    "survey_cox": lambda: gmfpca.score_cox(
+        result("surveyed"), "months", "died", "age + strata(sex)", survey=result("survey")
+    ),
+    "visit_cox": lambda: gmfpca.score_cox(
+        result("mfpca"), "months", "died", "age", features=["subject_1", "visit_1_sd"]
+    ),
+    "quantile_cox": lambda: _transformed_cox("quantile", given="age"),
+    "standardised_cox": lambda: _transformed_cox("standardised"),
+    "cumulative_cox": lambda: _transformed_cox("cumulative"),
 }
 
 

@@ -1,6 +1,7 @@
-"""The public interface, and all that a fit holds, as plain JSON values."""
+"""The public interface, and all that a result holds, as plain JSON values."""
 
 import argparse
+import dataclasses
 import inspect
 from collections.abc import Mapping
 
@@ -28,7 +29,7 @@ def callables():
     """Return what users call by name. They receive results, and never construct them."""
     found = {name: getattr(gmfpca, name) for name in gmfpca.__all__}
     found = {name: thing for name, thing in found.items() if inspect.isfunction(thing)}
-    found |= {name: getattr(gmfpca, name) for name in ("Curves", "Prior", "Bands")}
+    found |= {name: getattr(gmfpca, name) for name in ("Curves", "Prior", "Bands", "Survey")}
     return found | {f"plot.{name}": getattr(gmfpca.plot, name) for name in gmfpca.plot.__all__}
 
 
@@ -96,9 +97,10 @@ def _levels(fit):
 def contents(fit):
     """Return what a fit holds, and what its methods compute from that."""
     names = "method family mean visit_effects coefficients noise_variance dispersion bins settings"
-    held = _members(fit, f"{names} diagnostics warnings") | {"levels": _levels(fit)}
+    held = _members(fit, f"{names} diagnostics warnings cutpoints inflation")
+    held["levels"] = _levels(fit)
     held["curves"] = _members(
-        fit.curves, "values subject visit grid covariates trials exposure time_of_day"
+        fit.curves, "values subject visit grid covariates trials exposure time_of_day classes"
     )
     held["fitted"] = plain(fit.fitted([0, 4]))
     if fit.method != "sfpca":
@@ -116,3 +118,31 @@ def prediction(fit):
     """Return what `predict` makes of the first subjects, as if they were new."""
     predicted = gmfpca.predict(fit, fit.curves[:6], n_jobs=1)
     return {"levels": _levels(predicted), "fitted": plain(predicted.fitted())}
+
+
+def _thinned(value):
+    if isinstance(value, dict):
+        return {key: _thinned(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_thinned(item) for item in value[:: 1 + len(value) // 12]]
+    return value
+
+
+def _spelt(value):
+    if isinstance(value, gmfpca.Fit):
+        return _thinned(_levels(value))
+    if isinstance(value, Mapping):
+        return {str(key): _spelt(item) for key, item in value.items()}
+    if isinstance(value, gmfpca.Curves):
+        return _thinned(_members(value, "values subject visit grid covariates steps"))
+    if dataclasses.is_dataclass(value):  # a result within a result has a case of its own
+        return type(value).__name__
+    return _thinned(plain(value))
+
+
+def answer(result, name):
+    """Return a sample of a member's values, calling it if it is a method."""
+    value = getattr(result, name)
+    if isinstance(result, gmfpca.FunctionalCox) and name == "survival":
+        return _spelt(value(result.curves[:9]))  # as new curves, through the learnt transformation
+    return _spelt(value() if inspect.isroutine(value) else value)

@@ -1,8 +1,8 @@
-"""Record a release's interface, and fits that it saved, in tests/fixtures/release.
+"""Record a release's interface, and results that it saved, in tests/fixtures/release.
 
 Never record a release again: its files stand for what users have. From the project's root,
 
-    mkdir ../released && git archive 562c59f gmfpca | tar -x -C ../released
+    mkdir ../released && git archive COMMIT gmfpca | tar -x -C ../released
     PYTHONPATH=../released:. python -P -m tests.release.record
 """
 
@@ -30,10 +30,11 @@ def _members(name):
 
 
 def _write_interface(path):
+    one_of_each = {type(result(name)): name for name in reversed(OTHERS)}.values()
     sections = {
         "names": dict.fromkeys(gmfpca.__all__),
         "callables": {n: description.parameters(f) for n, f in description.callables().items()},
-        "members": {name: _members(name) for name in ("formula", *OTHERS)},
+        "members": {name: _members(name) for name in ("formula", "ordinal", *one_of_each)},
         "flags": description.flags(),
     }
     lines = [json.dumps([part, *entry]) for part in sections for entry in sections[part].items()]
@@ -45,15 +46,26 @@ def _anonymous(entry):
     return entry
 
 
-def _write_fits(path):
+def _values(name):
+    held = result(name)
+    if name in FITS:
+        predicted = {} if held.method == "sfpca" else {"prediction": description.prediction(held)}
+        return {"contents": description.contents(held)} | predicted
+    answers = {
+        member: description.answer(held, member)
+        for member, shape in _members(name).items()
+        if all(optional for *_, optional in shape.get("parameters", ()))
+        and member != "summary"  # its wording may change
+    }
+    return {"type": type(held).__name__, "answers": answers}
+
+
+def _write_results(path):
     with tempfile.TemporaryDirectory() as folder, tarfile.open(path, "x:xz") as archive:
-        for name in FITS:
-            fit, saved = result(name), Path(folder, f"{name}.nc")
-            gmfpca.save(fit, saved)
-            values = {"contents": description.contents(fit)}
-            if fit.method != "sfpca":
-                values["prediction"] = description.prediction(fit)
-            saved.with_suffix(".json").write_text(json.dumps(values))
+        for name in FITS | OTHERS:
+            saved = Path(folder, f"{name}.nc")
+            gmfpca.save(result(name), saved)
+            saved.with_suffix(".json").write_text(json.dumps(_values(name)))
             for file in (saved, saved.with_suffix(".json")):
                 archive.add(file, file.name, filter=_anonymous)
 
@@ -61,5 +73,5 @@ def _write_fits(path):
 if __name__ == "__main__":
     print(f"Recording {gmfpca.__file__}")
     warnings.simplefilter("ignore", gmfpca.FitWarning)
-    _write_fits(FOLDER / f"{gmfpca.__version__}.tar.xz")
+    _write_results(FOLDER / f"{gmfpca.__version__}.tar.xz")
     _write_interface(FOLDER / f"{gmfpca.__version__}.jsonl")

@@ -13,15 +13,21 @@ from tests.release.cases import result
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 RECORDS = sorted((Path(__file__).parents[1] / "fixtures" / "release").glob("*.jsonl"))
-ENTRIES = [json.loads(line) for path in RECORDS for line in path.read_text().splitlines()]
+LINES = dict.fromkeys(line for path in RECORDS for line in path.read_text().splitlines())
+ENTRIES = [json.loads(line) for line in LINES]
+PLOTS = sorted({name[5:] for _, name, _ in ENTRIES if name.startswith("plot.")})
 DRAWN_FROM = {
     "bin_widths": "bin_widths",
+    "cox_density": "functional_cox",
     "cox_surface": "functional_cox",
     "fui_coefficients": "fui",
     "hazard_ratios": "score_cox",
+    "marginal_covariance": "marginal",
+    "marginal_groups": "marginal",
     "marginal_slices": "marginal",
     "marginal_surface": "marginal",
     "model_checks": "checks",
+    "probabilities": "ordinal",
     "traces": "sampled",
 }
 
@@ -85,9 +91,10 @@ def test_members(name, then):
         assert set(was.get("columns", [])) <= set(now.get("columns", [])), member
 
 
-@pytest.mark.parametrize("name", [name[5:] for _, name, _ in ENTRIES if name.startswith("plot.")])
+@pytest.mark.parametrize("name", PLOTS)
 def test_plots(name):
-    getattr(gmfpca.plot, name)(result(DRAWN_FROM.get(name, "formula")))
+    more = [{"men": {"sex[T.m]": 1}}] if name == "marginal_groups" else []
+    getattr(gmfpca.plot, name)(result(DRAWN_FROM.get(name, "formula")), *more)
     assert plt.gcf().axes[0].has_data()
     plt.close("all")
 

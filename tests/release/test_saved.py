@@ -1,7 +1,8 @@
-"""Every kind of fit that a release saved opens whole, and predicts as it did."""
+"""Every kind of result that a release saved opens whole, and computes what it did."""
 
 import json
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,6 @@ import pytest
 import gmfpca
 from tests.helpers.equality import assert_same
 from tests.release import description
-from tests.release.cases import FITS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 ARCHIVES = sorted((Path(__file__).parents[1] / "fixtures" / "release").glob("*.tar.xz"))
@@ -17,13 +17,18 @@ ARCHIVES = sorted((Path(__file__).parents[1] / "fixtures" / "release").glob("*.t
 PREDICTION_TOLERANCE = 2e-3
 
 
-@pytest.fixture(scope="module", params=ARCHIVES, ids=lambda path: path.name)
-def folder(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("saved")
-    with tarfile.open(request.param) as archive:
-        for entry in archive:
-            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
-    return folder
+@cache
+def files_in(path):
+    with tarfile.open(path) as archive:
+        return {entry.name: archive.extractfile(entry).read() for entry in archive}
+
+
+SAVED = [
+    pytest.param(path, name[:-3], id=f"{path.name.removesuffix('.tar.xz')}-{name[:-3]}")
+    for path in ARCHIVES
+    for name in files_in(path)
+    if name.endswith(".nc")
+]
 
 
 def assert_holds(now, then, tolerance, at):
@@ -41,16 +46,20 @@ def assert_holds(now, then, tolerance, at):
 
 
 def test_there_are_files_to_open():
-    assert ARCHIVES
+    assert len(SAVED) > len(ARCHIVES) > 1
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_a_saved_fit(folder, name, tmp_path):
-    fit = gmfpca.load(folder / f"{name}.nc")
-    then = json.loads((folder / f"{name}.json").read_text())
-    assert_holds(description.contents(fit), then["contents"], 1e-6, name)
+@pytest.mark.parametrize(("archive", "name"), SAVED)
+def test_a_saved_result(archive, name, tmp_path):
+    (tmp_path / "then.nc").write_bytes(files_in(archive)[f"{name}.nc"])
+    result, then = gmfpca.load(tmp_path / "then.nc"), json.loads(files_in(archive)[f"{name}.json"])
+    assert type(result) is getattr(gmfpca, then.get("type", "Fit"))
+    if "contents" in then:
+        assert_holds(description.contents(result), then["contents"], 1e-6, name)
+        assert result.family in result.summary()
     if "prediction" in then:
-        assert_holds(description.prediction(fit), then["prediction"], PREDICTION_TOLERANCE, name)
-    assert fit.family in fit.summary()
-    gmfpca.save(fit, tmp_path / "again.nc")
-    assert_same(fit, gmfpca.load(tmp_path / "again.nc"))
+        assert_holds(description.prediction(result), then["prediction"], PREDICTION_TOLERANCE, name)
+    for member, answer in then.get("answers", {}).items():
+        assert_holds(description.answer(result, member), answer, 1e-6, f"{name}.{member}")
+    gmfpca.save(result, tmp_path / "again.nc")
+    assert_same(result, gmfpca.load(tmp_path / "again.nc"))
