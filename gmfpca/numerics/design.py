@@ -1,0 +1,79 @@
+"""Which curves share which random functions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gmfpca.numerics.groupings import Grouping
+from gmfpca.numerics.solver import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A design's levels. The last is that of single curves, with an intercept alone.
+
+    At each level, a curve adds up its group's random functions, each times the curve's term.
+    """
+
+    groupings: tuple[Grouping, ...]
+    terms: tuple[np.ndarray, ...]  # curves x terms at each level: an intercept, slopes
+
+    @classmethod
+    def of_intercepts(cls, upper: list[np.ndarray], n_curves: int) -> "Design":
+        """Return the design without slopes that has these groups above the curves."""
+        groupings = tuple(map(Grouping, [*upper, np.arange(n_curves)]))
+        return cls(groupings, (np.ones((n_curves, 1)),) * len(groupings))
+
+    def __len__(self) -> int:
+        return len(self.groupings)
+
+    def __reduce__(self) -> tuple:
+        return Design, (tuple(Grouping(own.codes) for own in self.groupings), self.terms)
+
+    @property
+    def n_curves(self) -> int:
+        """The number of curves."""
+        return len(self.terms[-1])
+
+    @cached_property
+    def has_slopes(self) -> bool:
+        """Whether any level has another term than the intercept."""
+        return any(np.any(own != 1) for own in self.terms)
+
+    def select(self, rows: np.ndarray, copy: np.ndarray | None = None) -> "Design":
+        """Return some curves; those that differ in ``copy`` share no group."""
+        apart = [] if copy is None else [copy]
+        upper = [Grouping.of([*apart, own.codes[rows]], len(rows)) for own in self.groupings[:-1]]
+        single = Grouping(np.arange(len(rows)))
+        return Design((*upper, single), tuple(own[rows] for own in self.terms))
+
+    @cached_property
+    def alike(self) -> Grouping:
+        """The curves that agree in all their groups and terms above the last level."""
+        columns = [own.codes for own in self.groupings[:-1]]
+        if self.has_slopes:
+            columns += list(np.hstack(self.terms[:-1]).T)
+        return Grouping.of(columns, self.n_curves)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The levels above the last, with a row for each group of `alike`."""
+        first = self.alike.first
+        return Pattern(tuple(Grouping(own.codes[first]) for own in self.groupings[:-1]), len(first))
+
+    @cached_property
+    def contains(self) -> np.ndarray:
+        """Levels x levels: whether the column's groups are nested in the row's."""
+        return np.array([[b.is_nested_in(a) for b in self.groupings] for a in self.groupings])
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether no two levels cross."""
+        return bool(np.all(self.contains | self.contains.T))
+
+    def intersection(self, a: int, b: int) -> Grouping:
+        """Return the curves that share their groups at two levels."""
+        if self.contains[a, b] or self.contains[b, a]:
+            return self.groupings[b if self.contains[a, b] else a]
+        return Grouping.of([self.groupings[a].codes, self.groupings[b].codes], self.n_curves)

@@ -1,0 +1,41 @@
+"""The mixed model equations of any design, by block elimination.
+
+Scores are standardised, so their prior precision is the identity. A *row* is a curve, or some curves
+that share their groups. It brings a precision for its scores: those of its group at each level,
+strung together. A level nested in all the others is eliminated group by group, which settles a
+nested design in linear time. What is then left is crossed: it gets a dense Schur complement while
+that is small, and otherwise conjugate gradients with belief propagation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmfpca.numerics.solver.crossed import Crossed, cheapest_split
+from gmfpca.numerics.solver.iterative import Iterative
+from gmfpca.numerics.solver.nested import Nested, NoLevels
+from gmfpca.numerics.solver.pattern import Factorisation, Pattern, spans
+
+__all__ = ["Factorisation", "Pattern", "factor", "spans"]
+
+
+def factor(pattern: Pattern, precision: np.ndarray, sizes: Sequence[int]) -> Factorisation:
+    """Factor the posterior precision.
+
+    Parameters
+    ----------
+    pattern : Pattern
+    precision : ndarray
+        Rows x width x width: the likelihood's.
+    sizes : sequence of int
+        The number of scores that a group has at each level; they add up to the width.
+    """
+    if not pattern.levels:
+        return NoLevels(pattern, ())
+    empty = [k for k, size in enumerate(sizes) if not size]
+    level = empty[0] if empty and pattern.innermost is None else pattern.innermost
+    if level is not None:
+        return Nested.of(pattern, precision, tuple(sizes), level, factor)
+    if split := cheapest_split(pattern, tuple(sizes)):
+        return Crossed.of(pattern, precision, tuple(sizes), split)
+    return Iterative.of(pattern, precision, tuple(sizes), factor)
