@@ -26,6 +26,7 @@ class RandomTerm:
     codes: np.ndarray  # rows, positions in labels
     names: list[str]
     matrix: np.ndarray  # rows x names
+    design: FixedDesign  # of the left side, which has these names and perhaps more
 
     def __str__(self) -> str:
         return f"({' + '.join(self.names)} | {self.group})"
@@ -46,11 +47,7 @@ class MixedDesign:
 
         ``by_curve`` allows an effect for each curve, which only counts can tell from their noise.
         """
-        if not isinstance(formula, str) or "~" in _outline(formula).strip()[1:]:
-            raise InputError(
-                f"{option('formula', formula)}: give the right side only, like {_EXAMPLE}."
-            )
-        fixed_part, random_parts = _separate(formula.strip().removeprefix("~"))
+        fixed_part, random_parts = separate(formula)
         if needs_groups and not random_parts:
             raise InputError(
                 f"{option('formula', formula)} has no random effect; add one, such as '+ (1 | "
@@ -61,7 +58,7 @@ class MixedDesign:
             raise InputError(
                 f"{option('formula', formula)} has no fixed effect; keep the intercept."
             )
-        terms = [term for part in random_parts for term in _random_terms(part, table)]
+        terms = [term for part in random_parts for term in random_terms(part, table)]
         terms.sort(key=lambda term: len(term.labels))
         for term in terms:
             _check_replication(term, by_curve)
@@ -90,10 +87,14 @@ def _split(text: str, separator: str) -> list[str]:
     return [text[start:stop].strip() for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def _separate(formula: str) -> tuple[str, list[str]]:
+def separate(formula: str) -> tuple[str, list[str]]:
     """Return the fixed part, and the inside of each bracket that holds a bar."""
+    if not isinstance(formula, str) or "~" in _outline(formula).strip()[1:]:
+        raise InputError(
+            f"{option('formula', formula)}: give the right side only, like {_EXAMPLE}."
+        )
     fixed, random = [], []
-    for summand in filter(None, _split(formula, "(?=[+-])")):
+    for summand in filter(None, _split(formula.strip().removeprefix("~"), "(?=[+-])")):
         outline = _outline(summand)
         brackets = [summand[slice(*m.span(1))] for m in re.finditer(r"(?<!\w)\((_*)\)", outline)]
         barred = [inside for inside in brackets if "|" in _outline(inside)]
@@ -109,7 +110,7 @@ def _separate(formula: str) -> tuple[str, list[str]]:
     return " ".join(fixed).removeprefix("+").strip() or "1", random
 
 
-def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
+def random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
     """Expand ``columns | a/b`` into a term for each grouping, and ``||`` for each column too."""
     sides = _split(text, r"\|\|?")
     if len(sides) != 2 or not all(sides):
@@ -125,9 +126,8 @@ def _random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
         codes, labels = groups_of(table, columns)
         for block in blocks:
             names = [design.names[k] for k in block]
-            terms.append(
-                RandomTerm(":".join(columns), labels, codes, names, design.matrix[:, block])
-            )
+            own = names, design.matrix[:, block], design
+            terms.append(RandomTerm(":".join(columns), labels, codes, *own))
     return terms
 
 
@@ -150,6 +150,15 @@ def groups_of(table: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.I
     return codes, pd.Index(first.iloc[:, 0].array, name=columns[0], tupleize_cols=False)
 
 
+def varies_within(matrix: np.ndarray, codes: np.ndarray) -> bool:
+    """Tell whether the columns vary separately within any group."""
+    columns = np.linalg.qr(matrix)[0]
+    products = np.zeros((codes.max() + 1, matrix.shape[1], matrix.shape[1]))
+    np.add.at(products, codes, columns[:, :, None] * columns[:, None, :])
+    spread = np.linalg.eigvalsh(products)
+    return bool(np.any(spread[:, 0] > 1e-10 * spread[:, -1]))
+
+
 def _check_replication(term: RandomTerm, by_curve: bool) -> None:
     n_rows, n_effects = term.matrix.shape
     n_groups = len(term.labels)
@@ -168,11 +177,7 @@ def _check_replication(term: RandomTerm, by_curve: bool) -> None:
             f"Random term {term} has no replication: its {n_groups * n_effects} effects for "
             f"{n_rows} curves cannot be told from noise. Remove a random slope."
         )
-    columns = np.linalg.qr(term.matrix)[0]
-    products = np.zeros((n_groups, n_effects, n_effects))
-    np.add.at(products, term.codes, columns[:, :, None] * columns[:, None, :])
-    spread = np.linalg.eigvalsh(products)
-    if not np.any(spread[:, 0] > 1e-10 * spread[:, -1]):
+    if not varies_within(term.matrix, term.codes):
         raise InputError(
             f"Random term {term} has no replication: its columns do not vary separately within "
             f"any {term.group}. Keep what is constant within {term.group} as a fixed effect only."

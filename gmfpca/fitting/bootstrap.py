@@ -31,11 +31,11 @@ def _resample(
     data: Observations, survey: SampleDesign | None, rng: np.random.Generator
 ) -> Observations | None:
     if survey is None:
-        return data.subjects(np.sort(rng.integers(len(data.groups), size=len(data.groups))))
+        return data.clusters(np.sort(rng.integers(len(data.groups), size=len(data.groups))))
     # The weights keep the fit's scale, so that a replicate is smoothed as the fit was.
     weights = data.groups.weights * survey.resample(rng)
     drawn = np.flatnonzero(weights)
-    return data.weighted(weights).subjects(drawn) if len(drawn) > 1 else None
+    return data.weighted(weights).clusters(drawn) if len(drawn) > 1 else None
 
 
 def _replicate(seed: np.random.SeedSequence, data: Observations, plan: Plan) -> tuple[tuple, int]:

@@ -74,7 +74,7 @@ def _some(data: Observations, scores: Scores) -> Observations:
     """Choose subjects evenly by the size of their scores, which depends on no order or unit."""
     sizes = data.groups.sum(np.sum(scores.mean**2, axis=1))
     step = max(min(len(data) // _CURVES_TO_CALIBRATE, len(sizes) // _SUBJECTS_TO_CALIBRATE), 1)
-    return data.subjects(np.sort(np.argsort(sizes)[step // 2 :: step]))
+    return data.clusters(np.sort(np.argsort(sizes)[step // 2 :: step]))
 
 
 def _scores(gaussian: GaussianFit, inflation: float) -> Scores:

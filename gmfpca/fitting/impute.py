@@ -121,7 +121,7 @@ def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
     model, n_pools = model_of(fit, data), max(len(data) // _CURVES_A_POOL, 1)
     # Dealt in turn, so that every pool spans the study however its subjects are sorted.
     parts = [
-        data.subjects(np.arange(k, len(data.groups), n_pools))
+        data.clusters(np.arange(k, len(data.groups), n_pools))
         for k in range(min(n_pools, len(data.groups)))
     ]
     if borrows(model) and any(np.isnan(part.load()[0]).all() for part in parts):

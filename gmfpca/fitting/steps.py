@@ -52,7 +52,7 @@ def with_everyone(found: Solution, data: Observations, plan: Plan, workers: Work
     left_out = data.groups.weights == 0
     if not left_out.any():
         return found
-    rest, own = data.subjects(np.flatnonzero(left_out)), found.scores
+    rest, own = data.clusters(np.flatnonzero(left_out)), found.scores
     added = solve_scores(rest.blocks(), found.model(plan, rest), workers)
     rows = np.arange(len(own.mean)) if own.covariance_row is None else own.covariance_row
     order = np.argsort(np.argsort(left_out[data.groups.codes], kind="stable"))

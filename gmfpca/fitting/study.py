@@ -22,6 +22,7 @@ from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.components import Components
+from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
@@ -56,7 +57,7 @@ class Study:
         if survey is not None:
             everyone = everyone.weighted(_weights(survey))
             kept = everyone.groups.weights > 0
-            data, survey = everyone.subjects(np.flatnonzero(kept)), survey.select(kept)
+            data, survey = everyone.clusters(np.flatnonzero(kept)), survey.select(kept)
             counted = curves if kept.all() else curves[np.sort(data.rows)]
             check_curves(counted)
         n_classes = count_classes(counted, family)
@@ -148,7 +149,8 @@ def observations(curves: Curves, family: Family, design: np.ndarray) -> Observat
     """Check the values against the family, and arrange them by subject."""
     size = check_response(curves, family)
     groups, rows = Groups.sorting(curves.subject.factorize()[0])
-    return Observations(curves.values, size, rows, groups, design[rows])
+    levels = Design.of_intercepts([groups.codes] * (len(groups) < len(rows)), len(rows))
+    return Observations(curves.values, size, rows, groups, design[rows], levels)
 
 
 def missing_data_notes(curves: Curves) -> list[str]:

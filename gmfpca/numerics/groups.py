@@ -1,4 +1,4 @@
-"""Curves arranged subject by subject."""
+"""Rows arranged group by group."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ class Groups:
 
     starts: np.ndarray
     weight: np.ndarray | None = None  # groups; None for one each
+    share: np.ndarray | None = None  # rows: their weights over their group's, where those differ
 
     @classmethod
     def of_sizes(cls, sizes: np.ndarray) -> "Groups":
@@ -46,8 +47,8 @@ class Groups:
 
     @cached_property
     def row_weights(self) -> np.ndarray:
-        """The weight of each row's group."""
-        return self.weights[self.codes]
+        """Each row's weight."""
+        return self.weights[self.codes] * (1 if self.share is None else self.share)
 
     @property
     def counts(self) -> tuple[float, float]:
@@ -80,10 +81,12 @@ class Groups:
     def select(self, chosen: np.ndarray) -> tuple["Groups", np.ndarray]:
         """Return the groups numbered ``chosen`` (repeats allowed) and their rows."""
         picked = Groups.of_sizes(self.sizes[chosen])
-        if self.weight is not None:
-            picked = replace(picked, weight=self.weight[chosen])
         shift = self.starts[:-1][chosen] - picked.starts[:-1]
-        return picked, np.arange(picked.starts[-1]) + shift[picked.codes]
+        rows = np.arange(picked.starts[-1]) + shift[picked.codes]
+        if self.weight is not None:
+            share = None if self.share is None else self.share[rows]
+            picked = replace(picked, weight=self.weight[chosen], share=share)
+        return picked, rows
 
     def split(self, rows_per_part: int) -> list[np.ndarray]:
         """Cut the groups' numbers into consecutive parts of about that many rows."""

@@ -1,10 +1,15 @@
-"""The observed cells, arranged by subject and read a block at a time."""
+"""The observed cells, arranged by cluster and read a block at a time.
+
+A *cluster* holds the curves that shared groups link, so different clusters are independent. It is
+a subject in a design of subjects and visits, and the whole study in a crossed one.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 
 # Blocks depend on the data alone, never on the number of workers, so neither do the results.
@@ -27,9 +32,10 @@ class Observations:
 
     values: np.ndarray  # the source, in the user's row order and dtype
     size: np.ndarray | None  # trials or exposure, shaped like values or one row for all
-    rows: np.ndarray  # curves: the source's rows, subject by subject
-    groups: Groups  # the subjects, over those rows, with their survey weights
+    rows: np.ndarray  # curves: the source's rows, cluster by cluster
+    groups: Groups  # the clusters, over those rows, with their survey weights
     design: np.ndarray  # curves x fixed terms
+    levels: Design
     columns: np.ndarray | None = None  # the source's columns; None for all
     hidden: np.ndarray | None = None  # curves x segments: stretches to treat as missing
     segment: np.ndarray | None = None  # points: the segment of each
@@ -83,16 +89,37 @@ class Observations:
         found = float(np.fmax.reduce([np.fmax.reduce(np.asarray(p), axis=None) for p in parts]))
         return found if sized else found / self.unit
 
-    def subjects(self, chosen: np.ndarray) -> "Observations":
-        """Select subjects by number; one chosen twice counts as two."""
-        groups, rows = self.groups.select(chosen)
-        hidden = None if self.hidden is None else self.hidden[rows]
+    def clusters(self, chosen: np.ndarray) -> "Observations":
+        """Select clusters by number; one chosen twice counts as two."""
+        return self._with_rows(*self.groups.select(chosen))
+
+    def curves(self, kept: np.ndarray) -> "Observations":
+        """Keep the flagged curves, and the clusters that hold any."""
+        rows, old = np.flatnonzero(kept), self.groups
+        present, sizes = np.unique(old.codes[rows], return_counts=True)
+        groups = Groups.of_sizes(sizes)
+        if old.weight is not None:
+            share = None if old.share is None else old.share[rows]
+            groups = replace(groups, weight=old.weight[present], share=share)
+        return self._with_rows(groups, rows)
+
+    def _with_rows(self, groups: Groups, rows: np.ndarray) -> "Observations":
         return replace(
-            self, rows=self.rows[rows], groups=groups, design=self.design[rows], hidden=hidden
+            self,
+            rows=self.rows[rows],
+            groups=groups,
+            design=self.design[rows],
+            levels=self.levels.select(rows, groups.codes),
+            hidden=None if self.hidden is None else self.hidden[rows],
         )
 
+    def holding(self, values: np.ndarray, size: np.ndarray | None) -> "Observations":
+        """Return the same curves with other cells, a row a curve in this order."""
+        own = np.arange(len(self)), self.groups, self.design, self.levels
+        return Observations(values, size, *own)
+
     def weighted(self, weight: np.ndarray | None) -> "Observations":
-        """Give each subject a weight, or take the weights away."""
+        """Give each cluster a weight, or take the weights away."""
         return replace(self, groups=replace(self.groups, weight=weight))
 
     def points(self, chosen: np.ndarray) -> "Observations":
@@ -102,18 +129,18 @@ class Observations:
         return replace(self, columns=columns, segment=segment)
 
     def blocks(self) -> list["Observations"]:
-        """Cut the subjects into blocks that fit in cache-friendly pieces of memory."""
+        """Cut the clusters into blocks that fit in cache-friendly pieces of memory."""
         wanted = int(
             np.clip(len(self) // _BLOCKS_TO_SHARE, _FEWEST_CURVES_A_BLOCK, _MOST_CURVES_A_BLOCK)
         )
         size = min(wanted, max(_CELLS_A_BLOCK // self.n_points, 1))
         even = -(-len(self) // -(-len(self) // size))
-        return [self.subjects(part) for part in self.groups.split(even)]
+        return [self.clusters(part) for part in self.groups.split(even)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What travels to another process is the cells in view, not the source behind them.
         cells = _compact(np.asarray(self._take(self.values, self.rows)))
-        own = (cells, self._size(), np.arange(len(self)), self.groups, self.design)
+        own = (cells, self._size(), np.arange(len(self)), self.groups, self.design, self.levels)
         return Observations, (*own, None, self.hidden, self.segment, self.centre, self.unit)
 
     def to_input_order(self, rows: np.ndarray) -> np.ndarray:

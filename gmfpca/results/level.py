@@ -1,6 +1,7 @@
 """The components of one level of variation."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,11 @@ class Level:
     ----------
     eigenfunctions : DataFrame
         Grid x component, orthonormal on the domain rescaled to [0, 1]; after `rotate`, under
-        its weights.
+        its weights. At a level with slopes this is the intercept's part, where they are zero.
+    slopes : dict of str to DataFrame
+        Each random slope's part of the components, for one unit of its covariate: the same
+        columns, and the same scores. The parts are orthonormal together once the covariates are
+        centred and scaled.
     eigenvalues : Series
         Variances of the scores on the link scale, from the global model.
     scores, score_sd : DataFrame
@@ -42,7 +47,8 @@ class Level:
         The variance of step 3's covariance along each eigenfunction. It sets the order of a fit
         that is not refined.
     retained : float
-        The share of the level's smoothed variance that these components hold.
+        The share of the level's variance that these components hold. The rest is its
+        *remainder*, which intervals allow for.
     """
 
     eigenfunctions: pd.DataFrame
@@ -52,6 +58,12 @@ class Level:
     initial_eigenvalues: pd.Series
     retained: float
     unit_of_curve: np.ndarray  # the row of `scores` that each curve uses
+    slopes: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    # The rest is no part of the public interface. A level's terms are its intercept and its slopes.
+    slope_values: np.ndarray | None = None  # curves x slopes
+    remainder: np.ndarray | None = None  # terms x points x rank: a root of its covariance
+    # Points: the variance that the error of the eigenfunctions adds to an average curve's.
+    loading_error: np.ndarray | None = None
 
     @property
     def explained(self) -> pd.Series:
@@ -76,6 +88,23 @@ class Level:
             f"Level({components} components, {units:,} rows of scores, "
             f"variance {self.eigenvalues.sum():.4g})"
         )
+
+
+def term_values(level: Level) -> np.ndarray:
+    """Return curves x terms: one for the intercept, and then each slope's covariate."""
+    ones = np.ones((len(level.unit_of_curve), 1))
+    return ones if level.slope_values is None else np.hstack([ones, level.slope_values])
+
+
+def term_functions(level: Level) -> np.ndarray:
+    """Return terms x points x components: the intercept's part, and then each slope's."""
+    return np.array([own.to_numpy() for own in (level.eigenfunctions, *level.slopes.values())])
+
+
+def covariance_root(level: Level) -> np.ndarray:
+    """Return terms x points x rank: a root of the level's whole covariance, remainder included."""
+    kept = term_functions(level) * np.sqrt(level.eigenvalues.to_numpy())
+    return kept if level.remainder is None else np.concatenate([kept, level.remainder], axis=2)
 
 
 def label_level(

@@ -55,7 +55,7 @@ def sample_groups(
     groups = target.data.groups
 
     def only(subjects: np.ndarray) -> Target:
-        return replace(target, data=target.data.subjects(subjects))
+        return replace(target, data=target.data.clusters(subjects))
 
     counted, rest = np.flatnonzero(groups.weights), np.flatnonzero(groups.weights == 0)
     members = [counted[first :: len(seeds)] for first in range(len(seeds))]

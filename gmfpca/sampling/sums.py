@@ -26,7 +26,9 @@ def _summed(target: Target, data: Observations, design: np.ndarray, width: int) 
     sizes = np.concatenate([np.broadcast_to(np.asarray(p.size), p.values.shape[:2]) for p in parts])
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else data.to_input_order(sizes)
     rows = data.input_ranks
-    sums = Observations(data.to_input_order(totals), sizes, rows, data.groups, data.design)
+    sums = Observations(
+        data.to_input_order(totals), sizes, rows, data.groups, data.design, data.levels
+    )
 
     def averaged(functions: np.ndarray) -> np.ndarray:
         return np.add.reduceat(functions, starts, axis=1) / counts
@@ -44,7 +46,7 @@ def on_sums(target: Target, smoother: Smoother) -> tuple[Target, int]:
     data, width = target.data, smoother.stride
     if width == 1:
         return target, 1
-    some = data.subjects(np.arange(0, len(data.groups), -(-len(data) // _CURVES_COMPARED)))
+    some = data.clusters(np.arange(0, len(data.groups), -(-len(data) // _CURVES_COMPARED)))
     exact = settle(some, None, target.model)[0]
     while width > 1:
         trial = _summed(target, some, smoother.design, width)

@@ -22,7 +22,7 @@ def summed_cells(block: Observations, starts: np.ndarray, model: GlobalModel) ->
     totals, sizes = (np.add.reduceat(np.where(a == a, a, 0), starts, axis=1) for a in parts)
     totals = totals if family.binned else totals / np.maximum(sizes, 1)  # the normal form's mean
     sizes = sizes[:1].copy() if np.all(sizes == sizes[0]) else sizes
-    return Observations(totals, sizes, np.arange(len(block)), block.groups, block.design)
+    return block.holding(totals, sizes)
 
 
 def _summed(

@@ -38,9 +38,7 @@ def _revealed(block: Observations, model: GlobalModel) -> np.ndarray:
     for fold in _FOLDS:
         values = y.copy()
         values[:, segment % 4 == fold] = np.nan
-        part = _solved(
-            Observations(values, size, np.arange(len(y)), block.groups, block.design), model
-        )
+        part = _solved(block.holding(values, size), model)
         moves = (
             (whole.posterior.mean - part.posterior.mean) ** 2,
             part.variance() - whole.variance(),

@@ -11,6 +11,7 @@ from gmfpca.numerics import compiled
 from gmfpca.numerics.arrow import Arrow, triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.forms import normal_quadrature
+from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step
@@ -48,7 +49,8 @@ def problem(name, n_points=150, periodic=False, real=np.float64):
     sizes = rng.integers(1, 4, eta.shape).astype(float) if name != "gaussian" else None
     y = family.draw(rng, family.inverse_link(eta), sizes, THETA).astype(float)
     y[rng.random(y.shape) < 0.2] = np.nan
-    return Observations(y, sizes, np.arange(6), groups, design), model, smoother
+    levels = Design.of_intercepts([groups.codes], 6)
+    return Observations(y, sizes, np.arange(6), groups, design, levels), model, smoother
 
 
 def log_density(name, y, size, eta, theta=THETA):

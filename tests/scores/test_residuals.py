@@ -6,6 +6,7 @@ from scipy import linalg, stats
 
 from gmfpca.families import get_family
 from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
@@ -31,7 +32,12 @@ def one_subject():
     )
     y = rng.normal(size=(VISITS, POINTS))
     block = Observations(
-        y, None, np.arange(VISITS), Groups.of_sizes([VISITS]), np.ones((VISITS, 1))
+        y,
+        None,
+        np.arange(VISITS),
+        Groups.of_sizes([VISITS]),
+        np.ones((VISITS, 1)),
+        Design.of_intercepts([np.zeros(VISITS, int)], VISITS),
     )
     return settle(block, None, model)[0], y.ravel(), design
 

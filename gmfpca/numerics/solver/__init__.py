@@ -1,6 +1,6 @@
 """The mixed model equations of any design, by block elimination.
 
-Scores are standardised, so their prior precision is the identity. A *row* is a curve, or some curves
+Scores are standardised, so their prior precision is the identity. A *row* is a curve, or curves
 that share their groups. It brings a precision for its scores: those of its group at each level,
 strung together. A level nested in all the others is eliminated group by group, which settles a
 nested design in linear time. What is then left is crossed: it gets a dense Schur complement while

@@ -1,6 +1,6 @@
 """Crossed levels that are too large for a dense Schur complement.
 
-The levels fall into chains of nested ones, each of which is solved exactly. Conjugate gradients then
+The levels fall into chains of nested ones, each of which is solved exactly. Conjugate gradients
 give the exact means. Covariances come from belief propagation between the chains, which neglects
 only the loops of the design; among so many groups each of those is weak.
 """

@@ -48,7 +48,7 @@ def split(data: Observations, index: np.ndarray) -> list[Observations]:
     groups = data.groups
     by_index = np.argsort(groups.sum(index[data.rows]) / groups.sizes, kind="stable")
     parts = Groups.of_sizes(groups.sizes[by_index]).split(_CURVES_A_BLOCK)
-    return [data.subjects(by_index[part]) for part in parts]
+    return [data.clusters(by_index[part]) for part in parts]
 
 
 def reduce(

@@ -10,6 +10,7 @@ from gmfpca.inference.bands import covariance_root
 from gmfpca.inference.sandwich import sandwich
 from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother, Splines
@@ -81,7 +82,9 @@ class Problem:
         offset = _typical_value(values) if intercept else 0.0
         regressors = (covariates @ standardising)[:, :, None] * index_splines.design(index)[:, None]
         groups, rows = Groups.sorting(subject)
-        data = Observations(values, None, rows, groups, regressors.reshape(len(index), -1)[rows])
+        levels = Design.of_intercepts([groups.codes], len(rows))
+        design = regressors.reshape(len(index), -1)[rows]
+        data = Observations(values, None, rows, groups, design, levels)
         shared = subject, weight, offset, smoother, Banded.of(smoother.design, float)
         blocks = workers.map(gee.reduce, gee.split(data, index), *shared, label="Projecting curves")
         used = [block for block in blocks if len(block.places)]
