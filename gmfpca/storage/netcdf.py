@@ -16,7 +16,7 @@ from gmfpca.errors import InputError
 from gmfpca.storage.values import UnstorableError
 
 FIT_FORMAT, RESULT_FORMAT = "gmfpca fit", "gmfpca result"
-VERSION = 2
+VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_CELLS = 1 << 18  # compressed together: 1 MB of float32, the size of HDF5's cache
 
@@ -65,7 +65,7 @@ def _stored_type(array: np.ndarray, compact: bool) -> np.dtype:
 
 
 def _plain(name: Any) -> str:
-    return re.sub(r"^_|\W", "x", str(name), flags=re.ASCII)[:60] or "x"
+    return re.sub(r"\W", "_", str(name), flags=re.ASCII).lstrip("_")[:60] or "x"
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Group:
 
     def _new_name(self, name: Any) -> str:
         name = _plain(name)
-        while name in {*self.groups, *self.variables, *self.dimensions}:
+        while name in self.groups or name in self.variables or name in self.dimensions:
             name += "_"
         return name
 
@@ -121,6 +121,9 @@ class Group:
         self.variables[name] = _Variable(array, axes, _stored_type(array, compact), compact)
         return entry | {"variable": f"{self.path}/{name}"}
 
+    def _holds_arrays(self) -> bool:
+        return bool(self.variables) or any(group._holds_arrays() for group in self.groups.values())
+
     def _write(self, target: Any, filling: list[tuple[str, _Variable]]) -> None:
         target.dimensions = self.dimensions
         for name, variable in self.variables.items():
@@ -134,7 +137,8 @@ class Group:
             )
             filling.append((f"{self.path}/{name}", variable))
         for name, group in self.groups.items():
-            group._write(target.create_group(name), filling)
+            if group._holds_arrays():
+                group._write(target.create_group(name), filling)
 
 
 def write(path: Path, root: Group, record: dict[str, Any], kind: str) -> None:
@@ -177,7 +181,7 @@ def read_array(file: Any, entry: Any) -> Any:
     return array
 
 
-def _check_format(path: Path, attributes: Any) -> None:
+def _checked_version(path: Path, attributes: Any) -> int:
     def text(name: str) -> str:
         value = attributes.get(name)
         return value.decode() if isinstance(value, bytes) else str(value)
@@ -193,11 +197,12 @@ def _check_format(path: Path, attributes: Any) -> None:
             f"{path} has format {version}, from the newer gmfpca {text('gmfpca_version')}; this "
             f"release reads up to format {VERSION}. Upgrade with `pip install -U gmfpca`."
         )
+    return version
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Yield the open file and its record; any sign of damage becomes an `InputError`."""
+def opened(path: Path) -> Iterator[tuple[Any, dict[str, Any], int]]:
+    """Yield the open file, its record and its format; any damage becomes an `InputError`."""
     import h5py
 
     try:
@@ -214,8 +219,8 @@ def opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
             )
         try:
             with h5py.File(stream, "r") as file:
-                _check_format(path, file.attrs)
-                yield file, json.loads(file["record"][:].tobytes())
+                version = _checked_version(path, file.attrs)
+                yield file, json.loads(file["record"][:].tobytes()), version
         except InputError:
             raise
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:

@@ -1,14 +1,6 @@
-"""Any result, stored field by field (docs/saving.md, "Other results").
+"""Any result, stored field by field (docs/saving.md, "Parts")."""
 
-A file names the package's own record classes and nothing else. They are filled without calling
-their code, so loading runs nothing that the file chooses.
-"""
-
-import dataclasses
-import importlib
-import pkgutil
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,40 +8,14 @@ import pandas as pd
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.formulas import FixedDesign
-from gmfpca.errors import InputError
-from gmfpca.results.fit import Fit
-from gmfpca.storage import tables
+from gmfpca.data.preparation import unbroadcast
+from gmfpca.storage import schema, tables
 from gmfpca.storage.curves import read_curves, store_curves
-from gmfpca.storage.fits import read_fit, store_fit
+from gmfpca.storage.draws import is_draws, read_draws, store_draws
 from gmfpca.storage.netcdf import Group
-from gmfpca.storage.values import UnstorableError, decode, encode
+from gmfpca.storage.values import decode, encode
 
-# Where the records of results are defined. A class may move within its folder.
-_FOLDERS = (
-    *("regression.cox", "regression.fui", "regression.marginal"),
-    *("fitting", "sampling", "results", "inference", "data", "numerics"),
-)
 _INLINE_CELLS = 64  # so small an array goes in the record; a netCDF variable costs kilobytes
-
-
-def _field_names(kind: Any) -> list[str] | None:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields) if issubclass(kind, tuple) and hasattr(kind, "_fields") else None
-
-
-@cache
-def _classes_in(folder: str) -> dict[str, Any]:
-    if folder not in _FOLDERS:
-        return {}
-    package = importlib.import_module(f"gmfpca.{folder}")
-    names = [f"{package.__name__}.{found.name}" for found in pkgutil.iter_modules(package.__path__)]
-    return {
-        title: kind
-        for name in names
-        for title, kind in vars(importlib.import_module(name)).items()
-        if isinstance(kind, type) and kind.__module__ == name and _field_names(kind) is not None
-    }
 
 
 class Writer:
@@ -59,85 +25,94 @@ class Writer:
         self.parts: list[Any] = []
         self._seen: dict[int, tuple[int, Any]] = {}  # holds each value, lest its id be reused
 
-    def add(self, group: Group, name: Any, value: Any) -> int:
-        """Store a value, and return its position among the parts."""
+    def add(self, group: Group, name: Any, value: Any) -> Any:
+        """Store a value, and return its position among the parts, or its whole entry if small."""
         if id(value) not in self._seen:
-            self.parts.append(self._entry(group, name, value))
+            entry = self._entry(group, name, value)
+            if entry[0] == "value":
+                return entry
+            self.parts.append(entry)
             self._seen[id(value)] = len(self.parts) - 1, value
         return self._seen[id(value)][0]
+
+    def record(self, group: Group, value: Any) -> list[Any]:
+        """Store a record's fields in the group itself, and return its entry."""
+        tag, values = schema.split(value)
+        return ["record", tag, {key: self.add(group, key, held) for key, held in values.items()}]
 
     def _entry(self, group: Group, name: Any, value: Any) -> list[Any]:
         if isinstance(value, Curves):
             return ["curves", store_curves(group.group(name), value)]
-        if isinstance(value, Fit):
-            own = group.group(name)
-            return ["fit", self.add(own, "curves", value.curves), store_fit(own, value)]
         if isinstance(value, FixedDesign):
             return ["formula", value.formula, self.add(group, name, value.table)]
-        if isinstance(value, np.ndarray | pd.Index | pd.Series | pd.DataFrame):
+        if isinstance(value, np.ndarray):
             return _array_entry(group, name, value)
-        if (fields := _field_names(type(value))) is not None:
-            kind, own = type(value), group.group(name)
-            folder = kind.__module__.rpartition(".")[0].removeprefix("gmfpca.")
-            if _classes_in(folder).get(kind.__name__) is not kind:
-                raise UnstorableError(f"a {kind.__name__}")
-            held = {field: self.add(own, field, getattr(value, field)) for field in fields}
-            return ["record", folder, kind.__name__, held]
+        if isinstance(value, pd.Index | pd.Series | pd.DataFrame):
+            return _labelled_entry(group, name, value)
+        if is_draws(value):
+            return ["draws", store_draws(group.group(name), value)]
+        if schema.is_record(value):
+            return self.record(group.group(name), value)
         if isinstance(value, Mapping):
-            return ["mapping", [[encode(k), self.add(group, k, v)] for k, v in value.items()]]
+            own = group.group(name)
+            return ["mapping", [[encode(k), self.add(own, k, v)] for k, v in value.items()]]
         if type(value) in (list, tuple):
-            return [type(value).__name__, [self.add(group, name, item) for item in value]]
+            own = group.group(name)
+            return [type(value).__name__, [self.add(own, k, item) for k, item in enumerate(value)]]
         return ["value", encode(value)]
 
 
-def _array_entry(group: Group, name: Any, value: Any) -> list[Any]:
-    if isinstance(value, np.ndarray):
-        small = 0 < value.size <= _INLINE_CELLS
-        if small and value.dtype.kind in "bif" and value.flags.c_contiguous:
-            return ["value", encode(value)]
-        axes = [f"{name}_{k + 1}" for k in range(value.ndim)]
-        return ["array", tables.store_column(group, name, value, *axes)]
+def _array_entry(group: Group, name: Any, array: np.ndarray) -> list[Any]:
+    small = 0 < array.size <= _INLINE_CELLS
+    if small and array.dtype.kind in "bif" and array.flags.c_contiguous:
+        return ["value", encode(array)]
+    if unbroadcast(array).size < array.size:
+        return ["broadcast", _array_entry(group, name, unbroadcast(array)), array.shape]
+    axes = [f"{name}_{k + 1}" for k in range(array.ndim)]
+    # Compressing full arrays of floats takes long and saves little.
+    sparse = array.dtype.kind in "biuf" and 2 * int(np.count_nonzero(array)) < array.size
+    return ["array", tables.store_column(group, name, array, *axes, compact=sparse)]
+
+
+def _labelled_entry(group: Group, name: Any, value: Any) -> list[Any]:
     if isinstance(value, pd.Index):
         return ["index", tables.store_index(group.group(name), "labels", value, "labels")]
+    rows = "grid" if value.index.name == "grid" else "row"
     types = {value.dtype} if value.ndim == 1 else set(value.dtypes)
     if len(types) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in types):
-        axes = ["row", "column"][: value.ndim]
-        return ["numbers", tables.store_numbers(group, name, value, *axes)]
+        return [
+            "numbers",
+            tables.store_numbers(group, name, value, *[rows, "column"][: value.ndim]),
+        ]
     if value.ndim == 1:
-        stored = tables.store_table(group, name, value.to_frame(0), "row")
+        stored = tables.store_table(group, name, value.to_frame(0), rows)
         return ["series", encode(value.name), stored]
-    return ["table", tables.store_table(group, name, value, "row")]
-
-
-def _record(folder: str, name: str, held: dict[str, Any]) -> Any:
-    kind = _classes_in(folder).get(name)
-    if kind is None or set(held) != set(_field_names(kind) or ()):
-        raise InputError(f"The file holds a {name} that this release does not know; fit it again.")
-    if issubclass(kind, tuple):
-        return tuple.__new__(kind, [held[field] for field in _field_names(kind) or ()])
-    record = object.__new__(kind)
-    vars(record).update(held)
-    return record
+    return ["table", tables.store_table(group, name, value, rows)]
 
 
 def read_parts(file: Any, entries: list[Any]) -> Any:
     """Undo `Writer`: each part refers only to earlier ones, and the last is the result."""
     parts: list[Any] = []
+
+    def read(part: Any) -> Any:
+        return parts[part] if isinstance(part, int) else readers[part[0]](*part[1:])
+
     readers: dict[str, Any] = {
         "value": decode,
         "curves": lambda entry: read_curves(file, entry),
-        "fit": lambda curves, entry: read_fit(file, entry, parts[curves]),
-        "formula": lambda text, table: FixedDesign.learn(text, parts[table], strata=True),
+        "draws": lambda entry: read_draws(file, entry),
+        "formula": lambda text, table: FixedDesign.learn(text, read(table), strata=True),
         "array": lambda entry: tables.read_column(file, entry),
+        "broadcast": lambda array, shape: np.broadcast_to(read(array), shape),
         "index": lambda entry: tables.read_index(file, entry),
         "numbers": lambda entry: tables.read_numbers(file, entry),
         "series": lambda name, entry: tables.read_table(file, entry)[0].rename(decode(name)),
         "table": lambda entry: tables.read_table(file, entry),
-        "record": lambda folder, name, at: _record(folder, name, {k: parts[at[k]] for k in at}),
-        "mapping": lambda items: {decode(key): parts[at] for key, at in items},
-        "list": lambda items: [parts[at] for at in items],
-        "tuple": lambda items: tuple(parts[at] for at in items),
+        "record": lambda tag, held: schema.join(tag, {key: read(held[key]) for key in held}),
+        "mapping": lambda items: {decode(key): read(part) for key, part in items},
+        "list": lambda items: [read(part) for part in items],
+        "tuple": lambda items: tuple(read(part) for part in items),
     }
-    for kind, *arguments in entries:
-        parts.append(readers[kind](*arguments))
+    for entry in entries:
+        parts.append(read(entry))
     return parts[-1]

@@ -6,8 +6,7 @@ from typing import Any
 from gmfpca.errors import InputError
 from gmfpca.files import as_path, replacing
 from gmfpca.results.fit import Fit
-from gmfpca.storage.curves import read_curves, store_curves
-from gmfpca.storage.fits import read_fit, store_fit
+from gmfpca.storage.migration import current_parts
 from gmfpca.storage.netcdf import FIT_FORMAT, RESULT_FORMAT, Group, opened, write
 from gmfpca.storage.records import Writer, read_parts
 from gmfpca.storage.values import UnstorableError
@@ -16,10 +15,10 @@ FIT_FILE = "fit.nc"  # in the command line's output folder
 
 
 def _record(root: Group, result: Any) -> tuple[str, dict[str, Any]]:
-    if isinstance(result, Fit):
-        curves = store_curves(root.group("curves"), result.curves)
-        return FIT_FORMAT, {"curves": curves} | store_fit(root, result)
     writer = Writer()
+    if isinstance(result, Fit):  # at the root, where other programs look for its arrays
+        fit = writer.record(root, result)
+        return FIT_FORMAT, {"parts": [*writer.parts, fit]}
     writer.add(root, "result", result)
     return RESULT_FORMAT, {"parts": writer.parts}
 
@@ -75,7 +74,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is missing, damaged, not a saved result, or from a newer format.
     """
     path = as_path(path)
-    with opened(path / FIT_FILE if os.path.isdir(path) else path) as (file, record):
-        if "parts" in record:
-            return read_parts(file, record["parts"])
-        return read_fit(file, record, read_curves(file, record["curves"]))
+    with opened(path / FIT_FILE if os.path.isdir(path) else path) as (file, record, version):
+        return read_parts(file, current_parts(record, version))

@@ -63,12 +63,14 @@ def _typed(objects: np.ndarray, entry: dict[str, Any]) -> Any:
     return pd.array(objects, pd.ArrowDtype(pyarrow.type_for_alias(entry["name"])))
 
 
-def store_column(group: Group, name: Any, values: Any, *dimensions: Any) -> dict[str, Any]:
+def store_column(
+    group: Group, name: Any, values: Any, *dimensions: Any, compact: bool = False
+) -> dict[str, Any]:
     """Store a Series, an Index or an array of any supported type."""
     if not isinstance(values, np.ndarray):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, np.ndarray) and values.dtype.kind not in "OUS":
-        return {"kind": "array", "values": group.array(name, values, *dimensions)}
+        return {"kind": "array", "values": group.array(name, values, *dimensions, compact=compact)}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         instants = group.array(name, values.tz_convert(None).to_numpy(), *dimensions)
         return {"kind": "zoned", "values": instants, "zone": encode_zone(values.tz)}
@@ -166,9 +168,7 @@ def read_table(file: Any, entry: Any) -> Any:
 
 
 def store_numbers(parent: Group, name: str, numbers: Any, *dimensions: str) -> Any:
-    """Store a Series, or a DataFrame of one numeric type, or None."""
-    if numbers is None:
-        return None
+    """Store a Series, or a DataFrame of one numeric type."""
     group = parent.group(name)
     return {
         "values": group.array("values", numbers.to_numpy(), *dimensions),
@@ -182,8 +182,6 @@ def store_numbers(parent: Group, name: str, numbers: Any, *dimensions: str) -> A
 
 def read_numbers(file: Any, entry: Any) -> Any:
     """Undo `store_numbers`."""
-    if entry is None:
-        return None
     values = read_array(file, entry["values"])
     axes = [read_index(file, axis) for axis in entry["axes"]]
     if values.ndim == 1:

@@ -1,15 +1,11 @@
 """Every result is saved whole, and its tables are exported."""
 
-import json
-
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gmfpca
-from gmfpca.storage import netcdf
 from tests.helpers.equality import assert_same
 from tests.release import cases, description
 from tests.release.cases import OTHERS, result
@@ -43,20 +39,6 @@ def test_shared_parts_are_stored_once_and_a_folder_loads(tmp_path):
     assert first.curves is second.curves
     gmfpca.save(first, tmp_path / "fit.nc")
     assert_same(description.contents(gmfpca.load(tmp_path)), description.contents(first))
-
-
-@pytest.mark.parametrize(
-    ("folder", "name"),
-    [("os", "system"), ("cli", "Console"), ("data", "Path"), ("results", "Level")],
-)
-def test_a_file_names_only_the_packages_own_records(folder, name, tmp_path):
-    (path := tmp_path / "odd.nc").touch()
-    parts = [["value", "touch MARK"], ["record", folder, name, {"command": 0}]]
-    netcdf.write(path, netcdf.Group(), {"parts": parts}, netcdf.RESULT_FORMAT)
-    with h5py.File(path) as file:
-        assert json.loads(file["record"][:].tobytes()) == {"parts": parts}
-    with pytest.raises(gmfpca.InputError, match="does not know"):
-        gmfpca.load(path)
 
 
 def test_what_is_no_result(tmp_path):

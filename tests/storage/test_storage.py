@@ -65,7 +65,7 @@ def sampled(adjusted):
 
 
 def test_every_field_is_stored(sampled, tmp_path):
-    """A new field fails here until the format holds it and this fit gives it a value."""
+    """Curves are not stored field by field, so a new field of theirs fails here until it is."""
     size = np.ones((36, 1))
     curves = sampled.curves._replace(trials=size, exposure=size.T[:, :20], time_of_day=True)
     curves = curves._replace(classes=("still", "moving"))
@@ -78,12 +78,10 @@ def test_every_field_is_stored(sampled, tmp_path):
         inflation=3.5,
         warnings=("Careful.",),
     )
-    for record in (full, full.curves, full.levels["visit"]):
-        for field in dataclasses.fields(record):
-            value = getattr(record, field.name)
-            factory = field.default_factory
-            default = field.default if factory is dataclasses.MISSING else factory()
-            assert type(value) is not type(default) or value != default, field.name
+    for field in dataclasses.fields(curves):
+        value, factory = getattr(curves, field.name), field.default_factory
+        default = field.default if factory is dataclasses.MISSING else factory()
+        assert type(value) is not type(default) or value != default, field.name
     round_trip(full, tmp_path)
 
 
@@ -228,7 +226,7 @@ def test_packing_large_curves_loses_nothing_and_copies_nothing(adjusted, tmp_pat
 def test_other_programs_can_open_the_file(sampled, tmp_path):
     gmfpca.save(sampled, tmp_path / "fit.nc")
     with xarray.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         np.testing.assert_array_equal(tree["curves/values"], sampled.curves.values)
         scores = tree["levels/visit/scores/values"]
         np.testing.assert_array_equal(scores, sampled.levels["visit"].scores)
