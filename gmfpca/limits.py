@@ -8,8 +8,10 @@ from gmfpca.spelling import option
 
 MOST_POINTS = 1_000_000  # a day in tenths of a second
 MOST_CLASSES = 20  # of ordinal curves, whose work grows with their number
+MOST_UNITS = 10**7  # of a survey's sample; more are a population
 # By the option's name, wherever it is checked as a whole number.
 MOST = {"index_knots": 100, "draws": 10**6, "tune": 10**6, "chains": 1000, "n_boot": 10**5}
+MOST["n"] = 10**5  # imputations
 # These count only as far as the data have room for them, since a short grid gets fewer.
 _MOST_USED = {"knots": 1000, "n_components": 100}
 _ALWAYS_ROOM = 1 << 26  # bytes; for less, asking the system takes longer than the work

@@ -24,6 +24,7 @@ def read_curves(
     nonwear: str | bool | None = None,
     missing: Any = None,
     step: float | str | None = None,
+    aggregate: str | None = None,
     dayfirst: bool | None = None,
     timezone: str | None = None,
     decimal: str | None = None,
@@ -50,7 +51,8 @@ def read_curves(
         prefix. By default the run named like a grid (t0001, MIN1, Y.1, 0.25, 08:30).
     time : column name, or a date's and a clock time's, optional
         Long form: each row's grid position, clock time or timestamp. Timestamps give one curve
-        a calendar day, on a grid of minutes after midnight.
+        a calendar day, on a grid of minutes after midnight. Where each curve has its own times,
+        they move to the nearest free points of a fine regular grid; see `Curves.preparation`.
     value : column name, optional
         Long form: the measurement. In an ActiLife export, Axis1 by default.
     trials, exposure : column name or number, optional
@@ -68,6 +70,9 @@ def read_curves(
         Long form: sum the records into epochs of this length, in minutes for times of day (or as
         text, such as ``"30s"``) and otherwise in the unit of ``time``. Where records keep a steady
         beat, an epoch that lacks one is missing; between irregular events, it is zero.
+    aggregate : {"sum", "mean", "mode"}, optional
+        How ``step`` merges an epoch's records: the sum of counts (the default), the mean of levels
+        such as heart rate, or the most frequent class. Without a record, a mean or mode is missing.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February. Needed only where the dates fit both orders.
     timezone : str, optional

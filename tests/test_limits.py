@@ -29,6 +29,7 @@ def noise(n_curves, n_points):
         lambda: gmfpca.sample(result("binary"), draws=10**9),
         lambda: gmfpca.sample(result("binary"), tune=10**9),
         lambda: gmfpca.bootstrap(result("binary"), 10**9),
+        lambda: gmfpca.impute(result("binary"), 10**10),
     ],
 )
 def test_a_size_beyond_its_limit(call):
@@ -50,6 +51,7 @@ def test_what_the_grid_has_no_room_for_does_not_count():
         lambda _: gmfpca.marginal(noise(40, 1440), "x", knots=300, index_knots=20),
         lambda fit: gmfpca.sample(fit, draws=10**6, chains=100),
         lambda _: gmfpca.simulate("poisson", n_subjects=10**5, n_visits=5, n_points=1000),
+        lambda _: gmfpca.simulate_survival(n_subjects=10**10),
         lambda _: gmfpca.simulate_activity(n_subjects=10**5),
     ],
 )

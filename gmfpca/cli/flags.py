@@ -102,6 +102,8 @@ def add_reading(command: argparse.ArgumentParser) -> None:
     add("--missing", nargs="+", metavar="CODE", help="codes for a missing value, such as -999")
     text = "long tables: sum records or events into epochs, in minutes or like 30s"
     add("--step", type=_name_or_number, metavar="LENGTH", help=text)
+    text = "how --step merges records: counts, levels such as heart rate, or classes (default: sum)"
+    add("--aggregate", choices=("sum", "mean", "mode"), help=text)
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
     add("--timezone", metavar="ZONE", help="where the subjects lived, such as Europe/Berlin")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
@@ -152,7 +154,8 @@ def add_preparation(command: argparse.ArgumentParser) -> None:
     text = "classes 0, 1, ...; each X is the lowest value of the next"
     add("--classify", **step, nargs="+", type=float, metavar="X", help=text)
     add("--coarsen", **step, type=count, metavar="N", help="merge every N points")
-    add("--coarsen-by", choices=("sum", "mean", "max"), help="how to merge them (default: sum)")
+    text = "how to merge them (default: sum)"
+    add("--coarsen-by", choices=("sum", "mean", "max", "mode"), help=text)
     add("--log1p", **step, nargs=0, help="take log(1 + value), for --family gaussian")
 
 

@@ -17,7 +17,7 @@ from gmfpca.reading import read_curves, read_table
 from gmfpca.results.fit import Fit
 
 _SHAPE = ("subject", "visit", "columns", "time", "value", "timezone")  # which a mask shares
-_LAYOUT = (*_SHAPE, "trials", "exposure", "wear", "nonwear", "missing", "step")
+_LAYOUT = (*_SHAPE, "trials", "exposure", "wear", "nonwear", "missing", "step", "aggregate")
 # Never reused for other files, which a remembered day order or decimal mark could misread.
 _SPELLING = ("dayfirst", "decimal", "separator", "encoding", "sheet")
 _TABLE_SPELLING = ("dayfirst", "decimal", "encoding")
@@ -81,6 +81,8 @@ def read(
             raise
         raise InputError(f"{error} (--new-layout sets the fit's column names aside.)") from error
     console.step(f"  {_size(curves)}")
+    for step in curves.steps:
+        console.step(f"  {step.description}")
 
     if "covariates" in preparation:
         curves = _with_covariates(curves, arguments, preparation, console, fit)
@@ -119,7 +121,8 @@ def of_whole_sample(survey: Survey, curves: Curves, arguments: Namespace) -> Sur
             sample = table
     # A row without a stratum or a unit is no part of the design.
     placing = [column for name in names[1:] for column in matching(sample.columns, name)]
-    return survey.of_sample(sample.dropna(subset=placing))
+    sample = sample.dropna(subset=placing)
+    return survey.of_sample(sample.assign(subject=range(len(sample))))  # each has one row
 
 
 def read_study(

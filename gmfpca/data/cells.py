@@ -13,6 +13,7 @@ from gmfpca.data.preparation.values import size_rows
 from gmfpca.errors import InputError, warn
 
 MINUTES_A_DAY = 1440
+OWN_TIMES = "own_times"  # the step that put curves without common times on a grid
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -105,8 +106,8 @@ class LabelledCells:
         covariates = ", ".join(map(str, self.covariates.columns)) or "none"
         return (
             f"Curves({len(self):,} curves of {self.subject.nunique():,} subjects on "
-            f"{len(self.grid):,} points from {self.grid[0]:g} to {self.grid[-1]:g}; "
-            f"covariates: {covariates})"
+            f"{len(self.grid):,} points from {self.grid[0]:g} to {self.grid[-1]:g}"
+            f"{', each with its own times' * self._has_own_times}; covariates: {covariates})"
         )
 
     def __getitem__(self, rows: Any) -> Self:
@@ -136,6 +137,10 @@ class LabelledCells:
         if name != "select" and not new._has_a_value() and self._has_a_value():
             warn(f"{name}() leaves only missing cells.")
         return with_steps(new, (*self._record(), new._step(name, description, masked)))
+
+    @property
+    def _has_own_times(self) -> bool:
+        return any(step.name == OWN_TIMES for step in self.steps)
 
     def _has_a_value(self) -> bool:
         return checks.first_cell(self.values, lambda rows: ~np.isnan(self.values[rows])) is not None

@@ -73,10 +73,11 @@ class Curves(LabelledCells):
             Wide form: the curve's columns, as a list, ``"FIRST:LAST"`` or their common prefix; by
             default the run named like a grid.
         time, value : column names, optional
-            Long form: each row's grid position or timestamp, and its measurement.
+            Long form: each row's grid position or timestamp, and its measurement. Each curve may
+            have its own times, which then move to the nearest free points of a fine regular grid.
         **options
-            ``trials``, ``exposure``, ``wear``, ``nonwear``, ``missing``, ``step``, ``dayfirst``,
-            ``timezone`` and ``decimal``, as in `read_curves`.
+            ``trials``, ``exposure``, ``wear``, ``nonwear``, ``missing``, ``step``,
+            ``aggregate``, ``dayfirst``, ``timezone`` and ``decimal``, as in `read_curves`.
 
         Returns
         -------
@@ -115,7 +116,8 @@ class Curves(LabelledCells):
         value : column name, optional
             Sum this instead of counting.
         window : pair, optional
-            The start, and the end, which is left out. By default a whole day, or all the events.
+            The start, and the end, which is left out. By default all the events, or a whole day
+            for times of day that do not run through midnight.
         dayfirst, timezone : optional
             As in `read_curves`.
 
@@ -168,9 +170,10 @@ class Curves(LabelledCells):
         ----------
         n : int
             Must divide the number of points.
-        how : {"sum", "mean", "max"}
+        how : {"sum", "mean", "max", "mode"}
             A sum with a missing part is missing, unless trials or exposure record how much was
-            observed. Sums of 0/1 values get ``trials=n``. Means and maxima use the observed part.
+            observed. Sums of 0/1 values get ``trials=n``. The others use the observed part;
+            of equally frequent values, the mode is the first.
 
         Returns
         -------
@@ -178,7 +181,7 @@ class Curves(LabelledCells):
         """
         merged = arrays.coarsen(self.values, self.trials, self.exposure, n, how)
         text = f"The {how} of every {n} points"
-        classes = self.classes if how == "max" else None
+        classes = self.classes if how in ("max", "mode") else None
         return self._after("coarsen", text, grid=self.grid[::n], classes=classes, **merged)
 
     def between(self, start: Any, end: Any, *, day: Any = None) -> "Curves":
@@ -189,7 +192,8 @@ class Curves(LabelledCells):
         start, end : str, time or number
             Clock times like ``"08:00"``, or positions on the grid, which stay as they are. From
             ``"22:00"`` to ``"06:00"`` a curve goes on with the next day's morning, at 1,440
-            minutes and up; that part is missing where the next day is.
+            minutes and up; that part is missing where the next day is. Such a window is at most
+            a day long.
         day : column name or False, optional
             As in `mask_nonwear`. With False, a curve goes on with its own morning.
 

@@ -3,12 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gmfpca.data.curves import Curves
+from gmfpca.data.own_times import on_grid_of
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_is_curves
-from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.fixed_terms import design_for
@@ -17,17 +15,6 @@ from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, mod
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
-from gmfpca.spelling import either
-
-
-def _check_grid(known: np.ndarray, given: np.ndarray) -> None:
-    if known.shape == given.shape and np.abs(known - given).max() <= 1e-4 * np.diff(known).min():
-        return
-    raise InputError(
-        f"The curves' grid ({len(given)} points from {given[0]:g} to {given[-1]:g}) is not the "
-        f"fit's grid ({len(known)} points from {known[0]:g} to {known[-1]:g}); give the same "
-        f"points, with {either('NaN', 'empty cells')} where a curve was not observed."
-    )
 
 
 def _nonwear_notes(known: Curves, given: Curves) -> list[str]:
@@ -55,8 +42,8 @@ def predict(
     fit : Fit
         From `fit`, `mfpca`, `sample` or `load`.
     curves : Curves
-        On the fit's grid, with NaN for what was not seen, such as the rest of a day. Every
-        subject counts as new, whatever its label; one is enough.
+        On the fit's grid, with NaN for what was not seen, such as the rest of a day, or with
+        their own times. Every subject counts as new, whatever its label; one is enough.
     n_jobs, progress, client
         As in `fit`.
 
@@ -67,7 +54,7 @@ def predict(
     """
     check_is_fit(fit, "predict")
     check_is_curves(curves)
-    _check_grid(fit.curves.grid, curves.grid)
+    curves = on_grid_of(fit.curves, curves)
     design = design_for(fit, curves)
     data = observations(curves, get_family(fit.family), design)
     if fit.cutpoints is not None:

@@ -1,5 +1,6 @@
 """Survey designs: each subject's weight, and variances from the totals of sampling units."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gmfpca.arguments import check_type, find_column, one_of, whole_number
+from gmfpca.arguments import check_type, find_column, folded, matching, one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
+from gmfpca.limits import MOST_UNITS
 from gmfpca.spelling import either, option
+
+_LABELS = r"id|seqn|pid|eid|u?subjid|(subject|participant|person|patient)[-_. ]?(id)?"
 
 
 @dataclass(frozen=True)
@@ -51,19 +55,47 @@ class Survey:
         check_type(self.units, "units", Mapping | None, "a count for each stratum")
         for count in (self.units or {}).values():
             whole_number(count, "units")
+        if (total := sum(map(int, (self.units or {}).values()))) > MOST_UNITS:
+            raise InputError(
+                f"units counts {total:,} sampling units, beyond the limit of {MOST_UNITS:,}; give "
+                "the number in the sample, not in the population, or let of_sample() count them."
+            )
 
-    def of_sample(self, table: pd.DataFrame) -> "Survey":
+    def of_sample(self, table: pd.DataFrame, subject: str | None = None) -> "Survey":
         """Return the design for a subpopulation, which may have nobody in some sampling units.
 
         Parameters
         ----------
         table : DataFrame
-            A row for each subject of the whole sample, with the strata and units.
+            The whole sample, with its strata and units, such as ``curves.table``.
+        subject : str, optional
+            Its column of subjects, where one has several rows; by default ``subject``. Without
+            such a column, each row is a subject.
         """
         check_type(table, "table", pd.DataFrame, "a DataFrame with a row for each sampled subject")
-        names, _, stratum_of_unit = self._units(table, pd.RangeIndex(len(table)))
+        names, _, stratum_of_unit = self._units(table, self._subjects(table, subject))
         counts = np.bincount(stratum_of_unit).tolist()
         return replace(self, units=dict(zip(names, counts, strict=True)))
+
+    def _subjects(self, table: pd.DataFrame, name: str | None) -> pd.Index:
+        """Return whose each row is; that matters only where the subjects are the units."""
+        if name is None and self.psu is not None:
+            return pd.RangeIndex(len(table))
+        levels = [level for level in table.index.names if level not in (None, *table.columns)]
+        table = table.reset_index(levels) if levels else table
+        if name is None and not matching(table.columns, "subject"):
+            for label in (n for n in table.columns if re.fullmatch(_LABELS, folded(n))):
+                if table[label].dropna().duplicated().any():
+                    raise InputError(
+                        f"The table repeats labels in {label!r}, so its rows may not be subjects; "
+                        "name the column of subjects with subject=, or keep a row for each and "
+                        "leave that column out."
+                    )
+            return pd.RangeIndex(len(table))
+        column = table[find_column(table.columns, name or "subject", "subject")]
+        if column.hasnans:
+            raise InputError(f"The subject is missing in row {column.isna().argmax()}; fill it in.")
+        return pd.Index(column)
 
     def _units(self, table: pd.DataFrame, subject: pd.Index) -> tuple[list[str], Any, Any]:
         """Return the strata's names, each subject's unit, and each unit's stratum."""
@@ -148,15 +180,13 @@ class SampleDesign:
         """
         factors = np.empty(len(self.stratum))
         for stratum, count in enumerate(self.n_units):
+            own = self.stratum == stratum
             if count > 1:
-                drawn = (
-                    generator.multinomial(count - 1, np.full(count, 1 / count))
-                    * count
-                    / (count - 1)
-                )
+                # The last chance stands for all the units that have no subject here.
+                chances = np.full(min(own.sum() + 1, count), 1 / count)
+                drawn = generator.multinomial(count - 1, chances) * count / (count - 1)
             else:
                 drawn = 2.0 * generator.integers(2, size=1)
-            own = self.stratum == stratum
             factors[own] = drawn[: own.sum()]
         return factors[self.unit]
 

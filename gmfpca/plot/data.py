@@ -13,6 +13,8 @@ from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit, family_of
 
 _NARROW_CELLS = 500  # grid points, beyond which cells share pixels
+_SPARSE = 0.9  # of the cells missing, beyond which the others would be specks
+_INK = 20_000  # square points that the dots of sparse curves share
 _TAIL = 0.005  # of the cells, beyond each end of the colour scale
 _SKEWED = 4.0  # the top of the scale over the mean, beyond which colours follow the square root
 
@@ -68,7 +70,12 @@ def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves
     look = {"cmap": matplotlib.colormaps[style.SEQUENTIAL].with_extremes(bad="white"), "norm": norm}
     steps = np.diff(grid) if len(grid) > 1 else np.ones(1)
     edges = np.r_[grid[0] - steps[0] / 2, grid[:-1] + np.diff(grid) / 2, grid[-1] + steps[-1] / 2]
-    if np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+    if curves._has_own_times and np.isnan(cells).mean() > _SPARSE:
+        row, point = np.nonzero(~np.isnan(cells))
+        size = np.clip(_INK / max(len(row), 1), 2, 25)
+        dots = {"s": size, "marker": "s", "linewidths": 0, "rasterized": True}
+        image = ax.scatter(grid[point], row + 0.5, c=cells[row, point], **dots, **look)
+    elif np.allclose(steps, steps[0], rtol=1e-3, atol=0):
         extent = (edges[0], edges[-1], len(shown), 0)
         blend = "antialiased" if len(grid) > _NARROW_CELLS else "nearest"
         image = ax.imshow(cells, aspect="auto", extent=extent, interpolation=blend, **look)
@@ -82,6 +89,12 @@ def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves
     ax.set(ylabel=order, yticks=[], ylim=(len(shown), 0))
     style.grid_axis(ax, np.r_[edges[0], grid, edges[-1]], curves.time_of_day)
     return ax
+
+
+def _joined(curves: Curves, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a line's points; those between a curve's own times are no gaps to show."""
+    shown = ~np.isnan(line) if curves._has_own_times else slice(None)
+    return curves.grid[shown], line[shown]
 
 
 def profiles(
@@ -131,12 +144,13 @@ def profiles(
         pooled = scales.smoothed_average(
             fit, np.flatnonzero(np.isin(unit_of_curve, units)), scales.GROUP_KERNEL
         )
-        ax.plot(grid, pooled, linewidth=2.2, zorder=3, label=f"{end} {100 * share:g}%", **look)
+        label = f"{end} {100 * share:g}%"
+        ax.plot(*_joined(fit.curves, pooled), linewidth=2.2, zorder=3, label=label, **look)
         for unit in choices.spread_evenly(units, examples if count > 1 else 0):
             own = scales.smoothed_average(
                 fit, np.flatnonzero(unit_of_curve == unit), scales.ONE_CURVE_KERNEL
             )
-            ax.plot(grid, own, color=look["color"], linewidth=0.6, alpha=0.4)
+            ax.plot(*_joined(fit.curves, own), color=look["color"], linewidth=0.6, alpha=0.4)
     legend(ax)
     ax.set_title(f"{style.component_title(name, number)} ({count:,} in each group)", fontsize=10)
     ax.set_ylabel(scales.observed_label(fit))
@@ -189,7 +203,8 @@ def subject(
     axes = style.panels_or_one(ax, len(rows), sharey=True)
     for k, (axis, row) in enumerate(zip(axes, rows, strict=True)):
         look, visit = style.line_style(k if single else 0), style.short(curves.visit[row], "Visit ")
-        unseen = np.isnan(dots[k]) & single  # without the dots, only the line can show gaps
+        # Without the dots, only the line can show gaps.
+        unseen = np.isnan(dots[k]) & (single and not curves._has_own_times)
         line = np.where(unseen, np.nan, fitted[k])
         axis.plot(curves.grid, line, label=visit, zorder=3, **look)
         if unseen.any():
@@ -197,7 +212,7 @@ def subject(
         if edges:
             style.band(axis, curves.grid, edges[0][k], edges[1][k], look["color"])
         if not single:
-            size = 1.5 if len(curves.grid) > 200 else 4
+            size = 1.5 if np.isfinite(dots).sum(axis=1).max() > 200 else 4
             axis.plot(curves.grid, dots[k], ".", color=style.GREY, markersize=size, alpha=0.6)
             axis.set_title(visit, fontsize=10)
         style.grid_axis(axis, curves.grid, curves.time_of_day)

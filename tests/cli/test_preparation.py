@@ -109,3 +109,13 @@ def test_a_survey_keeps_the_units_that_lose_their_subjects(command, capsys):
     survey = gmfpca.Survey("w", "s", "u").of_sample(people)
     cox = gmfpca.score_cox(fit, "months", "died", calibrate=False, survey=survey)
     np.testing.assert_allclose(pd.read_csv("out/cox.csv")["se"], cox.se)
+
+
+def test_levels_are_averaged_again_for_predict(days):
+    frame = days[:12].to_frame(long=True)
+    frame[frame["time"] < 600].to_csv("long.csv", index=False)
+    reading = "--subject id --visit day --time time --value value --step 30 --aggregate mean"
+    assert run(f"fit long.csv {reading} --family gaussian -q --out out") == 0
+    assert run("predict out long.csv -q --out new") == 0
+    means = days.values[:12, :600].reshape(12, 20, 30).mean(axis=2)
+    np.testing.assert_allclose(gmfpca.load("new/fit.nc").curves.values, means)

@@ -66,3 +66,11 @@ def test_a_frame_reads_back(long, trials):
     again = Curves.from_frame(curves.to_frame(long), "subject", "visit", **roles)
     for name in ("values", "grid", "subject", "visit", "covariates", "trials"):
         assert_array_equal(getattr(again, name), getattr(curves, name))
+
+
+@pytest.mark.parametrize("window", [(-5, 2000), (0, 1441), (600, 2100), (-np.inf, 1500)])
+def test_no_minute_stands_in_two_windows(window):
+    days = Curves(np.zeros((2, 1440)), [1, 1])
+    with pytest.raises(InputError, match="limit of a day, 1,440 minutes"):
+        days.between(*window)
+    assert len(days.between(600, 2040).grid) == len(days.between(-5, 1440).grid) == 1440

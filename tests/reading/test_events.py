@@ -63,3 +63,50 @@ def test_timestamps_make_days_or_nights():
 def test_bad_events(times, options, message):
     with pytest.raises(InputError, match=message):
         Curves.from_events(pd.DataFrame({"id": 1, "t": times}), "id", time="t", **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, "Float32", float])
+@pytest.mark.parametrize("step", [0.1, np.float32(0.1)], ids=["double", "single"])
+@pytest.mark.parametrize("start", [0, -0.5, 3000])
+def test_times_of_single_precision_keep_their_epochs(dtype, step, start):
+    times = pd.Series(np.float32(start + np.arange(10) / 10)).astype(dtype)
+    spikes = pd.DataFrame({"id": 1, "t": times, "y": np.arange(10)})
+    for window in [(start, start + 1), None]:
+        counts = Curves.from_events(spikes, "id", time="t", step=step, window=window)
+        assert counts.values.tolist() == [[1] * 10]
+    for n, sums in [(1, list(range(10))), (2, [1, 5, 9, 13, 17])]:
+        summed = Curves.from_frame(spikes, "id", time="t", value="y", step=n * step)
+        assert summed.values.tolist() == [sums]
+
+
+def test_the_allowance_for_singles_moves_no_other_event():
+    times = np.random.default_rng(0).uniform(3000, 3001, 5000).astype(np.float32)
+    spikes = pd.DataFrame({"id": 1, "t": times})
+    counts = Curves.from_events(spikes, "id", time="t", step=1 / 64, window=(3000, 3001))
+    assert_array_equal(
+        counts.values[0],
+        np.histogram(times, 3000 + np.arange(65) / 64)[0] - np.eye(64)[-1] * np.sum(times == 3001),
+    )
+    with pytest.raises(InputError, match=r"only to the nearest 0\.00024"):
+        Curves.from_events(spikes, "id", time="t", step=1e-4)
+
+
+def test_singles_match_doubles():
+    times = np.r_[np.float32(np.arange(10) / 10), np.arange(10, dtype="f4") * np.float32(0.1)]
+    frame = pd.DataFrame({"id": np.repeat([1, 2], 10), "t": times, "y": 0})
+    curves = Curves.from_frame(frame, "id", time="t", value="y")
+    assert curves.values.shape == (2, 10)
+    late = Curves(curves.values, [1, 2], grid=np.float32(9000 + np.arange(10) / 10))
+    assert late.between(9000.1, 9000.6).grid.tolist() == late.grid[1:6].tolist()
+    flags = Curves(np.eye(2, 10), [1, 2], grid=9000 + np.arange(10) / 10)
+    assert np.isnan(late.mask(flags).values).sum() == 2
+    unix = frame.assign(t=np.float32(1.7e9 + 600 * np.arange(20)))
+    with pytest.raises(InputError, match="only to 128 s"):
+        Curves.from_frame(unix, "id", time="t", value="y", timezone="UTC")
+
+
+@pytest.mark.parametrize("date", ["", "2024-03-01 "])
+def test_a_window_that_starts_before_midnight(date):
+    events = pd.DataFrame({"id": 1, "t": [f"{date}23:30", date.replace("01", "02") + "00:10"]})
+    curves = Curves.from_events(events, "id", time="t", step=30, window=(-60, 60))
+    assert curves.values.tolist() == [[0, 1, 1, 0]]

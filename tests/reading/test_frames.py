@@ -143,8 +143,6 @@ def test_long_clock_times(times):
 def test_doubtful_long_tables_warn():
     with pytest.warns(FitWarning, match="vary within a curve.*'light'"):
         assert from_long(long(light=[1, 2, 3, 4])).covariates.empty
-    with pytest.warns(FitWarning, match="share a time"):
-        from_long(long(s=[1, 2, 3, 4]))
 
 
 @pytest.mark.parametrize(
@@ -162,10 +160,3 @@ def test_doubtful_long_tables_warn():
 def test_bad_long_tables(changes, options, message):
     with pytest.raises(InputError, match=message):
         from_long(long(**changes), **options)
-
-
-def test_an_exploding_grid_is_refused_before_it_is_allocated():
-    times = np.random.default_rng(0).random(200_000)
-    frame = pd.DataFrame({"id": np.arange(200_000) // 2, "day": 1, "s": times, "y": 1})
-    with pytest.raises(InputError, match="200,000 points for 100,000 curves"):
-        from_long(frame)

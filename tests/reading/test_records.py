@@ -202,3 +202,38 @@ def test_seconds_after_midnight_are_not_taken_for_serial_dates():
     curves = Curves.from_frame(rounded, "id", time="time", value="y")
     assert curves.values[0, :9].tolist() == list(range(9)) and len(curves.grid) == 1440
     assert curves.visit[0] == pd.Timestamp("2023-03-15")
+
+
+def test_a_mean_takes_what_was_observed_on_the_grid_of_a_sum():
+    frame = pd.DataFrame(
+        {"id": 1, "t": [*range(1, 10), 13], "y": [1, 2, 6, nan, 4, 5, *[nan] * 3, 7]}
+    )
+    means = Curves.from_frame(frame, "id", time="t", value="y", step=3, aggregate="mean")
+    assert_array_equal(means.values, [[3, 4.5, nan, nan, 7]])
+    assert means.grid.tolist() == [1, 4, 7, 10, 13]
+
+
+@pytest.mark.parametrize("aggregate", ["mean", "mode"])
+def test_classes_take_the_most_frequent_and_of_ties_the_first(aggregate):
+    stages = pd.Categorical.from_codes([0, 2, 2, 1, 2, 0, 0, 2, 1], [*"WLD"], ordered=True)
+    frame = pd.DataFrame({"id": 1, "t": [*range(8), 12], "y": stages})[::-1]
+    options = {"time": "t", "value": "y"}
+    curves = Curves.from_frame(frame, "id", **options, step=4, aggregate=aggregate)
+    assert_array_equal(curves.values, [[2, 2, nan, 1]])
+    merged = Curves.from_frame(frame[1:], "id", **options).coarsen(4, "mode")
+    assert merged.values.tolist() == [[2, 2]] and merged.classes == curves.classes == (*"WLD",)
+    with pytest.raises(InputError, match="aggregate='mode'"):
+        Curves.from_frame(frame, "id", **options, step=4)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"aggregate": "mean"}, "needs step="),
+        ({"aggregate": "median", "step": 1}, "choose 'sum'"),
+        ({"aggregate": "mean", "step": 1, "trials": 3}, "are summed"),
+    ],
+)
+def test_a_bad_aggregate(options, message):
+    with pytest.raises(InputError, match=message):
+        records(stamps([0, 60]), **options)

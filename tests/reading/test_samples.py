@@ -148,3 +148,40 @@ def test_stray_text_in_the_follow_up_is_named():
         pytest.raises(InputError, match=r"'unknown'.*\b18\b|\b18\b.*'unknown'"),
     ):
         cox_on("subjects_stray_text.csv")
+
+
+def test_levels_are_averaged():
+    options = {"time": "time", "value": "bpm", "step": 1}
+    curves = read_curves(INPUTS / "heart_rate.csv", "id", **options, aggregate="mean")
+    plain = pd.read_csv(INPUTS / "heart_rate.csv", parse_dates=["time"])
+    means = plain["bpm"].groupby(60 * plain["time"].dt.hour + plain["time"].dt.minute).mean()
+    np.testing.assert_allclose(curves.values, [means.reindex(range(1440))])
+    with pytest.warns(FitWarning, match="aggregate='mean'"):
+        read_curves(INPUTS / "heart_rate.csv", "id", **options)
+
+
+def test_none_is_missing_among_numbers_only(tmp_path):
+    curves = read_curves(INPUTS / "none_for_missing.csv", "id", time="time", value="steps")
+    assert np.isfinite(curves.values).sum() == 64 and np.nansum(curves.values) == 1594
+    path = tmp_path / "a.csv"
+    path.write_text(
+        "id,pain,age,t1,t2\nNone,None,None,None,None\n1,Mild,50.5,3,None\n2,None,60,4,5\n"
+    )
+    wide = read_curves(path, "id")
+    assert wide.subject.tolist() == ["None", "1", "2"]
+    assert wide.covariates["pain"].tolist() == ["None", "Mild", "None"]
+    np.testing.assert_array_equal(wide.covariates["age"], [np.nan, 50.5, 60])
+    np.testing.assert_array_equal(wide.values, [[np.nan] * 2, [3, np.nan], [4, 5]])
+    pain = pd.Categorical(["None", "Mild"], ["None", "Mild"], ordered=True)
+    frame = pd.DataFrame({"id": 1, "t": [0, 1], "y": pain})
+    assert gmfpca.Curves.from_frame(frame, "id", time="t", value="y").values.tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("name, serial", [("a.awc", "V1"), ("a.AWC", "C1"), ("a.txt", "C1")])
+def test_an_acticals_header_is_not_read_as_epochs(tmp_path, name, serial):
+    lines = (INPUTS / "actiwatch_plain.awd").read_text().splitlines()
+    lines[5:7] = [serial, "F", "170", "65", "0", "1", "0"]
+    (tmp_path / name).write_text("\n".join(lines))
+    for path in (tmp_path / name, tmp_path):
+        with pytest.raises(InputError, match="export the epoch-by-epoch list as CSV"):
+            read_curves(path)

@@ -95,3 +95,29 @@ def test_codes_that_share_a_label_stay_apart(tmp_path):
         table = read_table(tmp_path / "a.dta")
     assert table["smokes"].tolist() == ["yes", "unknown (7)", "unknown (9)", "no"]
     assert table["smokes"].cat.categories[0] == "no" and table["age"].tolist() == [50, 61, 999, 72]
+
+
+@pytest.mark.parametrize("suffix", ["xpt", "dta"])
+@pytest.mark.parametrize(
+    "encoding, town",
+    [
+        ("EUC-KR", "서울"),
+        ("EUC-JP", "東京"),
+        ("shift_jis", "東京"),
+        ("macintosh", "Köln"),
+        ("cp1250", "Łódź"),
+        ("utf-8-sig", "Köln"),
+    ],
+)
+def test_encodings_under_pythons_names(tmp_path, suffix, encoding, town):
+    path, written = tmp_path / f"a.{suffix}", town.encode(encoding.removesuffix("-sig"))
+    frame = pd.DataFrame({"town": ["Q" * len(written)], "n": [1]})
+    if suffix == "xpt":
+        pyreadstat.write_xport(frame, path)
+    else:
+        frame.to_stata(path, write_index=False, version=117)
+    path.write_bytes(path.read_bytes().replace(b"Q" * len(written), written))
+    assert read_table(path, encoding=encoding)["town"].tolist() == [town]
+    for wrong, message in [("ascii", "give the encoding that it has"), ("hex", "is unknown")]:
+        with pytest.raises(InputError, match=message):
+            read_table(path, encoding=wrong)

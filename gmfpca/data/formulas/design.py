@@ -13,6 +13,7 @@ from gmfpca.arguments import find_column
 from gmfpca.data.formulas.expressions import evaluate
 from gmfpca.data.formulas.functions import STRATA, canonical
 from gmfpca.data.formulas.syntax import Factor, Term, parse
+from gmfpca.data.formulas.times import as_categories, is_time, no_number
 from gmfpca.errors import InputError
 from gmfpca.spelling import either
 
@@ -87,6 +88,8 @@ def _value(factor: Factor, table: pd.DataFrame, learnt: dict[str, Any]) -> tuple
         return value, value.shape[1]
     if not hasattr(value, "__formulaic_metadata__"):
         value = canonical(pd.Series(value))
+        if is_time(value):
+            raise no_number(value, factor.label)
         if not isinstance(value.dtype, pd.CategoricalDtype):
             return value.astype(float), 1
     return value, max(len(pd.unique(np.asarray(value))), 2)
@@ -181,6 +184,9 @@ class FixedDesign:
     def apply(self, table: pd.DataFrame) -> np.ndarray:
         """Return the same columns for new rows, with the categories and scalings learnt."""
         used = _used_columns(table, _columns(self._terms))
+        for name in used:  # a model that was saved with times as categories keeps them so
+            if is_time(used[name]) and isinstance(self.table[name].dtype, pd.CategoricalDtype):
+                used[name] = used[name].astype(str).astype("category")
         frame = _evaluate(self._spec, self._terms, used, self._learnt, self.formula)
         return np.array(frame, dtype=float, order="C")
 
@@ -193,5 +199,6 @@ class FixedDesign:
             return int(value) if isinstance(value, float) and value.is_integer() else value
 
         used = _used_columns(table, self.strata)
+        used = used.assign(**{name: as_categories(used[name]) for name in used})
         parts = [[f"{name}={spelt(value)}" for value in used[name].tolist()] for name in used]
         return pd.Index(list(map(", ".join, zip(*parts, strict=True))), name="stratum")

@@ -13,7 +13,7 @@ from gmfpca.errors import InputError
 
 _BINARY: dict[type, Any] = {
     ast.Add: functions.unbounded(operator.add),
-    ast.Sub: functions.unbounded(operator.sub),
+    ast.Sub: functions.subtract,
     ast.Mult: functions.unbounded(operator.mul),
     ast.Pow: functions.unbounded(operator.pow),
     ast.Mod: functions.unbounded(operator.mod),

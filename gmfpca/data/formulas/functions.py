@@ -1,6 +1,7 @@
 """All the functions that a formula can call."""
 
 import inspect
+import operator
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
+from gmfpca.data.formulas import times
+
 STRATA = "strata"
 CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "np.pi": np.pi}
 _REAL = ("log1p", "log2", "log10", "exp", "sqrt", "sin", "cos", "tanh")
 _CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _LEARNING = ("center", "scale", "standardize", "poly", "bs", "ns", "cr", "cc")
+_ON_CATEGORIES = ("factor", "C", "isin", "np.isin")
 _MOST_BASIS_COLUMNS = 100  # of one spline or polynomial; a handful is usual
 _EXACT_BELOW = 2.0**53  # doubles hold every whole number up to here
 
@@ -26,6 +30,8 @@ def one_column(value: Any) -> Any:
 
 
 def _reals(value: Any) -> np.ndarray:
+    if times.is_time(value):
+        raise times.no_number(value)
     if np.asarray(one_column(value)).dtype.kind not in "biuf" and not isinstance(value, int):
         raise TypeError("arithmetic needs numbers, and this has text")
     return np.asarray(value, dtype=float)
@@ -47,6 +53,13 @@ def unbounded(function: Callable[..., Any]) -> Callable[..., Any]:
         return result.item() if result.ndim == 0 else result
 
     return compute
+
+
+def subtract(left: Any, right: Any) -> Any:
+    """Subtract numbers, dates or durations."""
+    if all(isinstance(v, int) or np.asarray(v).dtype.kind in "biuf" for v in (left, right)):
+        return unbounded(operator.sub)(left, right)
+    return times.difference(left, right)
 
 
 def logical(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -167,6 +180,7 @@ def table() -> dict[str, Callable[..., Any]]:
         **{f"contr.{name}": coding for name, coding in codings.items()},
         **{name: _with_constant(TRANSFORMS[name]) for name in ("cr", "cc")},
         "poly": partial(_polynomial, TRANSFORMS["poly"]),
+        **{unit: partial(times.in_unit, unit) for unit in times.UNITS},
         "bs": _b_spline,
         "ns": _natural_spline,
         "factor": lambda x, levels=None: TRANSFORMS["C"](x, levels=levels),
@@ -181,6 +195,11 @@ def _polynomial(poly: Any, x: Any, degree: int = 1, raw: bool = False, *, _state
 def call(name: str, values: list[Any], options: dict[str, Any], state: dict[str, Any]) -> Any:
     """Call a function; one that learns from its first table keeps that in ``state``."""
     function = table()[name]
+    if name in _ON_CATEGORIES:
+        values = list(map(times.as_categories, values))
+    elif name != "I" and name not in times.UNITS:
+        for value in filter(times.is_time, [*values, *options.values()]):
+            raise times.no_number(value)
     if name in _LEARNING:
         options = options | {"_state": state}
         given = inspect.signature(function).bind(*values, **options).arguments
@@ -190,10 +209,12 @@ def call(name: str, values: list[Any], options: dict[str, Any], state: dict[str,
 
 
 def canonical(column: pd.Series) -> pd.Series:
-    """Return a complete column as booleans, 64-bit numbers or the categories that occur."""
+    """Return a complete column as booleans, 64-bit numbers, times or the categories that occur."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    column = column.infer_objects()
+    column = times.as_times(column).infer_objects()
+    if times.is_time(column):
+        return column
     if column.dtype.kind not in "biuf":
         return column.astype(str).astype("category")
     if column.dtype.kind == "b":

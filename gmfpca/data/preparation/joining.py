@@ -8,6 +8,7 @@ import pandas as pd
 
 from gmfpca.arguments import find_column, matching
 from gmfpca.data.cells import LabelledCells
+from gmfpca.data.rounding import same_grid
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword, option
 
@@ -74,7 +75,7 @@ def new_columns(added: pd.DataFrame, present: pd.DataFrame) -> pd.DataFrame:
 def aligned_flags(curves: LabelledCells, flags: LabelledCells) -> np.ndarray:
     """Return the flags in the curves' row order; a missing flag counts as set."""
     where = option("where")
-    if not np.array_equal(curves.grid, flags.grid):
+    if not same_grid(curves.grid, flags.grid):
         raise InputError(f"{where} is on another grid than the curves; coarsen both alike.")
     position = {key: row for row, key in enumerate(zip(flags.subject, flags.visit, strict=True))}
     keys = list(zip(curves.subject, curves.visit, strict=True))

@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gmfpca.arguments import one_of
 from gmfpca.data.checks import as_numbers, first_cell
@@ -79,12 +80,23 @@ def mask(values: np.ndarray, flags: np.ndarray) -> tuple[np.ndarray, int]:
     return masked, count
 
 
+def most_frequent(cell: np.ndarray, values: np.ndarray, n_cells: int) -> np.ndarray:
+    """Return each cell's most frequent value, or NaN. A tie goes to the first, not the lowest."""
+    codes, distinct = pd.factorize(values)
+    pair, pairs = pd.factorize(cell * len(distinct) + codes)
+    cells, codes = np.divmod(pairs[np.argsort(-np.bincount(pair), kind="stable")], len(distinct))
+    filled, best = np.unique(cells, return_index=True)
+    modes = np.full(n_cells, np.nan)
+    modes[filled] = distinct[codes[best]]
+    return modes
+
+
 def coarsen(
     values: np.ndarray, trials: np.ndarray | None, exposure: np.ndarray | None, n: int, how: str
 ) -> dict[str, Any]:
     """Return the values, trials and exposure after merging every n points."""
     n_curves, n_points = values.shape
-    one_of(how, "how", ("sum", "mean", "max"))
+    one_of(how, "how", ("sum", "mean", "max", "mode"))
     if not isinstance(n, Integral) or isinstance(n, bool) or n < 1 or n_points % n:
         divisors = [d for d in range(2, min(n_points, 60) + 1) if n_points % d == 0]
         raise InputError(
@@ -105,6 +117,8 @@ def coarsen(
         result = np.fmax.reduce(parts, axis=2) if how == "max" else filled.sum(axis=2)
         if how == "mean":
             result /= np.maximum(count, 1)
+        if how == "mode":
+            result.flat = most_frequent(np.flatnonzero(seen) // n, parts[seen], result.size)
         needed = n if how == "sum" and not sizes else 1
         merged["values"][rows] = np.where(count >= needed, result, np.nan)
         for name, size in sizes.items():

@@ -10,6 +10,7 @@ import numpy as np
 from gmfpca.data.cells import MINUTES_A_DAY, LabelledCells
 from gmfpca.data.preparation.days import next_days
 from gmfpca.data.preparation.values import unbroadcast
+from gmfpca.data.rounding import as_written, epsilon_of, slack
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword
 
@@ -19,7 +20,7 @@ _ROUNDING = 1e-3  # of the grid's smallest step, so that 0.3 finds 0.1 * 3
 def position(given: Any) -> float:
     """Return a number as it is, and a clock time in minutes after midnight."""
     if isinstance(given, Real) and not isinstance(given, bool) and not np.isnan(float(given)):
-        return float(given)
+        return as_written(given)
     text = given.isoformat() if isinstance(given, dt.time) else str(given).strip()
     if clock := re.fullmatch(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", text):
         minutes = 60 * int(clock[1]) + int(clock[2]) + float(clock[3] or 0) / 60
@@ -61,16 +62,22 @@ def _mornings(curves: LabelledCells, day: Any) -> tuple[np.ndarray, str]:
 def between(curves: LabelledCells, start: Any, end: Any, day: Any) -> tuple[str, dict[str, Any]]:
     """Return a description of the window, and the grid and the cells within it."""
     grid, (low, high) = curves.grid, _limits(curves, start, end)
-    slack = _ROUNDING * np.diff(grid).min(initial=1)
-    today = slice(*np.searchsorted(grid + slack, [low, high]))
+    step = np.diff(grid).min(initial=1)
+    reach = grid + _ROUNDING * step + slack(grid, step, epsilon_of(grid))
+    today = slice(*np.searchsorted(reach, [low, high]))
     wraps = curves.time_of_day and np.ptp(grid) < MINUTES_A_DAY and np.isfinite(high)
-    tomorrow = slice(*np.searchsorted(grid + MINUTES_A_DAY + slack, [low, high if wraps else low]))
+    tomorrow = slice(*np.searchsorted(reach + MINUTES_A_DAY, [low, high if wraps else low]))
     points = np.concatenate([grid[today], grid[tomorrow] + MINUTES_A_DAY])
     if not len(points):
         raise InputError(
             f"No grid point lies from {start} to {end}; they run from {grid[0]:g} to {grid[-1]:g}."
         )
     overnight = tomorrow.stop > tomorrow.start
+    if overnight and tomorrow.stop > today.start:
+        raise InputError(
+            f"The window from {start} to {end} is beyond the limit of a day, {MINUTES_A_DAY:,} "
+            "minutes, so the same minutes would stand in two curves; shorten it."
+        )
     following, note = _mornings(curves, day) if overnight else (np.empty(0, int), "")
     changes: dict[str, Any] = {"grid": points}
     for name in ("values", "trials", "exposure"):

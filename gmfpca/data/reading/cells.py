@@ -14,6 +14,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword, option
 
 MISSING = {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+NONE = "None"  # missing among numbers, as Python writes it; among words it may be a class
 _TRUTHS = {"true": 1.0, "false": 0.0}
 # NaN as Actiware and other Windows programs write it in German, French and Spanish.
 _NOT_A_NUMBER = dict.fromkeys(["kz", "n. def.", "non numérique", "neun"], np.nan)
@@ -117,6 +118,10 @@ def _cell_value(cell: Any, decimal: str, words: dict[str, float]) -> float | Non
     return words.get(text.casefold()) if value is None else value
 
 
+def _is_none(cell: Any) -> bool:
+    return isinstance(cell, str) and tidy(cell) == NONE
+
+
 def measured(cell: Any, decimal: str, words: dict[str, float]) -> float | None:
     """Read one measurement; None if it is no number."""
     return _cell_value(cell, decimal, _MEASURED | words)
@@ -130,7 +135,7 @@ def to_numbers(
         return column.to_numpy(float, na_value=np.nan)
     codes, cells = pd.factorize(column)
     words = _MEASURED | (words or {})
-    values = [_cell_value(cell, decimal, words) for cell in cells]
+    values = [np.nan if _is_none(cell) else _cell_value(cell, decimal, words) for cell in cells]
     if None in values:
         cell = cells[values.index(None)]
         remedy = f"correct it or, if it is a code for missing, give {option('missing', cell)}"
@@ -182,6 +187,10 @@ def trimmed(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
 def typed(column: pd.Series, decimal: str, label: bool) -> pd.Series:
     """Give a column of text the type that all its cells fit: truth values, numbers or text."""
     codes, cells = trimmed(column)
+    if not label and NONE in cells and len(cells) > 1:
+        others = typed(column.mask(codes == cells.index(NONE)), decimal, label)
+        if others.dtype.kind != "O":
+            return others
     texts = [cell for cell in cells if isinstance(cell, str)]
     values: list[Any] = []
     for cell in cells:

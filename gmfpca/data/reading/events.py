@@ -15,14 +15,14 @@ from gmfpca.data.reading.dates import DAY, MINUTE
 from gmfpca.data.reading.devices.source import Source
 from gmfpca.data.reading.names import tidy_grid
 from gmfpca.data.reading.options import Options, listed
+from gmfpca.data.reading.shapes.midnight import through_midnight, with_next_dates
 from gmfpca.data.reading.shapes.points import check_size, refuse_stray_time
 from gmfpca.data.reading.shapes.rows import group_codes, label_columns, other_columns
 from gmfpca.data.reading.shapes.times import read_times
 from gmfpca.data.reading.tables.loading import Table, plain_frame
+from gmfpca.data.rounding import whole_steps
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import option
-
-_ROUNDING = 1e-9  # of a step: an event at 0.3 falls in the fourth step of 0.1
 
 
 def _window(window: Any, by_the_clock: bool) -> tuple[float, float]:
@@ -37,12 +37,14 @@ def _window(window: Any, by_the_clock: bool) -> tuple[float, float]:
     return start, end
 
 
-def _span(events: pd.DataFrame, time: np.ndarray, step: float) -> tuple[float, float]:
+def _span(
+    events: pd.DataFrame, time: np.ndarray, step: float, epsilon: float
+) -> tuple[float, float]:
     """Return the whole steps that hold every event."""
     distinct, first = np.unique(time, return_index=True)
     # Each counts once: times of events are not expected to repeat, as those of a grid do.
     refuse_stray_time(distinct, np.ones(len(distinct), int), lambda at: place(events, first[at]))
-    low, high = np.floor(distinct[[0, -1]] / step + _ROUNDING)
+    low, high = whole_steps(distinct[[0, -1]], 0, step, epsilon)
     return low * step, (high + 1) * step
 
 
@@ -83,12 +85,19 @@ def cells_from_events(frame: pd.DataFrame, window: Any, **given: Any) -> Labelle
     by_the_clock, time, step = times.kind != "numbers", times.time, options.step_length
     if options.step_has_unit and not by_the_clock:
         raise InputError(f"{option('step', options.step)}: give a number, in the times' own unit.")
+    labels = frame[[*subject, *visit]]
+    if times.kind == "timestamps":
+        time = with_next_dates(time, group_codes(labels[timed]), lambda row: place(events, row))
+    elif by_the_clock and window is None:
+        time = through_midnight(time, group_codes(labels[timed]))
     if window is not None:
         start, end = _window(window, by_the_clock)
+    elif times.kind == "timestamps" or (by_the_clock and time.max() < MINUTES_A_DAY):
+        start, end = 0, MINUTES_A_DAY
     else:
-        start, end = (0, MINUTES_A_DAY) if by_the_clock else _span(events, time, step)
-    n_points, labels = _n_steps(start, end, options), frame[[*subject, *visit]]
-    overnight = by_the_clock and end > MINUTES_A_DAY
+        start, end = _span(events, time, step, times.epsilon)
+    n_points = _n_steps(start, end, options)
+    overnight = by_the_clock and window is not None and (start < 0 or end > MINUTES_A_DAY)
     if times.kind == "timestamps":
         for row in np.flatnonzero(~timed)[:1]:
             raise InputError(f"The event in {place(frame, row)} has no time; give it or remove it.")
@@ -99,10 +108,14 @@ def cells_from_events(frame: pd.DataFrame, window: Any, **given: Any) -> Labelle
         labels = labels.assign(**{"calendar date" if "date" in labels else "date": date})
     elif overnight:
         time = time + MINUTES_A_DAY * (time < start)
+        time = time - MINUTES_A_DAY * (start < 0) * (time >= start + MINUTES_A_DAY)
 
     if labels.shape[1] == len(subject):
         labels = labels.assign(visit=1)
-    curve, point = group_codes(labels), np.floor((time - start) / step + _ROUNDING)
+    curve, point = group_codes(labels), np.full(len(time), -1.0)
+    near = (time > start - step) & (time < end)  # the others' precision does not matter
+    if near.any():
+        point[near] = whole_steps(time[near], start, step, times.epsilon)
     first, inside = np.unique(curve, return_index=True)[1], (point >= 0) & (point < n_points)
     if not inside.any():
         raise InputError(

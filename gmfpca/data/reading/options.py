@@ -1,6 +1,5 @@
 """What the caller said about a table."""
 
-import codecs
 import math
 import re
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import pandas as pd
 
 from gmfpca.arguments import check_type, one_of
 from gmfpca.data.reading.cells import number, tidy
+from gmfpca.data.rounding import as_written
 from gmfpca.errors import InputError
 from gmfpca.spelling import keyword, option
 
@@ -42,6 +42,7 @@ class Options:
     nonwear: Any = None
     missing: Any = None
     step: Any = None
+    aggregate: str | None = None
     dayfirst: bool | None = None
     timezone: str | None = None
     decimal: str | None = None
@@ -64,6 +65,15 @@ class Options:
                 f"{option('step', self.step)}: give a number above 0, in minutes for times of day, "
                 "or a length such as '30s'."
             )
+        if self.aggregate is not None:
+            one_of(self.aggregate, "aggregate", ("sum", "mean", "mode"))
+            if self.step is None:
+                raise InputError(f"{keyword('aggregate')} needs {keyword('step')}; give that too.")
+        if not self.sums and (self.trials is not None or self.exposure is not None):
+            raise InputError(
+                "Values with trials or exposure are summed, together with those; leave "
+                f"{keyword('aggregate')} out."
+            )
         one_of(self.dayfirst, "dayfirst", (True, False, None))
         one_of(self.decimal, "decimal", (".", ",", None))
         if self.separator is not None:
@@ -78,8 +88,8 @@ class Options:
                 )
             object.__setattr__(self, "separator", separator)
         try:
-            codecs.lookup("utf-8" if self.encoding is None else self.encoding)
-        except (LookupError, TypeError) as error:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError) as error:
             raise InputError(
                 f"{option('encoding', self.encoding)} is unknown; give a name like 'utf-8' or "
                 "'cp1250'."
@@ -115,6 +125,11 @@ class Options:
         return [float(code) for code in codes if code is not None]
 
     @property
+    def sums(self) -> bool:
+        """Whether the records of an epoch are counts to add up, rather than levels."""
+        return self.aggregate in (None, "sum")
+
+    @property
     def step_has_unit(self) -> bool:
         """Whether ``step`` is a length of time, such as "30s", rather than a number."""
         return isinstance(self.step, str | timedelta | np.timedelta64)
@@ -124,7 +139,7 @@ class Options:
         """``step`` in the grid's unit, which for times of day is the minute; NaN if it is none."""
         if not self.step_has_unit:
             is_number = isinstance(self.step, Real) and not isinstance(self.step, bool)
-            return float(self.step) if is_number else math.nan
+            return as_written(self.step) if is_number else math.nan
         if isinstance(self.step, str) and not re.search("[a-z:]", self.step, re.IGNORECASE):
             return math.nan  # pandas would take a bare number for nanoseconds
         try:

@@ -27,7 +27,16 @@ _KINDS = {
     ".agd": "ActiGraph",
     ".awd": "Actiwatch",
 }
-_RAW = {".gt3x": "ActiLife", ".cwa": "GGIR or Oxford's accelerometer tool"}
+EXPORT_ACTICAL = (
+    "export the epoch-by-epoch list as CSV in Actical's software, and name its date, time and "
+    "value columns"
+)
+_NOT_READ = {
+    ".gt3x": "This is raw acceleration; make epochs of it with ActiLife first.",
+    ".cwa": "This is raw acceleration; make epochs of it with GGIR or Oxford's accelerometer tool "
+    "first.",
+    ".awc": f"An Actical file's header cannot be told from its epochs; {EXPORT_ACTICAL}.",
+}
 _SIGNATURES = {
     b"PAR1": "Parquet",
     b"PK\x03\x04": "Excel",
@@ -45,6 +54,11 @@ _SIGNATURES = {
 
 def _uncompressed(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSIONS else path
+
+
+def suffix_of(path: Path) -> str:
+    """Return the extension in lower case: ``.csv`` for ``p01.CSV.gz``."""
+    return _uncompressed(path).suffix.lower()
 
 
 def stem(path: Path) -> str:
@@ -68,7 +82,12 @@ def open_bytes(path: Path) -> IO[bytes]:
             names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX|\.DS_Store", n)]
             if len(names) != 1:
                 raise InputError(f"The archive holds {len(names)} files; unzip it into a folder.")
-            return archive.open(names[0])
+            if (suffix := suffix_of(Path(names[0]))) in _NOT_READ:
+                raise InputError(_NOT_READ[suffix])
+            try:
+                return archive.open(names[0])
+            except RuntimeError as error:  # a password, or a compression that Python lacks
+                raise InputError(f"The archive cannot be opened ({error}); unzip it.") from error
     return path.open("rb")
 
 
@@ -78,9 +97,9 @@ def kind_of(path: Path) -> str:
         start = stream.read(32)
     if not start:
         raise InputError("The file is empty; export it again.")
-    suffix = _uncompressed(path).suffix.lower()
-    if suffix in _RAW:
-        raise InputError(f"This is raw acceleration; make epochs of it with {_RAW[suffix]} first.")
+    suffix = suffix_of(path)
+    if suffix in _NOT_READ:
+        raise InputError(_NOT_READ[suffix])
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
@@ -104,11 +123,8 @@ def _files_at(given: Any) -> list[Path]:
             raise InputError(f"No file is found at {str(given)!r}; check the path or pattern.")
         return files
     files = _visible(path.iterdir())
-    tables = [
-        file
-        for file in files
-        if _uncompressed(file).suffix.lower() in _KINDS or file.suffix.lower() == ".zip"
-    ]
+    tables = [file for file in files if suffix_of(file) in _KINDS or file.suffix.lower() == ".zip"]
+    tables = tables or [file for file in files if suffix_of(file) in _NOT_READ]  # to say why
     if not tables:
         raise InputError(f"The folder {given} holds no table ({', '.join(_KINDS)}); name a file.")
     others = sorted(set(files) - set(tables))

@@ -11,6 +11,7 @@ from scipy import special
 from gmfpca.arguments import check_type, one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
+from gmfpca.limits import check_memory
 from gmfpca.numerics.components import principal_components
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import MIN_POINTS, Smoother, grid_weights
@@ -152,6 +153,8 @@ def _check(surface: Any, n_subjects: Any, n_points: Any, like: Any, seed: Any) -
         raise InputError("like has a covariate named 'time' or 'event'; rename it and refit.")
     whole_number(n_subjects, "n_subjects", 2)
     whole_number(MIN_POINTS if n_points is None else n_points, "n_points", MIN_POINTS)
+    cells = int(n_subjects) * (int(n_points or 100) if like is None else len(like.curves.grid))
+    check_memory(16 * cells, f"{cells:,} simulated cells", "ask for fewer")
     if not isinstance(seed, np.random.Generator | None):
         whole_number(seed, "seed", 0)
 

@@ -8,13 +8,15 @@ import pandas as pd
 from gmfpca.data.reading.dates import SECOND, clock, is_date, timestamps
 from gmfpca.data.reading.devices.source import Source, counted_times, with_defaults
 from gmfpca.data.reading.options import Options
+from gmfpca.data.reading.paths import EXPORT_ACTICAL, suffix_of
 from gmfpca.data.reading.tables.loading import Table
 from gmfpca.data.reading.tables.text import plain_lines
 from gmfpca.errors import InputError
 
 _HEADER_LINES = 7  # name, date, time, epoch code, age, serial number, sex
 _EPOCH_SECONDS = {"1": 15, "2": 30, "4": 60, "8": 120, "20": 300, "81": 2, "C1": 5, "C2": 10}
-_WITH_LIGHT = ("D", "L", "P")  # the first letter of the serial number tells the model
+_MODELS = tuple("DILMPSTV")  # the first letter of the serial number
+_WITH_LIGHT = ("D", "L", "P")
 # Activity, a second channel after a comma, and M where the wearer pressed the marker.
 _RECORD = re.compile(r"(-?\d+(?:\.\d+)?|NaN|NA)\s*M?\s*(?:,\s*(-?\d+(?:\.\d+)?|NaN|NA))?[\s,]*M?")
 
@@ -35,6 +37,12 @@ def read(path: Path, options: Options) -> Source:
             "Lines 2 to 4 of an Actiwatch file must hold a date like 15-Mar-2024, a time like "
             f"22:00 and an epoch code ({', '.join(_EPOCH_SECONDS)}), not {lines[1:4]}; correct "
             "them, or export the file again."
+        )
+    if suffix_of(path) != ".awd" and not lines[5].upper().startswith(_MODELS):
+        raise InputError(
+            f"The serial number {lines[5][:20]!r} in line 6 is no Actiwatch's, and an Actical's "
+            "longer header cannot be told from its epochs. Name an Actiwatch's file .awd; for an "
+            f"Actical, {EXPORT_ACTICAL}."
         )
     rows = {}
     for number, line in enumerate(lines[_HEADER_LINES:], _HEADER_LINES + 1):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data.reading.dates import DAY, MINUTE, SECOND, time_text
+from gmfpca.data.reading.shapes.regular_grid import CELLS_A_RECORD
 from gmfpca.data.reading.shapes.rows import Rows
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword, option
@@ -93,8 +94,12 @@ def _keeps_a_beat(gaps: np.ndarray, epoch: int) -> bool:
     return n_single >= max(EVIDENCE, len(gaps) / 2) and n_stray <= max(2, _STRAYS * len(gaps))
 
 
-def regular_times(rows: Rows, series: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the records' times, freed of jitter and stray stamps, and the epoch's length."""
+def regular_times(rows: Rows, series: np.ndarray, most: int) -> tuple[np.ndarray, int]:
+    """Return the records' times, freed of jitter and stray stamps, and the epoch's length.
+
+    That is zero for irregular times that would leave a grid nearly empty, or need more than
+    ``most`` points.
+    """
     gaps, owner = gaps_of(rows.time, series)
     if not len(gaps) or np.gcd.reduce(gaps) % DAY == 0:
         raise InputError(
@@ -112,10 +117,14 @@ def regular_times(rows: Rows, series: np.ndarray) -> tuple[np.ndarray, int]:
             return rows.time, finest
         far = np.abs(_lags(rows.time, series, usual)).max() > _JITTER * usual
         if far or DAY % usual or gaps.min() < usual / 2:
+            sparse = series.max() > 0 and usual > CELLS_A_RECORD * finest
+            if sparse or DAY // finest > most:
+                return rows.time, 0
             warn(
                 f"The timestamps are irregular: most are {usual / SECOND:g} s apart, but only a "
                 f"grid of {finest / SECOND:g} s holds them all, so most cells are missing; if the "
-                f"values are counts, sum them into epochs with {keyword('step')}."
+                f"values are counts, sum them into epochs with {keyword('step')}, and for levels "
+                f"add {option('aggregate', 'mean')}."
             )
             return rows.time, finest
     return on_the_beat(rows, series, usual), usual

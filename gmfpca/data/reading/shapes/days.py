@@ -9,10 +9,12 @@ from gmfpca.data.reading.dates import DAY, MINUTE, SECOND, time_text
 from gmfpca.data.reading.options import Options
 from gmfpca.data.reading.shapes.beats import on_the_beat, regular_times
 from gmfpca.data.reading.shapes.daylight import first_passes
-from gmfpca.data.reading.shapes.points import Points, check_size
+from gmfpca.data.reading.shapes.epochs import parts_of_an_epoch
+from gmfpca.data.reading.shapes.points import Points, check_size, own_points
+from gmfpca.data.reading.shapes.regular_grid import room
 from gmfpca.data.reading.shapes.rows import Rows, describe
-from gmfpca.data.reading.shapes.sums import parts_of_an_epoch
 from gmfpca.errors import InputError, warn
+from gmfpca.limits import MOST_POINTS
 from gmfpca.spelling import option
 
 MAX_YEARS = 15  # longer than any recording, and shorter than the leap of a reset clock
@@ -57,11 +59,16 @@ def cut_into_days(rows: Rows, series: np.ndarray, options: Options) -> tuple[np.
     _check_span(rows, series)
     time, parts, epoch = rows.time, None, None
     if options.step is None:
-        time, step = regular_times(rows, series)
+        day = time // DAY
+        curve = pd.factorize(series * (np.ptp(day) + 1) + day)[0]
+        most = min(room(curve.max() + 1, len(time)), MOST_POINTS)
+        time, step = regular_times(rows, series, most)
+        if not step or most < DAY // step <= MOST_POINTS:
+            return day, own_points(rows, rows.time % DAY / MINUTE, curve)
         phase, epoch = _phase(time, step), np.broadcast_to(step, len(time))
     else:
         phase, step = 0, _chosen_step(options)
-        parts = parts_of_an_epoch(rows, series, step)
+        parts = parts_of_an_epoch(rows, series, step, options.sums)
         if parts is not None:
             epoch = np.maximum(step // parts, 1)
             time = on_the_beat(rows, series, epoch) if epoch.min() >= SECOND else time

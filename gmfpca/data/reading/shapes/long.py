@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import find_column, preview
-from gmfpca.data.cells import LabelledCells
+from gmfpca.data.cells import OWN_TIMES, LabelledCells, with_steps
 from gmfpca.data.reading.dates import MINUTE, time_text
 from gmfpca.data.reading.devices.source import Source
 from gmfpca.data.reading.names import tidy_grid
 from gmfpca.data.reading.options import Options
 from gmfpca.data.reading.shapes import rows as roles
 from gmfpca.data.reading.shapes.days import cut_into_days
+from gmfpca.data.reading.shapes.epochs import add_up, average
 from gmfpca.data.reading.shapes.measurements import is_narrow, measurements
+from gmfpca.data.reading.shapes.midnight import through_midnight, with_next_dates
 from gmfpca.data.reading.shapes.points import Points, check_size, numeric_points
 from gmfpca.data.reading.shapes.rows import Rows
-from gmfpca.data.reading.shapes.sums import add_up
 from gmfpca.data.reading.shapes.times import read_times
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword, option
@@ -59,6 +60,7 @@ def long_rows(source: Source, origin: str) -> Rows:
         origins=[(origin, frame.index)],
         time_of_day=None if times.kind == "numbers" else True,
         offset=times.offset,
+        epsilon=times.epsilon,
         n_flagged=len(flagged),
     )
 
@@ -72,6 +74,7 @@ def _check_no_repeats(rows: Rows, cell: np.ndarray, kept: np.ndarray) -> None:
     row, stamped = int(records.index[repeated.argmax()]), rows.kind == "timestamps"
     remedies = [f"if they are different curves, give {keyword('subject')} and {keyword('visit')}"]
     remedies += [f"if they are events or counts to add up, give {keyword('step')}"]
+    remedies += [f"if they are levels to average, add {option('aggregate', 'mean')}"]
     if stamped and repeated.mean() > _MOSTLY and not (rows.time % MINUTE).any():
         remedies += ["if the stamps lost their seconds in a spreadsheet, export them again"]
     elif stamped:
@@ -122,20 +125,17 @@ def _with_dates(rows: Rows, day: np.ndarray) -> Rows:
     return replace(rows, covariates=pd.concat([covariates, date], axis=1))
 
 
-def _matrices(rows: Rows, curve: np.ndarray, points: Points, summed: bool) -> dict[str, Any]:
-    """Put each record in its cell, or add it to the others there."""
+def _matrices(rows: Rows, curve: np.ndarray, points: Points, options: Options) -> dict[str, Any]:
+    """Put each record in its cell, or merge it with the others there."""
     shape, kept = (int(curve.max()) + 1, len(points.grid)), points.kept
-    check_size(*shape, None if summed else len(curve))
+    check_size(*shape)
     cell, n_cells = curve * shape[1] + points.point, shape[0] * shape[1]
-    if summed:
+    if not options.sums:
+        return {"values": average(rows, cell, kept, n_cells, str(options.aggregate)).reshape(shape)}
+    if options.step is not None:
         sums = add_up(rows, cell, kept, n_cells, points.parts)
         return {role: total.reshape(shape) for role, total in sums.items()}
     _check_no_repeats(rows, cell, kept)
-    if rows.kind != "timestamps" and shape[0] > 1 and shape[1] > 0.9 * len(cell):
-        warn(
-            "Hardly any two curves share a time, so most cells are missing; count the time from "
-            f"each curve's start, and sum events into common epochs with {keyword('step')}."
-        )
     matrices = {}
     for role, column in rows.numbers.items():
         matrices[role] = np.full(shape, np.nan, np.float32 if is_narrow(n_cells, column) else float)
@@ -146,14 +146,17 @@ def _matrices(rows: Rows, curve: np.ndarray, points: Points, summed: bool) -> di
 def long_curves(rows: Rows, options: Options) -> LabelledCells:
     """Gather the records into curves."""
     dated, curve = rows, roles.group_codes(rows.subject, rows.visit)
+    if rows.kind == "clock times":
+        rows = replace(rows, time=through_midnight(rows.time, curve))
     if rows.kind == "timestamps":
+        rows = replace(rows, time=with_next_dates(rows.time, curve, rows.place))
         day, points = cut_into_days(rows, curve, options)
         dated, subject = _with_dates(rows, day), roles.group_codes(rows.subject)
         curve = _in_order(subject, roles.group_codes(dated.subject, dated.visit), day)
     else:
         points = numeric_points(rows, curve, options)
-    matrices, first = _matrices(rows, curve, points, options.step is not None), _first_rows(curve)
-    return LabelledCells(
+    matrices, first = _matrices(rows, curve, points, options), _first_rows(curve)
+    cells = LabelledCells(
         matrices.pop("values"),
         dated.subject.iloc[first],
         dated.visit.iloc[first] if dated.visit.shape[1] else None,
@@ -163,3 +166,5 @@ def long_curves(rows: Rows, options: Options) -> LabelledCells:
         classes=rows.classes,
         **matrices,
     )
+    steps = (cells._step(OWN_TIMES, points.own_times),) if points.own_times else ()
+    return with_steps(cells, steps)

@@ -13,7 +13,7 @@ from gmfpca.data.reading.options import Options
 from gmfpca.errors import InputError, warn
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.precision import stored_as
-from gmfpca.spelling import keyword
+from gmfpca.spelling import keyword, option
 
 _ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}
 _ON = ("w", "wear", "worn")
@@ -109,8 +109,11 @@ def _classes(frame: pd.DataFrame, run: list[Any], decimal: str, options: Options
         return cells.measured(category, decimal, options.missing_words)
 
     found = ordered_categories(frame.dtypes[run], lambda category: value(category) is not None)
-    if found and options.step is not None:
-        raise InputError(f"{keyword('step')} sums records, which classes cannot be; leave it out.")
+    if found and options.step is not None and options.sums:
+        raise InputError(
+            f"{keyword('step')} sums records, which classes cannot be; for each epoch's most "
+            f"frequent class, give {option('aggregate', 'mode')}."
+        )
     return found and [category for category in found if not np.isnan(value(category) or 0)]
 
 

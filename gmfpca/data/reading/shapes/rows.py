@@ -11,6 +11,7 @@ from gmfpca.data.checks import missing_labels
 from gmfpca.data.reading import cells
 from gmfpca.data.reading.options import Options, listed
 from gmfpca.data.reading.tables.layout import ROW_NAMES
+from gmfpca.data.rounding import DOUBLE
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword
 
@@ -28,6 +29,7 @@ class Rows:
     origins: list[tuple[str, pd.Index]]  # each file's name and its rows' lines
     time_of_day: bool | None = None
     offset: np.ndarray | None = None  # of timestamps from UTC, NaN where unknown
+    epsilon: float = DOUBLE  # the relative precision of times that are numbers
     n_flagged: int = 0  # values made missing by the export's own flags
     classes: list[Any] | None = None  # where the values are the codes of ordered categories
 
@@ -139,6 +141,7 @@ def combine(parts: list[Rows]) -> Rows:
         time=parts[0].time if wide else np.concatenate([part.time for part in parts]),
         origins=[origin for part in parts for origin in part.origins],
         offset=np.concatenate(offsets) if any(p.offset is not None for p in parts) else None,
+        epsilon=max(part.epsilon for part in parts),
         n_flagged=sum(part.n_flagged for part in parts),
     )
 

@@ -12,6 +12,7 @@ from gmfpca.data.reading import dates
 from gmfpca.data.reading.cells import is_number, place, to_numbers
 from gmfpca.data.reading.devices.source import Source
 from gmfpca.data.reading.options import listed
+from gmfpca.data.rounding import DOUBLE, epsilon_of
 from gmfpca.errors import InputError, warn
 from gmfpca.spelling import keyword, option
 
@@ -28,6 +29,7 @@ class Times:
     time: np.ndarray
     columns: list[Any]
     offset: np.ndarray | None = None
+    epsilon: float = DOUBLE  # the relative precision that numbers were stored with
 
 
 def _is_dated(column: pd.Series) -> bool:
@@ -65,6 +67,16 @@ def _has_a_devices_epoch(days: np.ndarray) -> bool:
     return len(gaps) > 1 and round(np.median(gaps)) in _USUAL_EPOCHS
 
 
+def _refuse_singles(column: pd.Series, found: str, seconds: float) -> None:
+    """Refuse dates in float32, which holds them only to minutes; ``seconds`` is their unit."""
+    if getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32:
+        raise InputError(
+            f"{found}, but single precision holds it only to "
+            f"{np.spacing(np.float32(column.max())) * seconds:.0f} s; export the times in double "
+            "precision, or as text."
+        )
+
+
 def _numeric(source: Source, column: pd.Series) -> Times:
     time = to_numbers(column, source.table.decimal)
     dates.require_times(column, ~np.isfinite(time))
@@ -72,6 +84,7 @@ def _numeric(source: Source, column: pd.Series) -> Times:
     found = f"Column {column.name!r} has {time[0]:.15g} in {place(column, 0)}, which looks like"
     for unit in (1, 1e3, 1e6, 1e9):
         if low > 6e8 * unit and high < 4e9 * unit:
+            _refuse_singles(column, f"{found} a Unix time", 1 / unit)
             if source.options.timezone is None:
                 raise InputError(
                     f"{found} a Unix time; give {keyword('timezone')} to read it so, or subtract "
@@ -86,9 +99,11 @@ def _numeric(source: Source, column: pd.Series) -> Times:
                 f"{found} a spreadsheet's serial date; give {keyword('timezone')} to read it so, "
                 "or rename the column if these are grid positions."
             )
+        _refuse_singles(column, f"{found} a spreadsheet's serial date", dates.DAY / dates.SECOND)
         ticks = np.round((time - _SERIAL_AT_1970) * (dates.DAY / _SERIAL_PRECISION))
         return _stamped(source, [column.name], ticks.astype(np.int64) * _SERIAL_PRECISION, None)
-    return Times("clock times" if source.minutes_of_day else "numbers", time, [column.name])
+    kind = "clock times" if source.minutes_of_day else "numbers"
+    return Times(kind, time, [column.name], epsilon=epsilon_of(time, column.dtype))
 
 
 def read_times(source: Source) -> Times:

@@ -1,6 +1,8 @@
 """Parquet and Stata files, through pandas."""
 
 import io
+import re
+from functools import partial
 from importlib import import_module
 from typing import IO, Any, cast
 
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import matching, preview
+from gmfpca.data.reading.cells import text_columns
 from gmfpca.data.reading.options import Options
 from gmfpca.data.reading.tables.labels import with_labels
 from gmfpca.errors import InputError
@@ -47,14 +50,33 @@ def read_parquet(stream: IO[bytes], options: Options) -> pd.DataFrame:
     return pd.read_parquet(stream)
 
 
+def _decoded(text: Any, encoding: str) -> Any:
+    try:
+        return text.encode("latin-1").decode(encoding) if isinstance(text, str) else text
+    except UnicodeError as error:
+        raise InputError(
+            f"The text {text[:60]!r} does not fit {option('encoding', encoding)}; give the "
+            "encoding that it has."
+        ) from error
+
+
 def read_stata(stream: IO[bytes], options: Options) -> pd.DataFrame:
     """Read a Stata file, with value labels for all but the measurements."""
-    with pd.read_stata(io.BytesIO(stream.read()), iterator=True) as reader:
+    content = stream.read()
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         table = reader.read(convert_categoricals=False)
         sets = reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.
         used = zip(table.columns, cast(Any, reader)._lbllist, strict=True)
-        return with_labels(table, {column: sets.get(name, {}) for column, name in used}, options)
+        labels = {column: sets.get(name, {}) for column, name in used}
+    # Before Stata 14, a file names no encoding, and pandas takes Latin-1, which keeps every byte.
+    if options.encoding and not re.match(rb"<stata_dta><header><release>(118|119|12)", content):
+        decoded = partial(_decoded, encoding=options.encoding)
+        for name in text_columns(table):
+            table[name] = table[name].map(decoded)
+        table = table.rename(columns=decoded)
+        labels = {decoded(c): {k: decoded(t) for k, t in own.items()} for c, own in labels.items()}
+    return with_labels(table, labels, options)
 
 
 def spread_arrays(table: pd.DataFrame) -> pd.DataFrame:

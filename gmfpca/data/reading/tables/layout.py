@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmfpca.arguments import folded
-from gmfpca.data.reading.cells import MISSING, is_number, likely_decimal, number
+from gmfpca.data.reading.cells import MISSING, NONE, is_number, likely_decimal, number
 from gmfpca.data.reading.dates import clock, is_date
 from gmfpca.data.reading.devices import actilife_header as actilife
 from gmfpca.data.reading.options import Options
@@ -64,7 +64,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _is_datum(cell: str) -> bool:
-    return cell in MISSING or is_number(cell) or is_date(cell) or cell in ("TRUE", "FALSE")
+    return cell in MISSING or is_number(cell) or is_date(cell) or cell in ("TRUE", "FALSE", NONE)
 
 
 def _header_row(rows: list[list[str]], options: Options) -> int:

@@ -36,6 +36,16 @@ _SPSS_FORMATS = {
     "[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": (SECOND, "1582-10-14"),
     "[DM]?TIME": (SECOND, None),
 }
+# Where iconv, which pyreadstat uses, differs from Python by more than "-" for "_".
+_ICONV_NAMES = {
+    "mac-roman": "macintosh",
+    "mac-latin2": "mac-centraleurope",
+    "utf-8-sig": "utf-8",
+    "kz1048": "rk1048",
+    "ptcp154": "pt154",
+    "shift_jis": "shift_jis",
+    "shift_jisx0213": "shift_jisx0213",
+}
 _LATEST = 10_000 * 366 * DAY
 
 
@@ -71,13 +81,18 @@ def _apart(read: Callable[..., Any], *given: Any, **more: Any) -> Any:
             ) from error
 
 
+def _iconv_name(encoding: str) -> str:
+    name = codecs.lookup(encoding).name
+    return _ICONV_NAMES.get(name, name.replace("_", "-").replace("iso2022", "iso-2022"))
+
+
 def _read(function: str, content: bytes, options: Options, **more: Any) -> tuple[Any, Any]:
     import pyreadstat
 
     read = getattr(pyreadstat, function)
     # A transport file's fixed fields are safe to parse here, which suits folders of small ones.
     read = read if function == "read_xport" else partial(_apart, read)
-    encoding = options.encoding and codecs.lookup(options.encoding).name
+    encoding = options.encoding and _iconv_name(options.encoding)
     try:
         return read(
             io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True, **more
@@ -86,6 +101,13 @@ def _read(function: str, content: bytes, options: Options, **more: Any) -> tuple
         raise InputError(
             f"The text {error.object[:60]!r} is not UTF-8; give its encoding, such as "
             f"{option('encoding', 'cp1252')}."
+        ) from error
+    except pyreadstat.ReadstatError as error:
+        if not re.search("character set|convert string", str(error)):
+            raise
+        raise InputError(
+            f"The text cannot be decoded as {options.encoding or 'the file declares'} ({error}); "
+            f"give the encoding that it has, such as {option('encoding', 'cp1252')}."
         ) from error
 
 
