@@ -97,6 +97,21 @@ def test_whole_days_are_not_moved(n_subjects):
     assert not moves(curves, frame["t"]).any() and set(np.diff(curves.grid)) == {1}
 
 
+def test_skewed_times_get_a_finer_grid():
+    frame = records(100)
+    frame["t"] = np.random.default_rng(0).lognormal(size=len(frame))
+    assert (
+        moves(read(frame), frame["t"]).mean() < 0.01 * np.ptp(frame["t"].quantile([0.05, 0.95])) / 2
+    )
+
+
+def test_durations_of_many_days():
+    frame = records(100)
+    curves = read(frame.assign(t=pd.to_timedelta(400 * frame["t"], "D")))
+    assert moves(curves, 400 * 1440 * frame["t"]).max() < 4 * 1440
+    assert set(np.diff(curves.grid)) == {2000}
+
+
 def test_shared_times_stay_the_grid():
     frame = records(40, 3, 3)
     weeks = np.array([0, 1, 2, 4, 8, 13, 26, 52, 104])

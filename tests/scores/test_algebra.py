@@ -10,8 +10,8 @@ from gmfpca.families import get_family
 from gmfpca.numerics import compiled
 from gmfpca.numerics.arrow import Arrow, triangle_places
 from gmfpca.numerics.banded import Banded
-from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.design import Design
+from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step

@@ -16,9 +16,11 @@ from gmfpca.spelling import keyword, option
 CELLS_A_RECORD = 50  # in a large matrix
 ALWAYS_ROOM = 1500  # points, however few records a curve has: a day's minutes
 _FEWEST_STEPS = 250  # seven to a spline interval
+_STEPS_IN_THE_BULK = 100  # between the 5th and 95th percentiles of skewed times
 _NEAR, _MOSTLY = 1.5, 0.95  # a grid is fine enough once that share of the moves is so few steps,
-_NO_MOVE = 1 / 2000  # or none is longer than this share of the span
+_NO_MOVE = 1 / 2000  # or none is longer than this share of that bulk
 _CLOCK_STEPS = (300, 120, 60, 30, 15, 10, 5, 2, 1)  # seconds, which divide a day
+_LONG_STEP = 10  # minutes; the times are then durations of several days
 _ISOLATED = 5  # ranges of all other times, between them and one that was mistyped
 _SEVERAL = 20  # times, which show their range
 
@@ -30,7 +32,7 @@ def room(n_curves: int, n_records: int) -> int:
 
 def _round_steps(longest: float, by_the_clock: bool) -> Iterator[float]:
     """Yield ever shorter steps, none above the longest."""
-    if by_the_clock:
+    if by_the_clock and longest < _LONG_STEP:
         yield from (seconds / 60 for seconds in _CLOCK_STEPS if seconds / 60 <= longest)
         yield from (step / 60 for step in _round_steps(min(60 * longest, 0.5), False))
         return
@@ -101,14 +103,16 @@ def place_own_times(
         _warn_if_in_turn(times, curves)
 
     grid, crowded = None, np.argmax(curves == np.bincount(curves).argmax())
+    bulk = high - low if whole_days else np.ptp(np.quantile(distinct, [0.05, 0.95]))
     for finer in _grids(low, high, most, rows.kind):
         if (point := nearest_points(times, curves, finer)) is None:
             continue
         moves = np.abs(finer[point] - times)
         crowded = moves.argmax()
         if moves.max() <= LONGEST_MOVE * (high - low):
-            grid, near = finer, _NEAR * (finer[1] - finer[0])
-            if np.quantile(moves, _MOSTLY) <= near or moves.max() <= _NO_MOVE * (high - low):
+            grid, step = finer, finer[1] - finer[0]
+            near = np.quantile(moves, _MOSTLY) <= _NEAR * step or moves.max() <= _NO_MOVE * bulk
+            if near and step * _STEPS_IN_THE_BULK <= bulk:
                 break
     # A grid that needs no move is worth some more points.
     worth = most if grid is None else min(max(ALWAYS_ROOM, 2 * len(grid)), most)
