@@ -1,7 +1,7 @@
 """The levels of a fit, from the random terms of its formula."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -11,9 +11,9 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.formulas import check_full_rank
 from gmfpca.data.mixed_formulas import (
     RandomTerm,
-    groups_of,
     random_terms,
     separate,
+    slope_columns,
     varies_within,
 )
 from gmfpca.errors import InputError
@@ -77,15 +77,20 @@ def fixed_part(formula: str | None) -> str | None:
     return formula if not random else None if fixed == "1" else fixed
 
 
-def _parsed(formula: str | None, table: pd.DataFrame) -> list[RandomTerm]:
-    texts = [] if formula is None else separate(formula)[1]
-    return [term for text in texts for term in random_terms(text, table)]
+def _bracketed(formula: str | None) -> list[str]:
+    return [] if formula is None else separate(formula)[1]
+
+
+def _parsed(
+    formula: str | None, table: pd.DataFrame, learnt_from: pd.DataFrame | None = None
+) -> list[LevelTerms]:
+    terms = (random_terms(text, table, learnt_from) for text in _bracketed(formula))
+    return [_level(term) for own in terms for term in own]
 
 
 def level_columns(formula: str | None, table: pd.DataFrame) -> list[str]:
-    """Return the columns that the random terms read."""
-    terms = _parsed(formula, table)
-    return [str(name) for term in terms for name in (*term.labels.names, *term.design.columns)]
+    """Return the columns that the random slopes read."""
+    return [name for text in _bracketed(formula) for name in slope_columns(text, table)]
 
 
 def _level(term: RandomTerm) -> LevelTerms:
@@ -122,7 +127,7 @@ def levels_of(formula: str | None, curves: Curves) -> list[LevelTerms]:
     No random term means ``(1 | subject)``. An intercept with one curve in each group is the last
     level, which every design has.
     """
-    levels = list(map(_level, _parsed(formula, curves.table))) or [_subjects(curves)]
+    levels = _parsed(formula, curves.table) or [_subjects(curves)]
     _check_distinct(levels)
     single = [own.name for own in levels if len(own.labels) == len(curves) and not own.slopes]
     upper = [own for own in levels if own.name not in single]
@@ -144,12 +149,7 @@ def levels_like(
 ) -> list[LevelTerms]:
     """Return other curves' groups and terms at the levels of a fit, which has those ``names``."""
     *upper, last = names
-    table, levels = curves.table, []
-    for term in [] if learnt_from is None else _parsed(formula, learnt_from):
-        if _level(term).name in upper:
-            codes, labels = groups_of(table, list(map(str, term.labels.names)))
-            matrix = term.design.apply(table)[:, [term.design.names.index(k) for k in term.names]]
-            levels.append(_level(replace(term, labels=labels, codes=codes, matrix=matrix)))
+    levels = [own for own in _parsed(formula, curves.table, learnt_from) if own.name in upper]
     return [*(levels or [_subjects(curves)] * len(upper)), _single_curves(last, curves)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import find_column
-from gmfpca.data.formulas import FixedDesign, check_full_rank
+from gmfpca.data.formulas import FixedDesign, check_full_rank, formula_columns
 from gmfpca.data.formulas.syntax import QUOTED
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import is_nested
@@ -26,7 +26,6 @@ class RandomTerm:
     codes: np.ndarray  # rows, positions in labels
     names: list[str]
     matrix: np.ndarray  # rows x names
-    design: FixedDesign  # of the left side, which has these names and perhaps more
 
     def __str__(self) -> str:
         return f"({' + '.join(self.names)} | {self.group})"
@@ -110,12 +109,28 @@ def separate(formula: str) -> tuple[str, list[str]]:
     return " ".join(fixed).removeprefix("+").strip() or "1", random
 
 
-def random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
-    """Expand ``columns | a/b`` into a term for each grouping, and ``||`` for each column too."""
+def _sides(text: str) -> list[str]:
     sides = _split(text, r"\|\|?")
     if len(sides) != 2 or not all(sides):
         raise InputError(f"({text}) is not a random term; write it like (1 + day | subject).")
-    design = FixedDesign.learn(sides[0], table)
+    return sides
+
+
+def slope_columns(text: str, table: pd.DataFrame) -> list[str]:
+    """Return the columns that a random term reads before its bar."""
+    return formula_columns(_sides(text)[0], table)
+
+
+def random_terms(
+    text: str, table: pd.DataFrame, learnt_from: pd.DataFrame | None = None
+) -> list[RandomTerm]:
+    """Expand ``columns | a/b`` into a term for each grouping, and ``||`` for each column too.
+
+    The columns take their categories and scalings from the table ``learnt_from``, if given.
+    """
+    sides = _sides(text)
+    design = FixedDesign.learn(sides[0], table if learnt_from is None else learnt_from)
+    matrix = design.matrix if learnt_from is None else design.apply(table)
     if not design.names:
         raise InputError(f"({text}) has no effect before the bar; write 1 for an intercept.")
     independent = "||" in _outline(text)
@@ -126,8 +141,7 @@ def random_terms(text: str, table: pd.DataFrame) -> list[RandomTerm]:
         codes, labels = groups_of(table, columns)
         for block in blocks:
             names = [design.names[k] for k in block]
-            own = names, design.matrix[:, block], design
-            terms.append(RandomTerm(":".join(columns), labels, codes, *own))
+            terms.append(RandomTerm(":".join(columns), labels, codes, names, matrix[:, block]))
     return terms
 
 

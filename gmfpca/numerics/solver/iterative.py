@@ -68,7 +68,7 @@ class Iterative(Factorisation):
         return cls(pattern, sizes, precision, joint, list(factors.values()))
 
     def _by_chain(self, method: str, by_level: ByLevel) -> ByLevel:
-        found = {}
+        found: dict[int, np.ndarray] = {}
         for levels, chain in self.chains:
             parts = getattr(chain, method)([by_level[k] for k in levels])
             found.update(zip(levels, parts, strict=True))

@@ -83,8 +83,8 @@ class Problem:
         regressors = (covariates @ standardising)[:, :, None] * index_splines.design(index)[:, None]
         groups, rows = Groups.sorting(subject)
         levels = Design.of_intercepts([groups.codes], len(rows))
-        design = regressors.reshape(len(index), -1)[rows]
-        data = Observations(values, None, rows, groups, design, levels)
+        terms = regressors.reshape(len(index), -1)[rows]
+        data = Observations(values, None, rows, groups, terms, levels)
         shared = subject, weight, offset, smoother, Banded.of(smoother.design, float)
         blocks = workers.map(gee.reduce, gee.split(data, index), *shared, label="Projecting curves")
         used = [block for block in blocks if len(block.places)]
