@@ -35,8 +35,9 @@ def find_cmdstan() -> str:
         given = f" in {os.environ['CMDSTAN']}" if os.environ.get("CMDSTAN") else ""
         raise InputError(
             f"{option('engine', 'stan')} needs CmdStan, which was not found{given}. "
-            "Install it with `install_cmdstan` or `conda install -c conda-forge cmdstan`, or set "
-            f"the CMDSTAN variable to its folder; {option('engine', 'native')} needs nothing."
+            "Install it with `conda install -c conda-forge cmdstan` or `install_cmdstan`, or set "
+            "the CMDSTAN variable to its folder, which is bin/cmdstan in a conda environment; "
+            f"{option('engine', 'native')} needs nothing."
         ) from error
     _check_version(folder)
     return folder
@@ -76,6 +77,16 @@ def interruptible(work: Callable[[], Any], folder: str) -> Any:
                 wait([running], timeout=0.05)
 
 
+def _build_options(cmdstan: Path) -> dict[str, Any]:
+    """Use conda's compiler even if its environment is not active: an older one cannot link TBB."""
+    options: dict[str, Any] = {"STAN_THREADS": True}
+    programs = cmdstan.resolve().parent
+    if (programs.parent / "conda-meta").is_dir() and not os.environ.get("CXX"):
+        for compiler in (*programs.glob("*-clang++"), *programs.glob("*-g++")):
+            options["CXX"] = str(compiler)
+    return options
+
+
 def _compile(source: Path, executable: Path) -> None:
     import cmdstanpy
     from filelock import FileLock
@@ -91,7 +102,7 @@ def _compile(source: Path, executable: Path) -> None:
         ) from error
     with lock, tempfile.TemporaryDirectory(dir=cache) as folder:
         if not executable.exists():  # another process may have built it meanwhile
-            copy, options = shutil.copy(source, folder), {"STAN_THREADS": True}
+            copy, options = shutil.copy(source, folder), _build_options(Path(find_cmdstan()))
             build = partial(cmdstanpy.compile_stan_file, copy, cpp_options=options)
             try:
                 built = interruptible(build, folder)
@@ -99,7 +110,8 @@ def _compile(source: Path, executable: Path) -> None:
                 output = "\n".join(str(error).strip().splitlines()[-_LINES_QUOTED:])
                 raise InputError(
                     f"CmdStan in {find_cmdstan()} could not build the Stan program. It needs make "
-                    "and a C++ compiler, and leave to write in its own folder; "
+                    "and a C++ compiler, and leave to write in its own folder. After a change of "
+                    "compiler, delete src/cmdstan/main_threads.o there; "
                     f"{option('engine', 'native')} needs nothing. The build ended with:\n{output}"
                 ) from error
             os.replace(built, executable)  # complete, or absent

@@ -138,8 +138,7 @@ def test_stan_needs_few_leapfrog_steps():
 
 @pytest.mark.parametrize("program", [program_path(), ROOT / "benchmarks" / "plain.stan"])
 def test_programs_suit_the_current_compiler(program, tmp_path):
-    folder = Path(require_cmdstan())
-    compiler = next(folder.glob("stanc-current"), folder / "bin" / "stanc")
+    compiler = Path(require_cmdstan(), "bin", "stanc")
     command = [compiler, f"--o={tmp_path / 'program.hpp'}", program]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
@@ -185,6 +184,23 @@ def test_a_failed_build_is_quoted_with_its_remedy(builds):
     builds.with_name("make").write_text("#!/bin/sh\necho 'g++: not found' >&2\nexit 2\n")
     with pytest.raises(gmfpca.InputError, match=r"(?s)C\+\+ compiler.*g\+\+: not found"):
         compiled_program(program_path())
+
+
+@posix
+@pytest.mark.parametrize(("conda", "chosen"), [(True, ""), (True, "icpx"), (False, "")])
+def test_condas_cmdstan_is_built_with_condas_compiler(builds, monkeypatch, conda, chosen):
+    prefix = builds.with_name("environment")
+    folder, compiler = prefix / "bin" / "cmdstan", prefix / "bin" / "x86_64-conda-linux-gnu-g++"
+    (folder / "bin").mkdir(parents=True)
+    (prefix / ("conda-meta" if conda else "share")).mkdir()
+    for name in ("makefile", "bin/stanc"):
+        (builds.parent / name).rename(folder / name)
+    compiler.touch()
+    builds.with_name("make").write_text('#!/bin/sh\nfor target; do :; done\necho "$@" >"$target"\n')
+    monkeypatch.setenv("CMDSTAN", str(folder))
+    monkeypatch.setenv("CXX", chosen)
+    arguments = compiled_program(program_path()).read_text().split()
+    assert (f"CXX={compiler.resolve()}" in arguments) == (conda and not chosen)
 
 
 @pytest.fixture

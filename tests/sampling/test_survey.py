@@ -71,8 +71,9 @@ def test_draws_follow_the_weighted_posterior(engine, partitions, zeros):
         require_cmdstan()
     fit, weights = weighted("gaussian", zeros)
     options = {"prior": PRIOR, "partitions": partitions, "chains": 1, "seed": 1, "n_jobs": 1}
+    count = 2000 if engine == "stan" else 800  # each score's SD then has an error of about 2.5%
     with pytest.warns(gmfpca.FitWarning, match="pseudo-posterior.*leave out strata and clustering"):
-        posterior = gmfpca.sample(fit, engine=engine, draws=800, tune=150, **options)
+        posterior = gmfpca.sample(fit, engine=engine, draws=count, tune=150, **options)
     (mean, sd), draws = exact(fit, weights), eigenvalue_draws(posterior)
     assert np.all(np.abs(draws.mean(axis=0) - mean) < 0.2 * sd)
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.15)
