@@ -51,7 +51,7 @@ def bin_table(estimates: BinEstimates, terms: FixedTerms, centres: np.ndarray) -
     columns = {
         "intercept": estimates.fixed @ terms.to_public[0],
         "subject_variance": estimates.variances[:, 0],
-        "visit_variance": estimates.variances[:, 1],
+        "visit_variance": estimates.variances[:, 1:].sum(axis=1),
         "converged": estimates.converged,
         "singular": estimates.singular,
         "n_curves": estimates.n_curves,

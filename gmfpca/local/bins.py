@@ -9,7 +9,7 @@ import numpy as np
 
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
-from gmfpca.numerics.compiled import kernel
+from gmfpca.numerics.compiled import leaf_kernel
 from gmfpca.numerics.forms import is_logistic
 from gmfpca.numerics.observations import Observations
 from gmfpca.spelling import either, option
@@ -114,16 +114,17 @@ class BinTotals:
 class BinFits:
     """The GLMMs of some bins."""
 
-    random: np.ndarray  # bins x curves: subject effect plus curve effect
+    random: np.ndarray  # bins x curves: the sum of all random effects
     fixed: np.ndarray  # bins x terms
-    variances: np.ndarray  # bins x 2: subject, curve
+    variances: np.ndarray  # bins x the levels' terms, level by level
     converged: np.ndarray  # bins
     iterations: np.ndarray  # bins
 
 
-@kernel
-def _sliding_sums(cells: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> None:
-    running = np.zeros(cells.shape[1] + 1)
+@leaf_kernel
+def _sliding_sums(
+    cells: np.ndarray, low: np.ndarray, high: np.ndarray, running: np.ndarray, out: np.ndarray
+) -> None:
     for curve in range(len(cells)):
         for k in range(cells.shape[1]):
             cell = cells[curve, k]
@@ -137,7 +138,7 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: Any
     low, high = bins.edges()
     low, high = low - low.min(), high - low.min()
     counted = not family.additive
-    parts, cell_size = [], 0.0
+    parts, cell_size, running = [], 0.0, np.zeros(window.n_points + 1)
     for block in window.blocks():
         values, size = family.layers(*block.load(), dispersion)
         seen = (values == values).astype(np.float32)
@@ -145,7 +146,7 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: Any
         parts.append(np.empty((2 + counted, len(values), len(low), len(block)), np.float32))
         for cells, out in zip((values, sized, seen), parts[-1], strict=False):
             for layer in range(len(cells)):
-                _sliding_sums(cells[layer], low, high, out[layer])
+                _sliding_sums(cells[layer], low, high, running, out[layer])
         cell_size = max(cell_size, float(sized.max()))
     sums = np.concatenate(parts, axis=3)
     size, offset = family.in_form(sums[0], sums[1], sums[-1], dispersion)

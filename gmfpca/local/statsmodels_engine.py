@@ -1,11 +1,11 @@
-"""Step 2, statsmodels engine: the same nested GLMM through its variational Bayes classes."""
+"""Step 2, statsmodels engine: the same GLMM through its variational Bayes classes."""
 
 import numpy as np
 from scipy import sparse
 
 from gmfpca.local.bins import BinFits, BinTotals
 from gmfpca.local.variational import FIXED_PRIOR_SD
-from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
 
 NOT_CONVERGED = "VB fitting did not converge"
 
@@ -26,21 +26,24 @@ def _unit_rows(
     return curve, each + (rank < extra), 0 if totals.logistic else np.log(merged * totals.cell_size)
 
 
-def fit_statsmodels(totals: BinTotals, design: np.ndarray, groups: Groups, level: float) -> BinFits:
-    """Fit each bin's GLMM from the same fixed start."""
+def fit_statsmodels(totals: BinTotals, data: Observations, level: float, _: float) -> BinFits:
+    """Fit each bin's GLMM from the same fixed start, to statsmodels' own tolerance."""
     from statsmodels.genmod.bayes_mixed_glm import BinomialBayesMixedGLM, PoissonBayesMixedGLM
 
     model_class = BinomialBayesMixedGLM if totals.logistic else PoissonBayesMixedGLM
-    (total,), (sizes,) = totals.total, totals.size
+    (total,), (sizes,), design = totals.total, totals.size, data.design
     (n_bins, n), n_terms = total.shape, design.shape[1]
-    parts = [sparse.csr_array((np.ones(n), (np.arange(n), groups.codes)))]
-    parts += [sparse.eye_array(n)] if len(groups) < n else []
+    parts = [
+        sparse.csr_array((term, (np.arange(n), grouping.codes)))
+        for grouping, terms in zip(data.levels.groupings, data.levels.terms, strict=True)
+        for term in terms.T
+    ]
     effects = sparse.csr_array(sparse.hstack(parts))
     component = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     fits = BinFits(
         np.zeros((n_bins, n), np.float32),
         np.tile(level * np.eye(1, n_terms), (n_bins, 1)),
-        np.zeros((n_bins, 2)),
+        np.zeros((n_bins, len(parts))),
         np.ones(n_bins, bool),
         np.zeros(n_bins, int),
     )
@@ -59,7 +62,7 @@ def fit_statsmodels(totals: BinTotals, design: np.ndarray, groups: Groups, level
             result = model.fit_vb(mean=start, sd=np.full(len(start), 0.3), fit_method="L-BFGS-B")
         fits.random[b] = effects @ result.vc_mean
         fits.fixed[b] = result.fe_mean - offset * np.eye(1, n_terms)
-        fits.variances[b, : len(parts)] = np.exp(2 * result.vcp_mean)
+        fits.variances[b] = np.exp(2 * result.vcp_mean)
         fits.converged[b] = result.optim_retvals.success
         fits.iterations[b] = result.optim_retvals.nit
     return fits

@@ -30,6 +30,7 @@ class LocalModel:
     engine: str
     level: float  # the link of the overall rate
     dispersion: Any  # its pilot estimate, where the family has one
+    tolerance: float = 1e-4  # the root mean square change on the link scale at which a fit ends
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class BinEstimates:
     """Each bin's parameters and diagnostics."""
 
     fixed: np.ndarray  # bins x terms
-    variances: np.ndarray  # bins x 2: subject, curve
+    variances: np.ndarray  # bins x the levels' terms, level by level
     converged: np.ndarray
     singular: np.ndarray
     n_curves: np.ndarray  # curves with an observation in the bin
@@ -71,9 +72,8 @@ def _fit_run(
 ) -> tuple[BinEstimates, Any]:
     bins, window = run
     totals = bin_totals(window, bins, model.family, model.dispersion)
-    fits: BinFits = ENGINES[model.engine](totals, window.design, window.groups, model.level)
-    n_levels = 2 if window.nested else 1
-    singular = (fits.variances[:, :n_levels] < _SINGULAR_VARIANCE).any(axis=1)
+    fits: BinFits = ENGINES[model.engine](totals, window, model.level, model.tolerance)
+    singular = (fits.variances < _SINGULAR_VARIANCE).any(axis=1)
     singular |= totals.one_outcome()
     seen = totals.size.sum(axis=0) > 0
     n_curves = np.count_nonzero(seen, axis=1)

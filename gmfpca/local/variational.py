@@ -1,122 +1,37 @@
-"""One update of the Gaussian variational fit of a bin's nested GLMM.
+"""The linear mixed model behind the Gaussian variational fit of a bin's GLMM, for any design.
 
 At the variational optimum the GLMM agrees with a linear mixed model whose weights and working
-residuals are expectations under the current posterior. An update takes those expectations,
-scores the two variances and the fixed effects, and solves that linear model, eliminating curves
-and then subjects.
+residuals are expectations under the current posterior. These kernels solve that model, and take a
+Newton step in its variances (by their average information) and fixed effects.
 
-A *state* is one float32 vector: each curve's posterior mean, each curve's posterior SD, the fixed
-effects, and the subject and curve variances.
+Each term of a level has a variance of its own. The terms fall into *chains*, in which each is
+nested in the next, so that they are eliminated exactly, group by group. Crossed chains are solved
+in turn, each together with the curves' own effects and the fixed ones, and are taken for
+independent: the partially factorised family of Goplerud, Papaspiliopoulos and Zanella (2023).
+
+Arrays over curves are in single precision. Python calls the kernels, since each layer of compiled
+callers would compile them again.
 """
-
-import math
 
 import numpy as np
 
-from gmfpca.numerics.compiled import exp, f32, inlined, kernel, logistic
-from gmfpca.numerics.forms import normal_quadrature
+from gmfpca.local.expectations import RESIDUAL, SECOND, THIRD, WEIGHT
+from gmfpca.numerics.compiled import f32, inner_kernel, leaf_kernel, span
 
 FIXED_PRIOR_SD = 10.0  # keeps an all-zero bin finite
 MAX_VARIANCE = 50.0  # an SD of 7 on the link scale: the outcomes separate
-_NODES, _WEIGHTS = (part.astype(f32) for part in normal_quadrature(12))
-_STRIP = 1024  # cells that stay in the first-level cache across the nodes
+_SWEEPS = 40  # of coordinate descent, for the variances' step within its bounds
+
+# `work` has a column for each curve, and these rows after those of `expectations`. COUNT, the
+# survey weight, is given; so is OFFSET, the predictor less the chain's and the curve's effects.
+_SHRINK, _PASSED, _PULL, _SPARE, _SMOOTH, OFFSET, COUNT, N_ROWS = range(4, 12)
+# `terms` is a chain's terms x 2 x curves: the covariate, given, and what earlier terms leave of it.
+COVARIATE, _REDUCED = range(2)
+# `groups` is a chain's terms x 4 x groups; GROUP_COUNT, their survey weight, is given.
+GROUP_COUNT, _PRECISION, _TIE, _SUM = range(4)
 
 
-# The rows of the work array, which has a column for each curve. COUNT is given: the survey weight
-# of the curve's subject, which enters the updates of the variances and the fixed effects alone.
-RESIDUAL, WEIGHT, _SECOND, _THIRD, _SPARE, _SHRINK, _PASSED, _PULLED, _TIE, COUNT = range(10)
-_FURTHER = COUNT + 1  # the first six rows again, for a further layer
-N_ROWS = _FURTHER + 6
-
-
-@kernel
-def _logistic_moments(centre: np.ndarray, sd: np.ndarray, out: np.ndarray) -> None:
-    """Fill four rows with the expected logistic function and its first three derivatives."""
-    for start in range(0, len(centre), _STRIP):
-        strip = slice(start, start + _STRIP)
-        at, spread = centre[strip], sd[strip]
-        mean, first, second, third = out[0][strip], out[1][strip], out[2][strip], out[3][strip]
-        for j in range(len(at)):
-            mean[j] = first[j] = second[j] = third[j] = 0
-        for node in range(len(_NODES)):
-            z, share = _NODES[node], _WEIGHTS[node]
-            for j in range(len(at)):
-                _, p, w = logistic(at[j] + z * spread[j], f32(1))
-                mean[j] += share * p
-                first[j] += share * w
-                second[j] += share * w * (f32(1) - f32(2) * p)
-                third[j] += share * w * (f32(1) - f32(6) * w)
-
-
-@kernel
-def _of_layer(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: np.ndarray) -> None:
-    total, size, offset = data[0], data[1], data[2]
-    n = len(total)
-    mean, sd = state[:n], state[n : 2 * n]
-    residual, weight, second, third = work[RESIDUAL], work[WEIGHT], work[_SECOND], work[_THIRD]
-    side = work[_SHRINK]
-    if is_logistic:
-        # Counting the rarer outcome keeps single precision exact where the other is near certain.
-        centre = work[_SPARE]
-        for j in range(n):
-            side[j] = f32(-1) if mean[j] + offset[j] > 0 else f32(1)
-            centre[j] = side[j] * (mean[j] + offset[j])
-        _logistic_moments(centre, sd, work)
-    else:
-        side[:] = 1
-        for j in range(n):
-            residual[j] = weight[j] = second[j] = third[j] = exp(mean[j] + f32(0.5) * sd[j] * sd[j])
-    for j in range(n):
-        rarer = total[j] if side[j] > 0 else size[j] - total[j]
-        residual[j] = side[j] * (rarer - size[j] * residual[j])
-    for j in range(n):
-        weight[j] *= size[j]
-        second[j] *= size[j] * side[j]
-        third[j] *= size[j]
-
-
-@kernel
-def expectations(is_logistic: bool, data: np.ndarray, state: np.ndarray, work: np.ndarray) -> None:
-    """Fill ``work`` with each curve's expected residual, weight and the weight's derivatives.
-
-    ``data`` is layers x (total, size, offset) x curves.
-    """
-    _of_layer(is_logistic, data[0], state, work)
-    for layer in range(1, len(data)):
-        _of_layer(is_logistic, data[layer], state, work[_FURTHER:])
-        for row in range(_SPARE):
-            total, part = work[row], work[_FURTHER + row]
-            for j in range(len(total)):
-                total[j] += part[j]
-
-
-@kernel
-def fixed_part(design: np.ndarray, fixed: np.ndarray, out: np.ndarray) -> None:
-    """Fill ``out`` with each curve's fixed effect; ``design`` is terms x curves."""
-    out[:] = 0
-    for t in range(len(design)):
-        column, effect = design[t], fixed[t]
-        for j in range(len(out)):
-            out[j] += effect * column[j]
-
-
-@kernel
-def _eliminate_curves(
-    design: np.ndarray, state: np.ndarray, shared: np.ndarray, work: np.ndarray
-) -> None:
-    """Integrate out the curve effects; keep the weight and pull passed to the subject."""
-    residual, weight, fixed = work[RESIDUAL], work[WEIGHT], work[_SPARE]
-    shrink, passed, pulled = work[_SHRINK], work[_PASSED], work[_PULLED]
-    fixed_part(design, shared, fixed)
-    variance = shared[-1]
-    for j in range(len(fixed)):
-        shrink[j] = f32(1) / (f32(1) + weight[j] * variance)
-        passed[j] = weight[j] * shrink[j]
-    for j in range(len(fixed)):
-        pulled[j] = shrink[j] * residual[j] + passed[j] * (state[j] - fixed[j])
-
-
-@kernel
+@inner_kernel
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     """Return the inner product, summed in double precision."""
     total = 0.0
@@ -125,170 +40,220 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
-@kernel
-def solve_positive(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
-    """Overwrite the vector's first entries with the solution, using up the matrix."""
-    for j in range(size):
-        for i in range(j + 1, size):
-            factor = matrix[i, j] / matrix[j, j]
-            vector[i] -= factor * vector[j]
-            for k in range(j + 1, i + 1):
-                matrix[i, k] -= factor * matrix[k, j]
-    for j in range(size - 1, -1, -1):
-        for i in range(j + 1, size):
-            vector[j] -= matrix[i, j] * vector[i]
-        vector[j] /= matrix[j, j]
+@inner_kernel
+def _product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = left[j] * right[j]
 
 
-@inlined
-def _bounded(variance: float, step: float) -> float:
-    low = 0.0 if variance < 0.02 else variance / 4
-    return min(max(variance + step, low), 2 * variance + 0.5, MAX_VARIANCE)
+@inner_kernel
+def _group_sums(codes: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    for g in range(len(out)):
+        out[g] = 0
+    # Neighbours often share a group, and would wait for each other's sums.
+    quarter = len(codes) // 4
+    for start in range(quarter):
+        for part in range(4):
+            j = np.uintp(start + part * quarter)
+            out[codes[j]] += left[j] * right[j]
+    for j in span(4 * quarter, len(codes)):
+        out[codes[j]] += left[j] * right[j]
 
 
-@kernel
-def _score_variances(
-    starts: np.ndarray, nested: bool, shared: np.ndarray, work: np.ndarray, out: np.ndarray
+@inner_kernel
+def _smooth(
+    codes: np.ndarray, terms: np.ndarray, groups: np.ndarray, pull: np.ndarray, out: np.ndarray
 ) -> None:
-    """Take a Fisher scoring step in the two variances."""
-    passed, pulled, counts, counted = work[_PASSED], work[_PULLED], work[COUNT], work[_SPARE]
-    upper, lower = float(shared[-2]), float(shared[-1])
-    score_upper = score_lower = cross = 0.0
-    info_upper = info_lower = 1e-9
-    for i in range(len(starts) - 1):
-        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
-        sum1 = sum2 = sum3 = pull = 0.0
-        for j in range(first, last):
-            p = float(passed[j])
-            sum1, sum2, sum3, pull = sum1 + p, sum2 + p * p, sum3 + p * p * p, pull + pulled[j]
-        kept = 1 / (1 + upper * sum1)
-        tie, count = upper * kept, float(counts[first])
-        for j in range(first, last):
-            pulled[j] -= passed[j] * tie * pull
-        score_upper += count * ((kept * pull) ** 2 - kept * sum1)
-        score_lower += count * (tie * sum2 - sum1)
-        info_upper += count * (kept * sum1) ** 2
-        cross += count * kept * kept * sum2
-        info_lower += count * (sum2 - 2 * tie * sum3 + (tie * sum2) ** 2)
-    for j in range(len(pulled)):
-        counted[j] = counts[j] * pulled[j]
-    score_lower += dot(counted, pulled)
-    determinant = info_upper * info_lower * (1 + 1e-6) - cross * cross
-    step_lower = (info_upper * score_lower - cross * score_upper) / determinant
-    # Each variance answers the step that the other can really take.
-    step_lower = _bounded(lower, step_lower) - lower if nested else 0.0
-    out[-2] = _bounded(upper, (score_upper - cross * step_lower) / info_upper)
-    out[-1] = _bounded(lower, (score_lower - cross * (out[-2] - upper)) / info_lower) * nested
+    """Fill ``out`` with each curve's effect from a factored chain, given the curves' pulls."""
+    for j in range(len(out)):
+        out[j] = 0
+    for k in range(len(codes)):
+        group, reduced, sums, ties = codes[k], terms[k, _REDUCED], groups[k, _SUM], groups[k, _TIE]
+        _group_sums(group, reduced, pull, sums)
+        for g in range(len(sums)):
+            sums[g] *= ties[g]
+        for j in range(len(out)):
+            out[j] += reduced[j] * f32(sums[group[j]])
 
 
-@kernel
-def _fixed_information(
-    design: np.ndarray, starts: np.ndarray, work: np.ndarray, information: np.ndarray
-) -> None:
-    n_terms, n_subjects = len(design), len(starts) - 1
-    ties, passed, scaled, counts = work[_TIE], work[_PASSED], work[_SPARE], work[COUNT]
-    by_subject = np.empty((n_terms, n_subjects), f32)
-    for t in range(n_terms):
-        for j in range(len(scaled)):
-            scaled[j] = design[t, j] * passed[j] * counts[j]
-        for u in range(t + 1):
-            information[t, u] = dot(scaled, design[u])
-        for i in range(n_subjects):
-            total = f32(0)
-            for j in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
-                total += scaled[j]
-            by_subject[t, i] = total * math.sqrt(ties[starts[i]] / counts[starts[i]])
-        # A hair of slack, since the subtraction below cancels in single precision.
-        information[t, t] = information[t, t] * (1 + 1e-6) + FIXED_PRIOR_SD**-2
-        for u in range(t + 1):
-            information[t, u] -= dot(by_subject[t], by_subject[u])
-
-
-@kernel
-def _eliminate_subjects(starts: np.ndarray, variance: float, work: np.ndarray) -> None:
-    """Give each curve its subject's posterior variance."""
-    passed, ties = work[_PASSED], work[_TIE]
-    for i in range(len(starts) - 1):
-        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
-        weight = f32(0)
-        for j in range(first, last):
-            weight += passed[j]
-        tie = variance / (f32(1) + variance * weight)
-        for j in range(first, last):
-            ties[j] = tie
-
-
-@kernel
-def _subject_effects(starts: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    pulled, ties = work[_PULLED], work[_TIE]
-    for i in range(len(starts) - 1):
-        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
-        pull = f32(0)
-        for j in range(first, last):
-            pull += pulled[j]
-        for j in range(first, last):
-            out[j] = ties[j] * pull
-
-
-@kernel
-def _move_sds(sd: np.ndarray, lower: float, work: np.ndarray, out: np.ndarray) -> None:
-    """Move each SD toward the linear model's, and let the residual anticipate the move."""
-    residual, second, third = work[RESIDUAL], work[_SECOND], work[_THIRD]
-    shrink, ties = work[_SHRINK], work[_TIE]
-    for j in range(len(sd)):
-        variance = shrink[j] * (lower + shrink[j] * ties[j])
-        # A wider posterior raises the weight, which narrows it: undamped, the two oscillate.
-        feedback = f32(0.5) * variance * variance * (third[j] if third[j] > 0 else f32(0))
-        out[j] = sd[j] + (np.sqrt(variance) - sd[j]) / (f32(1) + feedback)
-    for j in range(len(sd)):
-        widening = f32(0.5) * (out[j] * out[j] - sd[j] * sd[j])
-        residual[j] -= second[j] * (widening if widening > f32(-1) else f32(-1))
-
-
-@kernel
-def update(
-    design: np.ndarray,
-    starts: np.ndarray,
-    nested: bool,
-    level: float,
-    state: np.ndarray,
+@leaf_kernel
+def factor(
+    codes: np.ndarray,
+    terms: np.ndarray,
+    groups: np.ndarray,
     work: np.ndarray,
-    information: np.ndarray,
-    refresh: bool,
+    variances: np.ndarray,
+    own: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    """Eliminate the curves, of variance ``own[0]``, and then a chain's terms.
+
+    ``spread`` gets the posterior variance of each curve's effect from the chain.
+    """
+    weight, count, shrink, passed = work[WEIGHT], work[COUNT], work[_SHRINK], work[_PASSED]
+    pull, lowest = work[_SPARE], own[0]
+    for j in range(len(passed)):
+        kept = f32(1) / (f32(1) + weight[j] * lowest)
+        shrink[j], passed[j], spread[j] = kept, count[j] * weight[j] * kept, 0
+    for k in range(len(codes)):
+        group, covariate, reduced = codes[k], terms[k, COVARIATE], terms[k, _REDUCED]
+        counts, precision, ties = groups[k, GROUP_COUNT], groups[k, _PRECISION], groups[k, _TIE]
+        _product(passed, covariate, pull)
+        _smooth(codes[:k], terms, groups, pull, reduced)
+        for j in range(len(pull)):
+            reduced[j] = covariate[j] - reduced[j]
+        _group_sums(group, reduced, pull, precision)
+        sums, variance = groups[k, _SUM], variances[k]
+        for g in range(len(ties)):
+            ties[g] = variance / (counts[g] + variance * abs(precision[g]))
+            sums[g] = ties[g] * counts[g]
+        for j in range(len(pull)):
+            spread[j] += reduced[j] * reduced[j] * f32(sums[group[j]])
+
+
+@leaf_kernel
+def solve(
+    codes: np.ndarray,
+    terms: np.ndarray,
+    groups: np.ndarray,
+    work: np.ndarray,
+    mean: np.ndarray,
+    effect: np.ndarray,
+) -> None:
+    """Find each curve's effect from a factored chain, and the pull that is then left."""
+    residual, shrink, passed, count = work[RESIDUAL], work[_SHRINK], work[_PASSED], work[COUNT]
+    offset, pull = work[OFFSET], work[_PULL]
+    for j in range(len(pull)):
+        pull[j] = count[j] * shrink[j] * residual[j] + passed[j] * (mean[j] - offset[j])
+    _smooth(codes, terms, groups, pull, effect)
+    for j in range(len(pull)):
+        pull[j] -= passed[j] * effect[j]
+
+
+@leaf_kernel
+def score_variances(
+    codes: np.ndarray,
+    terms: np.ndarray,
+    groups: np.ndarray,
+    work: np.ndarray,
+    spread: np.ndarray,
+    directions: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Find twice the scores of a solved chain's variances, and then of the curves'.
+
+    The `information` of the ``directions`` is twice their average information.
+    """
+    passed, pull, count, spare = work[_PASSED], work[_PULL], work[COUNT], work[_SPARE]
+    for k in range(len(codes)):
+        group, covariate, direction = codes[k], terms[k, COVARIATE], directions[k]
+        counts, precision, ties = groups[k, GROUP_COUNT], groups[k, _PRECISION], groups[k, _TIE]
+        sums, score = groups[k, _SUM], 0.0
+        _product(passed, covariate, spare)
+        for later in range(k + 1, len(codes)):
+            _group_sums(group, terms[later, _REDUCED], spare, sums)
+            for j in range(len(spare)):
+                g, above = group[j], codes[later, j]
+                share = groups[later, GROUP_COUNT, above] / counts[g] * groups[later, _TIE, above]
+                score += share * sums[g] * terms[later, _REDUCED, j] * spare[j]
+        _group_sums(group, covariate, pull, sums)
+        for g in range(len(sums)):
+            sums[g] /= counts[g]
+            score += counts[g] * sums[g] * sums[g] - precision[g] * (1 - precision[g] * ties[g])
+        for j in range(len(spare)):
+            direction[j] = covariate[j] * f32(sums[group[j]])
+        scores[k] = score
+    direction, score = directions[len(codes)], 0.0
+    for j in range(len(pull)):
+        share = f32(1) / count[j]
+        direction[j] = pull[j] * share
+        score += pull[j] * pull[j] * share - passed[j] * (f32(1) - passed[j] * share * spread[j])
+    scores[len(codes)] = score
+
+
+@leaf_kernel
+def information(
+    codes: np.ndarray,
+    terms: np.ndarray,
+    groups: np.ndarray,
+    work: np.ndarray,
+    columns: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the next state to ``out``, given `expectations` in ``work``.
+    """Fill ``out`` with the information for fixed effects of these ``columns``."""
+    passed, pull, smooth = work[_PASSED], work[_SPARE], work[_SMOOTH]
+    for t in range(len(columns)):
+        _product(passed, columns[t], pull)
+        _smooth(codes, terms, groups, pull, smooth)
+        for j in range(len(pull)):
+            pull[j] -= passed[j] * smooth[j]
+        for u in range(t + 1):
+            out[t, u] = out[u, t] = dot(pull, columns[u])
 
-    The fixed effects' ``information`` changes slowly, and is recomputed only on ``refresh``.
+
+@leaf_kernel
+def step_variances(
+    scores: np.ndarray, curvature: np.ndarray, variances: np.ndarray, own: np.ndarray
+) -> None:
+    """Take a Newton step within bounds, so that each answers what the others can really take."""
+    size = len(variances) + 1
+    steps = scores[size:]
+    for k in range(size):
+        steps[k] = 0
+    for sweep in range(_SWEEPS):
+        for k in range(size):
+            home, place = (variances, k) if k < size - 1 else (own, 0)
+            variance, slope = home[place], scores[k]
+            for other in range(size):
+                slope -= curvature[k, other] * steps[other]
+            moved = variance + steps[k] + slope / (abs(curvature[k, k]) + 1e-9)
+            low = 0.0 if variance < 0.02 else variance / 4
+            moved = min(max(moved, low), min(2 * variance + 0.5, MAX_VARIANCE))
+            steps[k] = moved - variance
+            if sweep == _SWEEPS - 1:
+                home[place] = moved
+
+
+@leaf_kernel
+def step_fixed(
+    design: np.ndarray, covariance: np.ndarray, level: float, work: np.ndarray, fixed: np.ndarray
+) -> None:
+    """Take a Newton step in the fixed effects, and move the offset with them.
+
+    ``covariance`` has a row to spare, and ``level`` centres the prior on the intercept.
     """
-    n_terms, n = design.shape
-    shared, new_shared, effects = state[2 * n :], out[2 * n :], out[:n]
-    fixed, shrink, passed, pulled = work[_SPARE], work[_SHRINK], work[_PASSED], work[_PULLED]
-    _eliminate_curves(design, state, shared, work)
-    _score_variances(starts, nested, shared, work, out)
-    for t in range(n_terms):
-        new_shared[t] = shared[t]
-    upper, lower = out[-2], out[-1]
-    _eliminate_curves(design, state, new_shared, work)
-    _eliminate_subjects(starts, upper, work)
-    _move_sds(state[n : 2 * n], lower, work, out[n : 2 * n])
-    if refresh:
-        _fixed_information(design, starts, work, information)
+    pull, offset, scores = work[_PULL], work[OFFSET], covariance[len(fixed)]
+    for t in range(len(fixed)):
+        scores[t] = dot(design[t], pull) - (fixed[t] - level * (t == 0)) / FIXED_PRIOR_SD**2
+    for t in range(len(fixed)):
+        step, column = 0.0, design[t]
+        for u in range(len(fixed)):
+            step += covariance[t, u] * scores[u]
+        taken = f32(min(max(step, -2.0), 2.0))
+        fixed[t] += taken
+        for j in range(len(offset)):
+            offset[j] += taken * column[j]
 
-    _eliminate_curves(design, state, new_shared, work)
-    _subject_effects(starts, work, effects)
-    counts = work[COUNT]
-    for j in range(n):
-        pulled[j] = (pulled[j] - passed[j] * effects[j]) * counts[j]
-    step = np.empty(n_terms)
-    for t in range(n_terms):
-        step[t] = dot(design[t], pulled) - (shared[t] - level * (t == 0)) / FIXED_PRIOR_SD**2
-    solve_positive(information.copy(), step, n_terms)
-    for t in range(n_terms):
-        new_shared[t] += min(max(step[t], -2.0), 2.0)
 
-    _eliminate_curves(design, state, new_shared, work)
-    _subject_effects(starts, work, effects)
-    for j in range(n):
-        move = fixed[j] + shrink[j] * effects[j] + lower * pulled[j] - state[j]
-        effects[j] = state[j] + move / np.sqrt(f32(1) + f32(0.25) * move * move)
+@leaf_kernel
+def move_sds(work: np.ndarray, own: np.ndarray, spread: np.ndarray, sd: np.ndarray) -> None:
+    """Move each SD toward the linear model's, and let the residual anticipate the move."""
+    residual, second, third, shrink = work[RESIDUAL], work[SECOND], work[THIRD], work[_SHRINK]
+    lowest = own[0]
+    for j in range(len(sd)):
+        variance, old = shrink[j] * (lowest + shrink[j] * spread[j]), sd[j]
+        # A wider posterior raises the weight, which narrows it: undamped, the two oscillate.
+        feedback = f32(0.5) * variance * variance * (third[j] if third[j] > 0 else f32(0))
+        new = old + (np.sqrt(variance) - old) / (f32(1) + feedback)
+        widening = f32(0.5) * (new * new - old * old)
+        residual[j] -= second[j] * (widening if widening > f32(-1) else f32(-1))
+        sd[j] = new
+
+
+@leaf_kernel
+def move_means(work: np.ndarray, own: np.ndarray, effect: np.ndarray, mean: np.ndarray) -> None:
+    """Move each curve toward the linear model's predictor, by two at most."""
+    residual, shrink, offset, lowest = work[RESIDUAL], work[_SHRINK], work[OFFSET], own[0]
+    for j in range(len(mean)):
+        move = shrink[j] * (offset[j] + effect[j] - mean[j] + lowest * residual[j])
+        mean[j] += move / np.sqrt(f32(1) + f32(0.25) * move * move)

@@ -43,6 +43,12 @@ def leaf_kernel(function: Function) -> Function:
     return cast(Function, _cached(function, _nrt=False))
 
 
+def inner_kernel(function: Function) -> Function:
+    """Compile a leaf kernel that only other kernels call, without wrappers for Python."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a scalar function into the loops that call it."""
     return cast(Function, numba.njit(**_INLINED)(function))
