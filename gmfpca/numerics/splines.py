@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, ndimage, optimize, sparse
 from scipy.interpolate import BSpline
 
 from gmfpca.limits import check_limit, check_memory
@@ -13,6 +13,7 @@ DEGREE = 3
 MIN_POINTS = DEGREE + 1
 _STRIDES_A_SPLINE = 4  # enough for a cubic to be nearly straight within one
 DEFAULT_KNOTS = 35  # as in the fast MFPCA paper; 41 minutes of a day
+_LIGHTENING = 1.5  # undoes the integral of a squared second derivative, which grows as width^-3
 _DESIGN_COPIES = 3  # matrices of points x splines that a method holds at once, at least
 
 
@@ -22,6 +23,8 @@ class Splines:
 
     breaks: np.ndarray
     periodic: bool = False
+    # Where breaks were added: each interval's share of the points that a default one holds.
+    shares: np.ndarray | None = None
 
     @classmethod
     def even(cls, low: float, high: float, size: int, periodic: bool = False) -> "Splines":
@@ -37,19 +40,25 @@ class Splines:
         A short grid gets at most three functions for four points, which leaves room to tell
         noise from signal. A period is the grid's span plus its median step.
         """
-        points = np.asarray(grid, dtype=float)
-        extra = 0 if periodic else DEGREE
-        size = max(MIN_POINTS, min(knots + extra, 3 * len(points) // 4))
-        check_limit("knots", knots, room=size - extra)
+        count = interval_count(len(grid), knots, periodic)
+        size = count + (0 if periodic else DEGREE)
+        check_limit("knots", knots, room=count)
         check_memory(
-            _DESIGN_COPIES * 8 * len(points) * size,
-            f"{size:,} splines on {len(points):,} grid points",
+            _DESIGN_COPIES * 8 * len(grid) * size,
+            f"{size:,} splines on {len(grid):,} grid points",
             "coarsen the grid, or use fewer knots",
         )
-        if periodic:
-            points = np.append(points, points[-1] + np.median(np.diff(points)))
-        ranks = np.linspace(0, len(points) - 1, size - extra + 1)
+        points = closed_grid(grid, periodic)
+        ranks = np.linspace(0, len(points) - 1, count + 1)
         return cls(np.interp(ranks, np.arange(len(points)), points), periodic)
+
+    @classmethod
+    def between(cls, breaks: np.ndarray, grid: np.ndarray, periodic: bool = False) -> "Splines":
+        """Return splines with breaks that were chosen from curves on this grid."""
+        points, breaks = closed_grid(grid, periodic), np.asarray(breaks, dtype=float)
+        widths = np.diff(np.interp(breaks, points, np.arange(len(points))))
+        usual = (len(points) - 1) / interval_count(len(grid), DEFAULT_KNOTS, periodic)
+        return cls(breaks, periodic, np.minimum(widths / usual, 1))
 
     @property
     def size(self) -> int:
@@ -87,13 +96,34 @@ class Splines:
         return bends.T @ bends
 
     def bends(self) -> np.ndarray:
-        """Return the matrix that takes coefficients to the second differences in `penalty`."""
+        """Return the matrix that takes coefficients to the second differences in `penalty`.
+
+        Where breaks were added, a bend from knot to knot costs no more than it does elsewhere.
+        """
         centres = np.convolve(self._knots()[1:-1], np.full(DEGREE, 1 / DEGREE), mode="valid")
         centres = centres[: self.size + 2] if self.periodic else centres
         gaps = np.diff(centres) / np.diff(self.breaks).mean()
         coefficients = np.eye(self.size)[np.arange(len(centres)) % self.size]
         slopes = np.diff(coefficients, axis=0) / gaps[:, None]
-        return np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+        bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+        if self.shares is None:
+            return bends
+        around = (
+            np.pad(self.shares, (1, 0), "wrap") if self.periodic else np.pad(self.shares, 1, "edge")
+        )
+        return bends * ((around[1:] + around[:-1]) / 2)[:, None] ** _LIGHTENING
+
+
+def interval_count(n_points: int, knots: int, periodic: bool) -> int:
+    """Return how many of ``knots`` intervals a grid has room for."""
+    extra = 0 if periodic else DEGREE
+    return max(MIN_POINTS, min(knots + extra, 3 * n_points // 4)) - extra
+
+
+def closed_grid(grid: np.ndarray, periodic: bool) -> np.ndarray:
+    """Return the grid, and after a periodic one the point at which it starts again."""
+    points = np.asarray(grid, dtype=float)
+    return np.append(points, points[-1] + np.median(np.diff(points))) if periodic else points
 
 
 def grid_weights(grid: np.ndarray, periodic: bool = False) -> np.ndarray:
@@ -102,6 +132,22 @@ def grid_weights(grid: np.ndarray, periodic: bool = False) -> np.ndarray:
     ends = [np.median(steps)] * 2 if periodic else steps[[0, -1]]
     widths = np.append(ends[0], steps) + np.append(steps, ends[1])
     return widths / widths.sum()
+
+
+def _run_starts(splines: Splines, grid: np.ndarray) -> np.ndarray:
+    """Cut the grid into runs of an odd number of points, shorter where the breaks are closer."""
+    held = np.full(len(grid), len(grid) / splines.size)
+    if splines.shares is not None:
+        nearby = ndimage.minimum_filter1d(
+            splines.shares, 3, mode="wrap" if splines.periodic else "nearest"
+        )
+        interval = np.searchsorted(splines.breaks[1:-1], grid, side="right")
+        held = nearby[interval] * len(grid) / (DEFAULT_KNOTS + DEGREE)
+    lengths = 2 * np.maximum((held // _STRIDES_A_SPLINE - 1) // 2, 0).astype(int) + 1
+    starts = [0]
+    while starts[-1] < len(grid):
+        starts.append(starts[-1] + lengths[starts[-1]])
+    return np.array(starts[:-1])
 
 
 @dataclass(frozen=True)
@@ -117,13 +163,18 @@ class Smoother:
     to_coefficients: np.ndarray  # size x size
     roughness: np.ndarray  # size, the penalty of each column of Q, increasing
     weights: np.ndarray  # points, quadrature weights that sum to one
+    starts: np.ndarray  # of runs of neighbouring points, over which the splines are nearly straight
 
     @classmethod
     def on_grid(
         cls, grid: np.ndarray, knots: int = DEFAULT_KNOTS, periodic: bool = False
     ) -> "Smoother":
         """Build the smoother for a grid of `MIN_POINTS` or more increasing points."""
-        splines = Splines.on_grid(grid, knots, periodic)
+        return cls.of(Splines.on_grid(grid, knots, periodic), grid)
+
+    @classmethod
+    def of(cls, splines: Splines, grid: np.ndarray) -> "Smoother":
+        """Build the smoother of these splines."""
         design = splines.design(grid)
         # Roots rather than their squares, which lose the smooth directions on a very uneven grid.
         orthonormal, triangle = linalg.qr(design, mode="economic")
@@ -137,14 +188,14 @@ class Smoother:
             orthonormal @ rotation[::-1].T,
             inverse @ rotation[::-1].T,
             roughness[::-1].copy(),
-            grid_weights(grid, periodic),
+            grid_weights(grid, splines.periodic),
+            _run_starts(splines, grid),
         )
 
     @property
     def stride(self) -> int:
-        """An odd number of neighbouring points over which the splines are nearly straight."""
-        reach = (len(self.design) // (_STRIDES_A_SPLINE * self.splines.size) - 1) // 2
-        return 2 * max(reach, 0) + 1
+        """An odd number of neighbouring points over which all the splines are nearly straight."""
+        return int(np.diff(self.starts).min())
 
     @cached_property
     def metric(self) -> np.ndarray:

@@ -149,3 +149,26 @@ def test_groups_sum_select_and_split_like_loops():
     assert order[rows].tolist() == [0, 2, 5, 1, 4, 0, 2, 5]
     assert picked.sizes.tolist() == [3, 2, 3]
     assert [part.tolist() for part in groups.split(3)] == [[0, 1], [2]]
+
+
+@PERIODIC
+def test_added_breaks_make_a_narrow_bump_no_dearer_than_a_wide_one(periodic):
+    grid = np.arange(1400 + (not periodic))
+    breaks = np.union1d(np.arange(0, 1401, 40), np.arange(400, 520, 5))
+    splines = Splines.between(breaks, grid, periodic)
+    centres = splines.design(grid).argmax(axis=0)
+    costs = np.diag(splines.penalty())
+    assert costs[centres == 460] == pytest.approx(costs[centres == 1000])
+    plain = np.diag(Splines(breaks, periodic).penalty())
+    assert plain[centres == 460] == pytest.approx(8**3 * plain[centres == 1000])
+
+
+def test_runs_of_points_are_short_only_where_breaks_were_added():
+    grid = np.arange(1401)
+    usual = Smoother.on_grid(grid)
+    np.testing.assert_array_equal(usual.starts, np.arange(0, 1401, 9))
+    breaks = np.union1d(usual.splines.breaks, np.arange(400, 520, 5))
+    smoother = Smoother.of(Splines.between(breaks, grid), grid)
+    lengths, starts = np.diff(smoother.starts), smoother.starts[:-1]
+    assert set(lengths[(starts + lengths > 400) & (starts < 520)]) == {smoother.stride} == {1}
+    assert set(lengths[(starts < 300) | (starts > 600)]) == {9}
