@@ -48,6 +48,7 @@ nav:
       - formulas.md
       - saving.md
       - samplers.md
+      - answers.md
       - cox.md
       - Regression of curves: fui.md
       - marginal.md

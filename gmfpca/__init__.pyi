@@ -1,5 +1,9 @@
 # Every public name, once.
 from . import plot as plot
+from .answers.cross_validation import cross_validate as cross_validate
+from .answers.means import contrast as contrast
+from .answers.means import population_mean as population_mean
+from .answers.reliability import reliability as reliability
 from .data.curves import Curves as Curves
 from .data.simulation import Simulation as Simulation
 from .data.simulation import TrueLevel as TrueLevel
@@ -35,6 +39,8 @@ from .regression.cox.simulation import SurvivalTruth as SurvivalTruth
 from .regression.cox.simulation import simulate_survival as simulate_survival
 from .regression.fui.function import fui as fui
 from .regression.fui.result import FuiFit as FuiFit
+from .regression.glm.function import score_glm as score_glm
+from .regression.glm.result import ScoreGlm as ScoreGlm
 from .regression.marginal.function import marginal as marginal
 from .regression.marginal.result import MarginalFit as MarginalFit
 from .reporting.page import report as report

@@ -4,6 +4,7 @@ Each takes a result and optionally ``ax``, and returns the axes it drew on. A fi
 panels takes and returns an array of axes; those of a `Fit` also fit into a single Axes.
 """
 
+from gmfpca.plot.answers import reliability, score_effect
 from gmfpca.plot.classes import probabilities
 from gmfpca.plot.components import component, eigenfunctions, scree
 from gmfpca.plot.cox import cox_density, cox_surface, hazard_ratios
@@ -37,6 +38,8 @@ __all__ = [
     "model_checks",
     "probabilities",
     "profiles",
+    "reliability",
+    "score_effect",
     "scree",
     "subject",
     "traces",

@@ -59,25 +59,31 @@ def _mornings(curves: LabelledCells, day: Any) -> tuple[np.ndarray, str]:
     return np.arange(len(curves)), " of the same day"
 
 
-def between(curves: LabelledCells, start: Any, end: Any, day: Any) -> tuple[str, dict[str, Any]]:
-    """Return a description of the window, and the grid and the cells within it."""
+def window_slices(curves: LabelledCells, start: Any, end: Any) -> tuple[slice, slice]:
+    """Return the window's points before midnight, and those after it."""
     grid, (low, high) = curves.grid, _limits(curves, start, end)
     step = np.diff(grid).min(initial=1)
     reach = grid + _ROUNDING * step + slack(grid, step, epsilon_of(grid))
     today = slice(*np.searchsorted(reach, [low, high]))
     wraps = curves.time_of_day and np.ptp(grid) < MINUTES_A_DAY and np.isfinite(high)
     tomorrow = slice(*np.searchsorted(reach + MINUTES_A_DAY, [low, high if wraps else low]))
-    points = np.concatenate([grid[today], grid[tomorrow] + MINUTES_A_DAY])
-    if not len(points):
+    if not len(grid[today]) + len(grid[tomorrow]):
         raise InputError(
             f"No grid point lies from {start} to {end}; they run from {grid[0]:g} to {grid[-1]:g}."
         )
-    overnight = tomorrow.stop > tomorrow.start
-    if overnight and tomorrow.stop > today.start:
+    if tomorrow.stop > max(tomorrow.start, today.start):
         raise InputError(
             f"The window from {start} to {end} is beyond the limit of a day, {MINUTES_A_DAY:,} "
             "minutes, so the same minutes would stand in two curves; shorten it."
         )
+    return today, tomorrow
+
+
+def between(curves: LabelledCells, start: Any, end: Any, day: Any) -> tuple[str, dict[str, Any]]:
+    """Return a description of the window, and the grid and the cells within it."""
+    today, tomorrow = window_slices(curves, start, end)
+    points = np.concatenate([curves.grid[today], curves.grid[tomorrow] + MINUTES_A_DAY])
+    overnight = tomorrow.stop > tomorrow.start
     following, note = _mornings(curves, day) if overnight else (np.empty(0, int), "")
     changes: dict[str, Any] = {"grid": points}
     for name in ("values", "trials", "exposure"):

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.regression.cox.spread import Contrasts, SpreadPrior
 from gmfpca.results.fit import Fit
 
 _FEWEST_REPEATS = 0.25  # a subject; with fewer, the levels are told apart by their shapes
 _SURE = 1e-9  # keeps a posterior variance inside (0, prior), which rounding can spoil
+_JITTER = 1e-7  # covariances may be stored in single precision
 
 
 @dataclass(frozen=True)
@@ -35,37 +37,20 @@ class Posteriors:
     visits: list[Contrasts]  # of each visit component
 
     @classmethod
-    def of(cls, fit: Fit, subjects: np.ndarray) -> "Posteriors":
-        """Read a fit that holds the covariance of each curve's scores."""
-        levels, n_top = fit.levels.values(), len(fit.levels["subject"].eigenvalues)
-        groups, order = Groups.sorting(fit.levels["subject"].unit_of_curve)
-        groups, chosen = groups.select(subjects)
-        order, unit = order[chosen], np.sqrt(np.concatenate([lv.eigenvalues for lv in levels]))
-        scores = np.hstack([lv.scores.to_numpy()[lv.unit_of_curve[order]] for lv in levels]) / unit
-        first, second = np.triu_indices(len(unit))
-        place = np.empty((len(unit), len(unit)), np.int64)
-        place[first, second] = place[second, first] = np.arange(len(first))
-        stored, row = fit.internals.score_covariance, fit.internals.covariance_row
-        assert stored is not None
-        row = order if row is None else row[order]
-
-        def covariance(curves: np.ndarray, left: slice, right: slice) -> np.ndarray:
-            return stored[row[curves]][..., place[left, right]] / np.outer(unit[left], unit[right])
-
-        top, bottom, leading = slice(n_top), slice(n_top, None), groups.starts[:-1]
-        variances, axes = np.linalg.eigh(covariance(leading, top, top))
+    def of(cls, fit: Fit, subjects: np.ndarray, names: list[str]) -> "Posteriors":
+        """Read the named features off a fit; any level that they leave out is integrated out."""
+        stored = _Stored.of(fit, names)
+        leading = stored.groupings["subject"].first[subjects]
+        variances, axes = np.linalg.eigh(stored.covariance(leading, ["subject"], ["subject"]))
         root = axes / np.sqrt(np.clip(variances, _SURE, 1 - _SURE))[:, None]
-        learnt, squares = np.empty((2, len(order), len(unit) - n_top))
-        for size in np.unique(groups.sizes):
-            alike = np.flatnonzero(groups.sizes == size)
-            for part in row_slices(len(alike), size * len(unit) * max(size, len(unit))):
-                curves = leading[alike[part], None] + np.arange(size)
-                shared = covariance(curves, bottom, top) @ root[alike[part], None]
-                own = np.diagonal(covariance(curves, bottom, bottom), axis1=2, axis2=3)
-                learnt[curves], squares[curves] = _contrasts(scores[curves, bottom], own, shared)
-        visits = [Contrasts(groups, *own) for own in zip(learnt.T, squares.T, strict=True)]
-        precision = root @ root.transpose(0, 2, 1)
-        return cls(list(fit.features()), unit, scores[leading, top], precision, visits)
+        within = [name for name, own in stored.columns.items() if len(own) and name != "subject"]
+        return cls(
+            names,
+            np.concatenate([stored.unit[stored.columns[name]] for name in ("subject", *within)]),
+            stored.scores("subject", leading),
+            root @ root.transpose(0, 2, 1),
+            [own for name in within for own in stored.contrasts(name, subjects)],
+        )
 
     @property
     def error_growth(self) -> float:
@@ -94,16 +79,76 @@ class Posteriors:
         return Evidence(precision, shift)
 
 
-def _contrasts(
-    mean: np.ndarray, variance: np.ndarray, shared: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Decorrelate each component over a subject's visits; arrays are subjects x visits x ...
+@dataclass(frozen=True)
+class _Stored:
+    """A fit's scores and each curve's covariance of them, for the components in use."""
 
-    Visits are correlated through the subject's scores alone, on which ``shared`` loads.
-    """
-    shared, visits = shared.transpose(0, 2, 1, 3), np.arange(mean.shape[1])
-    explained = -shared @ shared.transpose(0, 1, 3, 2)
-    explained[:, :, visits, visits] = 1 - variance.transpose(0, 2, 1)
-    learnt, axes = np.linalg.eigh(explained)
-    squares = np.einsum("ijk,ikja->iak", mean, axes) ** 2
-    return np.clip(learnt, _SURE, 1).transpose(0, 2, 1), squares
+    fit: Fit
+    groupings: dict[str, Grouping]
+    numbers: dict[str, list[int]]
+    columns: dict[str, np.ndarray]  # among the scores of all levels
+    unit: np.ndarray
+    place: np.ndarray  # of each two columns in the stored triangle
+
+    @classmethod
+    def of(cls, fit: Fit, names: list[str]) -> "_Stored":
+        numbers, columns, size = {}, {}, 0
+        for name, level in fit.levels.items():
+            suffix, index = "_sd" * (name != "subject"), level.eigenvalues.index
+            numbers[name] = [number for number in index if f"{name}_{number}{suffix}" in names]
+            columns[name] = size + np.flatnonzero(index.isin(numbers[name]))
+            size += len(index)
+        first, second = np.triu_indices(size)
+        place = np.empty((size, size), np.int64)
+        place[first, second] = place[second, first] = np.arange(len(first))
+        groupings = {name: Grouping(level.unit_of_curve) for name, level in fit.levels.items()}
+        unit = np.sqrt(np.concatenate([level.eigenvalues for level in fit.levels.values()]))
+        return cls(fit, groupings, numbers, columns, unit, place)
+
+    def scores(self, name: str, curves: np.ndarray) -> np.ndarray:
+        level = self.fit.levels[name]
+        own = level.scores[self.numbers[name]].to_numpy()[level.unit_of_curve[curves]]
+        return own / self.unit[self.columns[name]]
+
+    def covariance(self, curves: np.ndarray, left: list[str], right: list[str]) -> np.ndarray:
+        stored, row = self.fit.internals.score_covariance, self.fit.internals.covariance_row
+        assert stored is not None
+        a, b = (np.concatenate([self.columns[name] for name in own]) for own in (left, right))
+        own = stored[curves if row is None else row[curves]]
+        return own[..., self.place[np.ix_(a, b)]] / np.outer(self.unit[a], self.unit[b])
+
+    def contrasts(self, name: str, subjects: np.ndarray) -> list[Contrasts]:
+        """Decorrelate each component of a level over each subject's groups at that level.
+
+        Two groups are correlated through the scores of the levels that hold both.
+        """
+        level, owner = self.groupings[name], self.groupings["subject"]
+        groups, order = Groups.sorting(owner.codes[level.first])
+        groups, chosen = groups.select(subjects)
+        first, count = level.first[order[chosen]], len(self.columns[name])
+        around = [k for k, own in self.groupings.items() if k != name and level.is_nested_in(own)]
+        around.sort(key=lambda other: len(self.groupings[other]))
+        ends = np.cumsum([len(self.columns[other]) for other in around])
+        learnt, squares = np.empty((2, len(first), count))
+        for size in np.unique(groups.sizes):
+            alike, diagonal = groups.starts[:-1][groups.sizes == size], np.arange(size)
+            for part in row_slices(len(alike), size * len(self.unit) * max(size, len(self.unit))):
+                rows = alike[part, None] + diagonal
+                curves = first[rows]
+                outer = self.covariance(curves, around, around)
+                outer += (_JITTER * outer + _SURE**2) * np.eye(ends[-1])
+                loads = np.linalg.solve(
+                    np.linalg.cholesky(outer), self.covariance(curves, around, [name])
+                ).transpose(0, 3, 1, 2)
+                explained = np.zeros((len(rows), count, size, size))
+                for other, shared in zip(around, np.split(loads, ends[:-1], axis=3), strict=True):
+                    codes = self.groupings[other].codes[curves][:, None]
+                    explained -= (
+                        shared @ shared.swapaxes(2, 3) * (codes[..., None] == codes[:, :, None])
+                    )
+                variance = np.einsum("ijkk->ikj", self.covariance(curves, [name], [name]))
+                explained[:, :, diagonal, diagonal] = 1 - variance
+                shares, axes = np.linalg.eigh(explained)
+                learnt[rows] = np.clip(shares, _SURE, 1).transpose(0, 2, 1)
+                squares[rows] = np.einsum("ijk,ikja->iak", self.scores(name, curves), axes) ** 2
+        return [Contrasts(groups, *own) for own in zip(learnt.T, squares.T, strict=True)]

@@ -14,6 +14,7 @@ from gmfpca.regression.cox.likelihood import column_scales
 from gmfpca.regression.cox.spread import SpreadPrior
 from gmfpca.results.fit import Fit
 
+_COLLAPSED = 1e-6  # of the largest eigenvalue; such a component's scores are rounding error
 _LEAST_VARIATION = 1e-9  # of the covariates' largest direction; below it they repeat each other
 
 
@@ -26,10 +27,27 @@ def check_is_fit(fit: object) -> None:
         )
 
 
+def plain_features(fit: Fit) -> pd.DataFrame:
+    """Return `Fit.features`, less those of components whose variance has fallen to nothing."""
+    if "subject" not in fit.levels:
+        raise InputError(
+            f"Scores are related to an outcome subject by subject, but this fit's levels are "
+            f"{', '.join(fit.levels)}; fit again with (1 | subject) in the formula."
+        )
+    largest = max(level.eigenvalues.to_numpy().max(initial=0) for level in fit.levels.values())
+    collapsed = [
+        f"{name}_{number}{suffix}"
+        for name, level in fit.levels.items()
+        for number in level.eigenvalues.index[level.eigenvalues <= _COLLAPSED * largest]
+        for suffix in ("", "_sd")
+    ]
+    return fit.features().drop(columns=collapsed, errors="ignore")
+
+
 def feature_table(fit: Fit, columns: list[str]) -> pd.DataFrame:
     """Return the named covariates and every plain feature, a row for each subject."""
-    table = subject_table(fit.curves, columns)
-    return table.assign(**{name: column.to_numpy() for name, column in fit.features().items()})
+    table, features = subject_table(fit.curves, columns), plain_features(fit)
+    return table.assign(**{name: column.to_numpy() for name, column in features.items()})
 
 
 def unmeasurable(posteriors: Posteriors) -> list[str]:
@@ -119,6 +137,17 @@ class Calibrated:
         return self.calibration.influences(
             self.evidence, self.regressors, self.weight, scaled, self.growth
         )
+
+    def errors(
+        self, slopes: np.ndarray, coefficients: np.ndarray, sensitivities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each subject's influence on a model's coefficients, and on their columns' units.
+
+        ``sensitivities``, subjects x columns, are those to a rise in a subject's linear predictor.
+        """
+        gradient, moves = coefficients @ slopes, sensitivities.T[:, :, None]
+        whole = self.influences(move * gradient for move in moves)
+        return whole, self.influences(move * slopes[:, k] for k, move in enumerate(moves))
 
 
 def _orthonormalising(covariates: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ def _one_each(values: pd.Series, owner: pd.Index, name: str) -> pd.Series:
     varies = grouped.nunique().to_numpy() > 1
     if varies.any():
         raise InputError(
-            f"{name} differs between the rows of subject {labels[varies.argmax()]}; a Cox model "
+            f"{name} differs between the rows of subject {labels[varies.argmax()]}; the model "
             "needs one value for each subject, such as the first or the mean."
         )
     return grouped.first().set_axis(labels)
@@ -91,14 +91,19 @@ def _numbers(values: pd.Series, name: str, wanted: str) -> pd.Series:
     return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), values.index)
 
 
+def subject_numbers(given: Any, curves: Curves, name: str, wanted: str) -> pd.Series:
+    """Return an outcome's number for each subject, NaN where unknown."""
+    return _numbers(_per_subject(given, curves, name), name, wanted)
+
+
 def follow_up(curves: Curves, time: Any, event: Any) -> pd.DataFrame:
     """Return each subject's ``time`` and ``event`` (0 or 1), NaN where unknown."""
     wanted = {
         "time": "the length of follow-up as a finite number, zero or more",
         "event": "1 or True for an event, and 0 or False for censoring",
     }
-    time = _numbers(_per_subject(time, curves, "time"), "time", wanted["time"])
-    event = _numbers(_per_subject(event, curves, "event"), "event", wanted["event"])
+    time = subject_numbers(time, curves, "time", wanted["time"])
+    event = subject_numbers(event, curves, "event", wanted["event"])
     table = pd.DataFrame({"time": time.array, "event": event.array}, curves.subject.unique())
     invalid = {"time": (time < 0) | np.isinf(time), "event": event.notna() & ~event.isin([0, 1])}
     for name, bad in invalid.items():

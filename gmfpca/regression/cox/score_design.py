@@ -1,6 +1,7 @@
 """The columns of a Cox model on scores."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +29,8 @@ class ScoreDesign:
         """Build the columns from a table with a complete row for each subject."""
         centres, table = {name: table[name].mean() for name in units}, _in_units(table, units)
         terms = Terms.learn(formula, table)
-        main_effects = _words(" ".join(term for term in terms.groups if ":" not in term))
-        added = [name for name in wanted if name not in main_effects]
+        main_effects = [term for term in terms.groups if len(factors_of(term)) == 1]
+        added = [name for name in wanted if not reads(main_effects, name)]
         matrix = np.hstack([terms.matrix, table[added].to_numpy(float)])
         return cls(terms, added, units, centres, matrix)
 
@@ -73,12 +74,22 @@ class ScoreDesign:
 
     def features_in(self, *terms: str) -> list[str]:
         """Return the features that some terms read."""
-        words = _words(" ".join(terms))
-        return [name for name in self.units if name in words]
+        return [name for name in self.units if reads(terms, name)]
 
 
-def _words(text: str) -> list[str]:
-    return re.findall(r"\w+", text.lower())
+def reads(terms: Iterable[str], feature: str) -> bool:
+    """Tell whether any of the terms names a feature."""
+    return bool(re.search(rf"(?<!\w){re.escape(feature)}(?!\w)", " ".join(terms), re.IGNORECASE))
+
+
+def factors_of(term: str) -> set[str]:
+    """Split an interaction; the SDs of a level like ``subject:session`` hold a colon themselves."""
+    return set(re.split(r"(?<!\bsubject):", term))
+
+
+def is_score(feature: str) -> bool:
+    """Tell a subject's score from an SD."""
+    return not feature.endswith("_sd")
 
 
 def _in_units(table: pd.DataFrame, units: dict[str, float]) -> pd.DataFrame:

@@ -14,7 +14,9 @@ from gmfpca.regression.cox.frailty import UncertainDesign, UncertainFit, fit_unc
 from gmfpca.regression.cox.likelihood import Estimate, row_sums
 from gmfpca.regression.cox.outcome import Outcome
 from gmfpca.regression.cox.risk_sets import RiskSets
-from gmfpca.regression.cox.score_design import ScoreDesign
+from gmfpca.regression.cox.score_curves import ScoreCurves
+from gmfpca.regression.cox.score_design import ScoreDesign, factors_of
+from gmfpca.regression.cox.score_subjects import ScoreSubjects
 from gmfpca.regression.cox.wald import Wald
 from gmfpca.results.fit import Fit
 
@@ -34,6 +36,7 @@ class ScoreStudy:
     excluded: pd.Series
     settings: dict[str, Any]
     notes: list[str]
+    curves: ScoreCurves | None = None  # older files lack them
 
     def covariates(self, table: pd.DataFrame, stratum: np.ndarray) -> np.ndarray:
         """Return what the features are calibrated on."""
@@ -60,20 +63,11 @@ class ScoreModel:
         if study.posteriors is None or not features:
             return cls(study, terms, study.table, plain)
         covariates = study.covariates(study.table, sets.stratum)
-        calibrated = Calibrated.learn(study.posteriors, features, covariates, sets.weight)
-        mean, error = calibrated.fitted()
-        table, units = _with_features(study.table, calibrated, mean), plain.units
-        if study.settings["per_sd"]:
-            centred = mean - np.average(mean, 0, sets.weight)
-            true_sd = np.sqrt(np.average(centred**2 + np.einsum("iaa->ia", error), 0, sets.weight))
-            units = units | {name: true_sd[calibrated.names.index(name)] for name in features}
-        design = ScoreDesign.learn(study.settings["formula"], plain.added, units, table)
-        uncertain = UncertainDesign(design.matrix, design.slopes(table, calibrated.names), error)
-        return cls(study, terms, table, design, calibrated, uncertain)
+        return cls(study, terms, *calibrated_design(study, features, covariates, sets.weight))
 
     def select(self, rows: np.ndarray) -> list[scalar.Step]:
         """Choose among the terms by AIC; an interaction needs the terms that it contains."""
-        factors = {term: set(term.split(":")) for term in self.terms}
+        factors = {term: factors_of(term) for term in self.terms}
         needs = {term: {t for t in factors if factors[t] < factors[term]} for term in factors}
         groups = {term: self.design.groups[term] for term in self.terms}
         sets = self.study.outcome.sets.select(rows)
@@ -104,9 +98,7 @@ class ScoreModel:
         """Add the error of the calibration to that of the Cox model."""
         assert self.calibrated is not None and self.uncertain is not None
         slopes, coefficients = self.uncertain.slopes[:, columns], found.estimate.coefficients
-        gradient, moves = coefficients @ slopes, found.linearised.sensitivities.T[:, :, None]
-        whole = self.calibrated.influences(move * gradient for move in moves)
-        unit = self.calibrated.influences(move * slopes[:, k] for k, move in enumerate(moves))
+        whole, unit = self.calibrated.errors(slopes, coefficients, found.linearised.sensitivities)
         if (sample := self.study.outcome.sample) is not None:
             whole += found.linearised.influences
             null, relative = (sample.root(part) for part in (whole - coefficients * unit, unit))
@@ -148,12 +140,34 @@ class ScoreModel:
         )
         if self.calibrated is not None:
             covariates = self.study.covariates(table, stratum)
-            mean, error = self.calibrated.apply(Posteriors.of(fit, rows), covariates)
+            assert self.study.posteriors is not None
+            posteriors = Posteriors.of(fit, rows, self.study.posteriors.names)
+            mean, error = self.calibrated.apply(posteriors, covariates)
             table = _with_features(table, self.calibrated, mean)
             slopes = design.slopes(table, self.calibrated.names)
             uncertain = UncertainDesign(design.apply(table), slopes, share * error)
             variance = uncertain.select(slice(None), columns).variance(effects)[0]
         return Risk(row_sums(design.apply(table)[:, columns], effects), stratum, variance)
+
+
+def calibrated_design(
+    study: ScoreStudy | ScoreSubjects,
+    features: list[str],
+    covariates: np.ndarray,
+    weight: np.ndarray,
+) -> tuple[pd.DataFrame, ScoreDesign, Calibrated, UncertainDesign]:
+    """Put the expected true features in place of the plain ones, in the table and the columns."""
+    assert study.posteriors is not None
+    calibrated = Calibrated.learn(study.posteriors, features, covariates, weight)
+    mean, error = calibrated.fitted()
+    table, units = _with_features(study.table, calibrated, mean), study.design.units
+    if study.settings["per_sd"]:
+        centred = mean - np.average(mean, 0, weight)
+        true_sd = np.sqrt(np.average(centred**2 + np.einsum("iaa->ia", error), 0, weight))
+        units = units | {name: true_sd[calibrated.names.index(name)] for name in features}
+    design = ScoreDesign.learn(study.settings["formula"], study.design.added, units, table)
+    uncertain = UncertainDesign(design.matrix, design.slopes(table, calibrated.names), error)
+    return table, design, calibrated, uncertain
 
 
 def _with_features(table: pd.DataFrame, calibrated: Calibrated, mean: np.ndarray) -> pd.DataFrame:

@@ -14,11 +14,13 @@ from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.features import check_is_fit, feature_table
 from gmfpca.regression.cox.follow_up import check_complete
 from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.cox.score_curves import ScoreCurves
+from gmfpca.regression.cox.score_design import is_score
 from gmfpca.regression.cox.score_model import ScoreModel, ScoreStudy
+from gmfpca.regression.cox.score_subjects import NO_COVARIATES, NO_WEIGHT, ONE_VISIT
 from gmfpca.results.fit import loadings_of
 
-REASONS = ("missing follow-up", "missing covariates", "one visit")
-NO_WEIGHT = "weight zero"
+REASONS = ("missing follow-up", NO_COVARIATES, ONE_VISIT)
 _FOLDS = 10  # the usual choice: each refit lacks only a tenth of the events
 
 
@@ -71,6 +73,10 @@ class ScoreCox(CoxResult):
             f"{self.concordance:.3f}; {len(self.warnings)} warnings)"
         )
 
+    @property
+    def _curves(self) -> ScoreCurves | None:
+        return self._model.study.curves
+
     def _describe(self) -> list[str]:
         lines = ["Cox model on scores"]
         if self._model.calibrated is not None:
@@ -93,6 +99,30 @@ class ScoreCox(CoxResult):
             )
         return lines
 
+    def coefficient_function(self, level: float = 0.95, joint: bool = True) -> pd.DataFrame:
+        """Return the effect of the subject scores as a curve over the grid, with a band.
+
+        A subject's log hazard ratio is the average over the grid of this curve times its own
+        departure from the mean, on the fit's link scale. The curve lies in the span of the
+        components. Where a score interacts or bends, its effect is averaged over the subjects.
+
+        Parameters
+        ----------
+        level : float
+        joint : bool
+            Cover the whole curve at once, rather than each point.
+
+        Returns
+        -------
+        DataFrame
+            A row a point: ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        model, weight = self._model, self._outcome.sets.weight
+        if (curves := self._curves) is None:
+            raise InputError("An earlier release saved this model without its grid; fit it again.")
+        slopes = curves.slopes(model.design, model.table, weight, self.coefficients.index)
+        return curves.effect(slopes, self.coefficients.to_numpy(), self._wald, level, joint)
+
     def compare(self) -> CoxComparison:
         """Fit the paper's four models to this model's subjects.
 
@@ -105,12 +135,14 @@ class ScoreCox(CoxResult):
         CoxComparison
         """
         study, models, previous = self._model.study, {}, None
-        allowed = {"covariates": (), "subject scores": ("subject",), "visit SDs": ("",)}
-        for label, prefixes in allowed.items():
+        features = list(study.design.units)
+        scores = [name for name in features if is_score(name)]
+        allowed = {"covariates": [], "subject scores": scores, "visit SDs": features}
+        for label, names in allowed.items():
             terms = [
                 term
                 for term in self._model.terms
-                if all(name.startswith(prefixes) for name in study.design.features_in(term))
+                if set(study.design.features_in(term)) <= set(names)
             ]
             if terms != previous:
                 models[label], previous = fit_model(study, terms, stepwise=False), terms

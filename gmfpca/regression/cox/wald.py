@@ -1,6 +1,7 @@
 """Tests and intervals of single coefficients."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ class Wald:
     covariance: np.ndarray
     null_se: np.ndarray  # were the coefficient zero
     unit_error: np.ndarray  # relative to the coefficient
-    freedom: float = np.inf
+    freedom: Any = np.inf  # one number, or one for each coefficient
 
     @classmethod
     def plain(cls, covariance: np.ndarray, freedom: float = np.inf) -> "Wald":
@@ -53,6 +54,6 @@ class Wald:
     def p_values(self, coefficients: np.ndarray) -> np.ndarray:
         """Test each coefficient against zero."""
         statistic = -np.abs(coefficients / self.null_se)
-        if np.isinf(self.freedom):
+        if np.all(np.isinf(self.freedom)):
             return 2 * special.ndtr(statistic)
         return 2 * special.stdtr(self.freedom, statistic)

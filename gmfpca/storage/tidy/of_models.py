@@ -1,6 +1,5 @@
 """The tables of each kind of result."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,8 +16,11 @@ from gmfpca.fitting.local_fits import LocalFits
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.cox.score_curves import has_effect_curve
+from gmfpca.regression.cox.score_design import reads
 from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.regression.fui.result import FuiFit
+from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.regression.marginal.result import MarginalFit
 from gmfpca.results.fit import Fit
 from gmfpca.storage.tidy.csv_files import label_columns
@@ -48,7 +50,7 @@ def _ratios(cox: CoxResult) -> pd.DataFrame:
     """Return the hazard ratios, and for what change in its term each one is."""
     table = cox.table.rename_axis("term")
     scaled = cox.features.columns if isinstance(cox, ScoreCox) and cox.settings["per_sd"] else []
-    per_sd = [any(word in scaled for word in re.findall(r"\w+", term)) for term in table.index]
+    per_sd = [any(reads([term], name) for name in scaled) for term in table.index]
     return table.assign(per=np.where(per_sd, "SD", "unit")).reset_index()
 
 
@@ -60,12 +62,22 @@ def _cox(cox: CoxResult) -> Tables:
     if isinstance(cox, ScoreCox):
         subjects = pd.concat([subjects, cox.features], axis=1)
         yield "cox_excluded", _by_subject(cox.excluded.to_frame("reason"))
+        if has_effect_curve(cox):
+            yield "cox_function", cox.coefficient_function().reset_index()
     yield "cox_subjects", _by_subject(subjects)
     if isinstance(cox, FunctionalCox) and cox.settings["model"] == "linear":
         yield "cox_function", cox.coefficient_function().reset_index()
     elif isinstance(cox, FunctionalCox):
         parts = {"estimate": cox.surface(), "se": cox.surface_se(), "support": cox.support()}
         yield "cox_surface", long_table(parts)
+
+
+def _glm(glm: ScoreGlm) -> Tables:
+    yield "glm", glm.table.reset_index()
+    yield "glm_excluded", _by_subject(glm.excluded.to_frame("reason"))
+    yield "glm_subjects", _by_subject(pd.concat([glm.outcome, glm.fitted, glm.features], axis=1))
+    if has_effect_curve(glm):
+        yield "glm_function", glm.coefficient_function().reset_index()
 
 
 def _comparison(result: CoxComparison) -> Tables:
@@ -126,6 +138,7 @@ TABLES: dict[type, Callable[[Any], Tables]] = {
     Fit: fit_tables,
     CoxResult: _cox,
     CoxComparison: _comparison,
+    ScoreGlm: _glm,
     FuiFit: _fui,
     MarginalFit: _marginal,
     Bootstrap: _bootstrap,

@@ -33,7 +33,7 @@ def fit():
 
 
 def test_the_likelihood_of_a_spread_is_that_of_the_curves(fit):
-    found = Posteriors.of(fit, np.array([2])).visits[0].log_likelihood()[0]
+    found = Posteriors.of(fit, np.array([2]), list(fit.features())).visits[0].log_likelihood()[0]
     shared = LOADINGS["subject"].T * EIGENVALUES["subject"] @ LOADINGS["subject"]
     own = LOADINGS["visit"].T * EIGENVALUES["visit"] @ LOADINGS["visit"]
 

@@ -1,0 +1,1 @@
+"""What a paper reports of a fit: means, contrasts, reliability and the choice of model."""

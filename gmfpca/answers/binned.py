@@ -1,0 +1,90 @@
+"""A fit's curves added up in short bins, with its posterior means in their gaps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.data.curves import Curves
+from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.splines import DEFAULT_KNOTS, Splines
+from gmfpca.results.fit import Fit, family_of
+
+_BINS_A_SPLINE = 4  # within which a smooth function is taken as constant
+
+
+class Sums(NamedTuple):
+    """Curves x bins, of values for a trial or a unit of exposure."""
+
+    completed: np.ndarray
+    observed: np.ndarray
+    cells: np.ndarray  # those observed
+    notes: list[str]
+
+
+def splines_of(fit: Fit) -> Splines:
+    """Return splines as fine as a fit's own."""
+    knots, periodic = fit.settings.get("knots", DEFAULT_KNOTS), fit.settings.get("periodic")
+    return Splines.on_grid(fit.curves.grid, knots, bool(periodic))
+
+
+def bin_starts(fit: Fit) -> np.ndarray:
+    """Return each bin's first point."""
+    n_points = len(fit.mean)
+    return np.arange(0, n_points, max(n_points // (_BINS_A_SPLINE * splines_of(fit).size), 1))
+
+
+def _at_points(fit: Fit, points: np.ndarray) -> Fit:
+    """Return a fit whose `fitted` gives the rates at some points alone."""
+
+    def thinned(functions: Any) -> Any:
+        return None if functions is None else functions.iloc[points]
+
+    levels = {
+        name: replace(
+            level,
+            eigenfunctions=thinned(level.eigenfunctions),
+            slopes={term: thinned(own) for term, own in level.slopes.items()},
+            remainder=None if level.remainder is None else level.remainder[:, points],
+        )
+        for name, level in fit.levels.items()
+    }
+    blank = Curves(np.zeros((len(fit.curves), len(points)), np.int8), np.arange(len(fit.curves)))
+    fixed = {
+        name: thinned(getattr(fit, name)) for name in ("mean", "visit_effects", "coefficients")
+    }
+    return replace(fit, curves=blank, levels=levels, **fixed)
+
+
+def binned_sums(fit: Fit, curves: Curves, weights: np.ndarray | None = None) -> Sums:
+    """Add up a fit's curves, or an imputation of them, with a weight for each point."""
+    family, starts, n_points = family_of(fit), bin_starts(fit), len(fit.mean)
+    size = getattr(curves, family.size_name) if family.size_name else None
+    whole = np.add.reduceat(np.ones(n_points) if weights is None else weights, starts)
+    observed, cells = np.empty((len(curves), len(starts))), np.tile(whole, (len(curves), 1))
+    largest = -np.inf
+    for rows in row_slices(len(curves), n_points, 1 << 17):
+        rates = curves.values[rows].astype(float)
+        if size is not None:
+            rates /= np.where(size[rows] > 0, size[rows], np.nan)
+        largest = np.fmax(largest, np.fmax.reduce(rates, axis=None))
+        if (missing := np.isnan(rates)).any():
+            rates[missing] = 0
+            lost = missing if weights is None else missing * weights
+            cells[rows] -= np.add.reduceat(lost, starts, axis=1, dtype=float)
+        observed[rows] = np.add.reduceat(rates if weights is None else rates * weights, starts, 1)
+    gapped = np.flatnonzero((cells < whole).any(axis=1))
+    if not len(gapped):
+        return Sums(observed, observed, cells, [])
+
+    middles = starts + np.diff(starts, append=n_points) // 2
+    expected, lost = _at_points(fit, middles).fitted(gapped), whole - cells[gapped]
+    # The expectation of a very uncertain log rate is vast, and one such gap would swamp the rest.
+    ceiling = largest if family.has_log_link else np.inf
+    capped, completed = np.any((expected > ceiling) & (lost > 0), axis=1).sum(), observed.copy()
+    completed[gapped] += lost * np.minimum(expected, ceiling)
+    note = (
+        f"In the gaps of {capped:,} curves the fit expects more than any cell holds, so they were "
+        "filled with the largest value observed. Do not rely on the mean where many are missing."
+    )
+    return Sums(completed, observed, cells, [note] if capped else [])
