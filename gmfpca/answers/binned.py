@@ -34,6 +34,13 @@ def bin_starts(fit: Fit) -> np.ndarray:
     return np.arange(0, n_points, max(n_points // (_BINS_A_SPLINE * splines_of(fit).size), 1))
 
 
+def _in_bins(cells: np.ndarray, starts: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Add up each row's bins, all equal but the last; a product is quicker than `reduceat`."""
+    cells = cells if weights is None else cells * weights
+    equal = cells[:, : starts[-1]].reshape(len(cells), -1, starts[1]) @ np.ones(starts[1])
+    return np.column_stack([equal, cells[:, starts[-1] :].sum(axis=1)])
+
+
 def _at_points(fit: Fit, points: np.ndarray) -> Fit:
     """Return a fit whose `fitted` gives the rates at some points alone."""
 
@@ -60,19 +67,20 @@ def binned_sums(fit: Fit, curves: Curves, weights: np.ndarray | None = None) -> 
     """Add up a fit's curves, or an imputation of them, with a weight for each point."""
     family, starts, n_points = family_of(fit), bin_starts(fit), len(fit.mean)
     size = getattr(curves, family.size_name) if family.size_name else None
-    whole = np.add.reduceat(np.ones(n_points) if weights is None else weights, starts)
+    whole = _in_bins(np.ones((1, n_points)), starts, weights)[0]
     observed, cells = np.empty((len(curves), len(starts))), np.tile(whole, (len(curves), 1))
     largest = -np.inf
-    for rows in row_slices(len(curves), n_points, 1 << 17):
+    for rows in row_slices(len(curves), n_points, 1 << 16):
         rates = curves.values[rows].astype(float)
         if size is not None:
             rates /= np.where(size[rows] > 0, size[rows], np.nan)
-        largest = np.fmax(largest, np.fmax.reduce(rates, axis=None))
-        if (missing := np.isnan(rates)).any():
-            rates[missing] = 0
-            lost = missing if weights is None else missing * weights
-            cells[rows] -= np.add.reduceat(lost, starts, axis=1, dtype=float)
-        observed[rows] = np.add.reduceat(rates if weights is None else rates * weights, starts, 1)
+        if family.has_log_link:
+            largest = np.fmax(largest, np.fmax.reduce(rates, axis=None))
+        observed[rows] = _in_bins(rates, starts, weights)
+        if np.isnan(observed[rows]).any():
+            missing = np.isnan(rates)
+            observed[rows] = _in_bins(np.where(missing, 0.0, rates), starts, weights)
+            cells[rows] -= _in_bins(missing.astype(float), starts, weights)
     gapped = np.flatnonzero((cells < whole).any(axis=1))
     if not len(gapped):
         return Sums(observed, observed, cells, [])

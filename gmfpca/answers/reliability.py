@@ -10,6 +10,7 @@ from gmfpca.answers.binned import binned_sums
 from gmfpca.answers.cells import check_fit, size_of_cells, window_mask
 from gmfpca.answers.clusters import Clusters
 from gmfpca.arguments import whole_number
+from gmfpca.data.curves import Curves
 from gmfpca.data.preparation import observed_points
 from gmfpca.errors import InputError, warn
 from gmfpca.fitting.impute import impute
@@ -21,6 +22,17 @@ from gmfpca.results.fit import Fit
 _FEW_MISSING = 0.005
 _IMPUTATIONS = 10
 _SURE = 1e-9  # keeps a correlation inside its range
+
+
+def missing_share(curves: Curves, inside: np.ndarray) -> float:
+    """Return the share of a window's cells that are missing."""
+    seen = observed_points(curves.values if inside.all() else curves.values[:, inside])
+    return float(1 - seen.sum() / (len(seen) * inside.sum()))
+
+
+def needs_imputing(missing: float) -> bool:
+    """Tell whether so large a share of missing cells must be drawn."""
+    return missing > _FEW_MISSING
 
 
 def _correlation(clusters: Clusters, totals: np.ndarray) -> tuple[float, float, float]:
@@ -54,9 +66,9 @@ class Intraclass:
         if len(counts) < 2 or np.sum(counts > 1) < 2:
             raise InputError("Reliability needs two subjects or more with several visits each.")
         inside = window_mask(curves, window)
-        seen = observed_points(curves.values if inside.all() else curves.values[:, inside])
-        gapped = seen.mean() < (1 - _FEW_MISSING) * inside.sum()
+        gapped = needs_imputing(missing_share(curves, inside))
         weights = inside * size_of_cells(fit)
+        weights = None if np.all(weights == 1) else weights
         copies = impute(fit, _IMPUTATIONS, seed=0) if gapped else [curves]
         totals = (binned_sums(fit, copy, weights).completed.sum(axis=1) for copy in copies)
         found = [_correlation(clusters, own) for own in totals]

@@ -3,12 +3,17 @@
 import os
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import gmfpca
-from gmfpca.arguments import check_type
+from gmfpca.answers.findings import Findings
+from gmfpca.arguments import check_type, matching
 from gmfpca.cli import inputs, outputs
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import Console
@@ -27,7 +32,7 @@ _MODEL = (
     *("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots"),
     *("calibrate", "refine"),
 )
-_COX = ("formula", "per_sd", "calibrate", "stepwise")
+_REGRESSION = ("formula", "per_sd", "calibrate", "features")
 _PRIOR = ("prior", "prior_scale", "prior_shape")
 _SAMPLING = (
     *("draws", "tune", "chains", "seed", "partitions", "grid_step"),
@@ -178,29 +183,96 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
     outputs.conclude(best, out, arguments, console, written, bin_widths=comparison)
 
 
-def report(arguments: Namespace, console: Console) -> None:
-    """Write the report of a saved fit, optionally with a Cox model on its scores."""
-    for name in inputs.given(arguments, (*_COX, "covariates", "on", "survey_weights")):
-        if not arguments.cox:
-            raise InputError(f"{option(name)} serves the Cox model; add --cox TIME EVENT.")
-    source, survey = _fit_file(arguments.fit), inputs.typed_survey(arguments)
-    result, cox, written = gmfpca.load(source), None, []
+def _saved_fit(source: Path) -> Fit:
+    result = gmfpca.load(source)
     check_type(result, str(source), Fit, "the fit.nc of `gmfpca fit`")
+    return result
+
+
+def report(arguments: Namespace, console: Console) -> None:
+    """Write the report of a saved fit, optionally with regressions on its scores."""
+    for name in inputs.given(arguments, (*_REGRESSION, "covariates", "on", "survey_weights")):
+        if not arguments.cox and not arguments.glm:
+            raise InputError(f"{option(name)} serves a regression; add --cox TIME EVENT, or --glm.")
+    if arguments.stepwise and not arguments.cox:
+        raise InputError("--stepwise serves the Cox model; add --cox TIME EVENT.")
+    source, survey = _fit_file(arguments.fit), inputs.typed_survey(arguments)
+    result, cox, glm, written = _saved_fit(source), None, None, []
     path = source.parent if arguments.out is None else Path(arguments.out).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or os.path.isdir(path):
         path = path / outputs.REPORT
-    with outputs.folder(path.parent, arguments, (path.name, *outputs.COX_FILES)):
+    with outputs.folder(path.parent, arguments, (path.name, *outputs.REGRESSION_FILES)):
         if arguments.covariates:
             table = inputs.read_covariates(arguments.covariates, arguments)
             result = replace(result, curves=result.curves.join(table, arguments.on))
+        options = inputs.given(arguments, _REGRESSION)
+        formula = options.pop("formula", None)
+        if arguments.features in (["all"], ["subject"], ["none"]):
+            options["features"] = arguments.features[0]
+        if survey is not None:
+            options["survey"] = inputs.of_whole_sample(survey, result.curves, arguments)
         if arguments.cox:
-            options = inputs.given(arguments, _COX)
-            if survey is not None:
-                options["survey"] = inputs.of_whole_sample(survey, result.curves, arguments)
-            cox = gmfpca.score_cox(result, *arguments.cox, **options)
-            written = gmfpca.export(cox, path.parent)
+            (time, event), stepwise = arguments.cox, bool(arguments.stepwise)
+            cox = gmfpca.score_cox(result, time, event, formula, stepwise=stepwise, **options)
+            written += gmfpca.export(cox, path.parent)
             console.result(f"{replace(cox, warnings=()).summary()}\n{ratios_caption(cox)}\n")
-        outputs.write_report(result, path, arguments, console, written, cox=cox)
+        if arguments.glm:
+            outcome, family = arguments.glm[0], arguments.glm[1].lower().replace("-", "_")
+            glm = gmfpca.score_glm(result, outcome, formula, family, **options)
+            written += gmfpca.export(glm, path.parent)
+            console.result(f"{replace(glm, warnings=()).summary()}\n")
+        outputs.write_report(result, path, arguments, console, written, cox=cox, glm=glm)
+
+
+def _setting(pairs: list[tuple[str, str]] | None, table: pd.DataFrame) -> dict[str, Any] | None:
+    """Read NAME=VALUE pairs; a value is a number where its covariate holds numbers."""
+    setting: dict[str, Any] = dict(pairs or [])
+    for name, text in setting.items():
+        if any(table[column].dtype.kind in "iuf" for column in matching(table.columns, name)):
+            with suppress(ValueError):  # the text is then refused, with the covariate's name
+                setting[name] = float(text)
+    return setting or None
+
+
+def answers(arguments: Namespace, console: Console) -> None:
+    """Give a saved fit's means, contrasts and reliability."""
+    source = _fit_file(arguments.fit)
+    result, window = _saved_fit(source), tuple(arguments.window or (None, None))
+    at, versus = (_setting(own, result.curves.table) for own in (arguments.at, arguments.versus))
+    folder = source.parent / "answers" if arguments.out is None else arguments.out
+    with outputs.folder(folder, arguments, outputs.ANSWER_FILES) as out:
+        found = Findings.of(result, at, versus, arguments.ratio, window)
+        written = outputs.write_answers(result, found, out, console)
+    console.result(f"Wrote to {out}: {', '.join(path.name for path in written)}")
+
+
+def cross_validate(arguments: Namespace, console: Console) -> None:
+    """Compare every combination of the families, formulas and numbers of components."""
+    lists = {
+        "family": [arguments.family, *(arguments.families or [])],
+        "formula": arguments.formulas,
+        "n_components": arguments.counts,
+    }
+    varied = {name: list(dict.fromkeys(values)) for name, values in lists.items() if values}
+    shared = inputs.given(arguments, _MODEL + _BINNED)
+    for name, flag in {"formula": "--formulas", "n_components": "--component-counts"}.items():
+        if name in shared and name in varied:
+            raise InputError(f"{option(name)} and {flag} say the same; give one of them.")
+    fit_settings(**shared)
+    names = (outputs.COMPARISON,)
+    with outputs.folder(arguments.out, arguments, names) as out, running(arguments, console) as run:
+        curves, shared["survey"] = inputs.read_study(
+            arguments, inputs.typed_recipe(arguments), console
+        )
+        models = {
+            "; ".join(map(str, own)): shared | run | dict(zip(varied, own, strict=True))
+            for own in product(*varied.values())
+        }
+        console.step(f"Fitting each of {len(models)} models once for each fold")
+        options = inputs.given(arguments, ("seed", "folds", "loss"))
+        table = gmfpca.cross_validate(curves, models, **options)
+        path = outputs.write_table(table.reset_index(), out / outputs.COMPARISON)
+    console.result(f"{table.to_string(float_format='{:.5g}'.format)}\nWrote {path}")
 
 
 COMMANDS = {
@@ -209,4 +281,6 @@ COMMANDS = {
     "predict": predict,
     "bin-widths": bin_widths,
     "report": report,
+    "answers": answers,
+    "cross-validate": cross_validate,
 }

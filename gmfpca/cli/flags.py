@@ -31,7 +31,16 @@ def number(text: str) -> int | float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number like 30 or 0.05") from None
 
 
-def _name_or_number(text: str) -> str | float:
+def assignment(text: str) -> tuple[str, str]:
+    """Read NAME=VALUE."""
+    name, sign, value = text.partition("=")
+    if not (name and sign):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like gender=F")
+    return name.strip(), value.strip()
+
+
+def name_or_number(text: str) -> str | float:
+    """Read a plain number as one, and leave other text."""
     return number(text) if re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", text) else text
 
 
@@ -53,17 +62,18 @@ class _Step(argparse.Action):
         setattr(namespace, self.dest, steps | {name: True if self.nargs == 0 else values})
 
 
-def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
+def add_model(command: argparse.ArgumentParser, name: str) -> None:
     """Add the options of `gmfpca.fit`."""
     add = command.add_argument_group("model").add_argument
     add("--family", required=True, type=_underscored, choices=families.NAMES)
-    if one_width:
+    if name != "bin-widths":
         text = "grid points, such as 30, or a share of them, such as 0.05 (the default)"
         add("--bin-width", type=number, metavar="WIDTH", help=text)
+    if name == "fit":
         text = "order the components by how much they move the outcome (default: link)"
         add("--scale", choices=("link", "response"), help=text)
         add("--weight", choices=("curve", "subject"), help="gaussian only: what counts equally")
-    else:
+    if name == "bin-widths":
         text = "grid points, such as 10 30 60, or shares of them, such as 0.02 0.05"
         add("--widths", required=True, nargs="+", type=number, metavar="WIDTH", help=text)
     add("--periodic", **_SWITCH, help="join the ends of the domain, as for a day")
@@ -82,6 +92,19 @@ def add_model(command: argparse.ArgumentParser, one_width: bool) -> None:
     add("--knots", type=count, metavar="N", help="spline intervals (default: 35)")
 
 
+def add_comparison(command: argparse.ArgumentParser) -> None:
+    """Add the options of `gmfpca.cross_validate`."""
+    add = command.add_argument_group("comparison", "Every combination is a model.").add_argument
+    text = "other families, beside --family"
+    add("--families", nargs="+", type=_underscored, choices=families.NAMES, help=text)
+    add("--formulas", nargs="+", metavar="TERMS", help="such as '1' '(1 | subject) + (1 | date)'")
+    text = "numbers of components, each for every level"
+    add("--component-counts", dest="counts", nargs="+", type=count, metavar="N", help=text)
+    add("--folds", type=count, metavar="N", help="(default: 5)")
+    add("--loss", choices=("log", "squared"), help="(default: log, where the families allow)")
+    add("--seed", type=natural, metavar="N", help="makes the folds repeatable")
+
+
 def add_reading(command: argparse.ArgumentParser) -> None:
     """Add the options of `gmfpca.read_curves`."""
     add = command.add_argument_group("reading").add_argument
@@ -92,8 +115,8 @@ def add_reading(command: argparse.ArgumentParser) -> None:
     text = "long tables: the grid position or timestamp, or a date and a clock time"
     add("--time", nargs="+", metavar="COLUMN", help=text)
     add("--value", metavar="COLUMN", help="long tables: the measurement")
-    add("--trials", type=_name_or_number, metavar="COLUMN|N", help="binomial trials")
-    add("--exposure", type=_name_or_number, metavar="COLUMN|X", help="the exposure of counts")
+    add("--trials", type=name_or_number, metavar="COLUMN|N", help="binomial trials")
+    add("--exposure", type=name_or_number, metavar="COLUMN|X", help="the exposure of counts")
     add("--wear", metavar="COLUMN", help="1 where the device was worn; other cells become missing")
     text = "1 where it was off, as in GGIR's invalidepoch; those cells become missing"
     add("--nonwear", metavar="COLUMN", help=text)
@@ -101,7 +124,7 @@ def add_reading(command: argparse.ArgumentParser) -> None:
     add("--keep-flagged", dest="nonwear", action="store_const", const=False, help=text)
     add("--missing", nargs="+", metavar="CODE", help="codes for a missing value, such as -999")
     text = "long tables: sum records or events into epochs, in minutes or like 30s"
-    add("--step", type=_name_or_number, metavar="LENGTH", help=text)
+    add("--step", type=name_or_number, metavar="LENGTH", help=text)
     text = "how --step merges records: counts, levels such as heart rate, or classes (default: sum)"
     add("--aggregate", choices=("sum", "mean", "mode"), help=text)
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
@@ -149,7 +172,7 @@ def add_preparation(command: argparse.ArgumentParser) -> None:
     add("--min-days", type=count, metavar="N", help="and subjects with that many such days")
     step: dict[str, Any] = {"action": _Step, "dest": "steps"}
     text = "keep the points from START to just before END, such as 08:00 21:00"
-    add("--between", **step, nargs=2, type=_name_or_number, metavar=("START", "END"), help=text)
+    add("--between", **step, nargs=2, type=name_or_number, metavar=("START", "END"), help=text)
     add("--threshold", **step, type=float, metavar="X", help="1 from X upward, else 0")
     text = "classes 0, 1, ...; each X is the lowest value of the next"
     add("--classify", **step, nargs="+", type=float, metavar="X", help=text)

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import textwrap
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,10 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import gmfpca
+from gmfpca.answers.findings import Findings
 from gmfpca.cli.console import Console
-from gmfpca.errors import InputError
+from gmfpca.errors import InputError, warn
 from gmfpca.files import replacing
+from gmfpca.reporting.answers import sentences
 from gmfpca.results.fit import Fit
 from gmfpca.storage.saving import FIT_FILE
 from gmfpca.storage.tidy.csv_files import write_csv
@@ -23,10 +28,14 @@ _FIT_TABLES = (
     *("subject_scores", "visit_scores", "eigenfunctions", "eigenvalues", "mean", "effects"),
     *("features", "preparation"),
 )
-COX_FILES = tuple(
-    f"cox{part}.csv" for part in ("", "_measures", "_baseline_hazard", "_excluded", "_subjects")
+_OF_A_REGRESSION = ("", "_excluded", "_subjects", "_function")
+REGRESSION_FILES = (
+    *(f"cox{part}.csv" for part in (*_OF_A_REGRESSION, "_measures", "_baseline_hazard")),
+    *(f"glm{part}.csv" for part in _OF_A_REGRESSION),
 )
-_OF_AN_EARLIER_FIT = (REPORT, FITTED, *COX_FILES)
+ANSWER_FILES = ("population_mean.csv", "contrasts.csv", "totals.csv", "reliability.csv")
+COMPARISON = "cross_validation.csv"
+_OF_AN_EARLIER_FIT = (REPORT, FITTED, *REGRESSION_FILES, *ANSWER_FILES)
 _RESULTS = (FIT_FILE, *_OF_AN_EARLIER_FIT, *(f"{name}.csv" for name in _FIT_TABLES))
 
 
@@ -80,6 +89,23 @@ def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
     return written
 
 
+def write_table(table: pd.DataFrame, path: Path) -> Path:
+    """Write one table."""
+    with replacing(path) as draft:
+        write_csv(draft, [table])
+    return path
+
+
+def write_answers(fit: Fit, found: Findings, out: Path, console: Console) -> list[Path]:
+    """Say the answers, and write their tables in place of any earlier ones."""
+    console.result("".join(f"{textwrap.fill(line, 100)}\n" for line in sentences(fit, found)))
+    warn(*found.notes)
+    written = [write_table(table, out / f"{name}.csv") for name, table in found.tables()]
+    for path in {out / name for name in ANSWER_FILES} - set(written):
+        path.unlink(missing_ok=True)
+    return written
+
+
 def write_fitted(fit: Fit, out: Path, level: float) -> Path:
     """Write a row for each cell."""
     with replacing(out / FITTED) as draft:
@@ -117,6 +143,8 @@ def conclude(
     written: list[Path],
     **sections: Any,
 ) -> None:
-    """Show the summary, write the report and list the files."""
+    """Show the summary and the answers, write the report and list the files."""
     console.result(f"{replace(fit, warnings=()).summary()}\n")  # warnings were shown as they arose
+    if not fit.diagnostics.get("predicted"):
+        written = written + write_answers(fit, Findings.usual(fit), out, console)
     write_report(fit, out / REPORT, arguments, console, written, **sections)

@@ -27,7 +27,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"gmfpca: error: {message}; see `{self.prog} --help`.\n")
 
 
-def _command(commands: Any, name: str, purpose: str, usage: str) -> argparse.ArgumentParser:
+def _command(
+    commands: Any, name: str, purpose: str, usage: str, draws: bool = True
+) -> argparse.ArgumentParser:
     # Without abbreviations, a flag added later cannot break a script.
     command = commands.add_parser(
         name,
@@ -37,17 +39,20 @@ def _command(commands: Any, name: str, purpose: str, usage: str) -> argparse.Arg
         prog=f"gmfpca {name}",
         allow_abbrev=False,
     )
-    text = "also write each figure of the report in this format, in report_figures"
-    command.add_argument("--figures", choices=("pdf", "svg", "png"), help=text)
+    if draws:
+        text = "also write each figure of the report in this format, in report_figures"
+        command.add_argument("--figures", choices=("pdf", "svg", "png"), help=text)
     return command
 
 
-def _add_data(command: argparse.ArgumentParser) -> None:
+def _add_data(command: argparse.ArgumentParser, writes_curves: bool = True) -> None:
     command.add_argument(
         "data", nargs="+", metavar="DATA", help="tables or device exports: files, folders, patterns"
     )
     command.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
-    command.add_argument("--write-curves", action="store_true", help="also write the prepared data")
+    if writes_curves:
+        text = "also write the prepared data"
+        command.add_argument("--write-curves", action="store_true", help=text)
 
 
 def _add_fit_file(command: argparse.ArgumentParser) -> None:
@@ -68,7 +73,7 @@ def _add_fit(commands: Any) -> None:
     purpose = "decompose curves into subject and visit components"
     fit = _command(commands, "fit", purpose, "DATA... --family FAMILY --out DIR")
     _add_data(fit)
-    flags.add_model(fit, one_width=True)
+    flags.add_model(fit, "fit")
     flags.add_reading(fit)
     flags.add_preparation(fit)
     flags.add_survey(fit)
@@ -97,7 +102,7 @@ def _add_bin_widths(commands: Any) -> None:
     usage = "DATA... --family FAMILY --widths WIDTH... --out DIR"
     compare = _command(commands, "bin-widths", purpose, usage)
     _add_data(compare)
-    flags.add_model(compare, one_width=False)
+    flags.add_model(compare, "bin-widths")
     flags.add_reading(compare)
     flags.add_preparation(compare)
     flags.add_survey(compare)
@@ -110,14 +115,45 @@ def _add_report(commands: Any) -> None:
     add = report.add_argument
     add("--out", metavar="PATH", help="an .html file or a folder (default: report.html beside FIT)")
     add("--cox", nargs=2, metavar=("TIME", "EVENT"), help="add a Cox model on the scores")
-    add("--formula", metavar="TERMS", help="the Cox model's covariates, such as 'age + gender'")
-    add("--per-sd", action="store_true", default=None, help="hazard ratios for one SD of a score")
+    text = "add a regression on the scores; the family is gaussian, binomial or poisson"
+    add("--glm", nargs=2, metavar=("OUTCOME", "FAMILY"), help=text)
+    add("--formula", metavar="TERMS", help="those models' covariates, such as 'age + gender'")
+    add("--features", nargs="+", metavar="NAME", help="all, subject, none, or like subject_1")
+    add("--per-sd", action="store_true", default=None, help="effects for one SD of a score")
     text = "allow for the noise in the scores; --no-calibrate takes them as exact"
     add("--calibrate", action=argparse.BooleanOptionalAction, help=text)
     add("--stepwise", action="store_true", default=None, help="choose the Cox model's terms by AIC")
     flags.add_covariates(report)
     flags.add_survey(report)
     flags.add_quiet(report)
+
+
+def _add_answers(commands: Any) -> None:
+    purpose = "give a saved fit's means, contrasts and reliability on the outcome's scale"
+    answers = _command(commands, "answers", purpose, "FIT", draws=False)
+    _add_fit_file(answers)
+    add = answers.add_argument
+    add("--out", metavar="DIR", help="the folder for the tables (default: answers beside FIT)")
+    pairs: dict[str, Any] = {"nargs": "+", "type": flags.assignment, "metavar": "NAME=VALUE"}
+    add("--at", **pairs, help="give everyone these covariates, such as gender=F age=60")
+    add("--versus", **pairs, help="contrast the mean with the one at these")
+    add("--ratio", action="store_true", help="divide the means rather than subtract them")
+    text = "sum the points from START to just before STOP, such as 06:00 12:00 (default: all)"
+    add("--window", nargs=2, type=flags.name_or_number, metavar=("START", "STOP"), help=text)
+    flags.add_quiet(answers)
+
+
+def _add_cross_validate(commands: Any) -> None:
+    purpose = "compare families, designs and numbers of components on held-out windows"
+    usage = "DATA... --family FAMILY --out DIR"
+    compare = _command(commands, "cross-validate", purpose, usage, draws=False)
+    _add_data(compare, writes_curves=False)
+    flags.add_comparison(compare)
+    flags.add_model(compare, "cross-validate")
+    flags.add_reading(compare)
+    flags.add_preparation(compare)
+    flags.add_survey(compare)
+    flags.add_running(compare)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -130,6 +166,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gmfpca {gmfpca.__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    for add in (_add_demo, _add_fit, _add_predict, _add_bin_widths, _add_report):
+    for add in (
+        _add_demo,
+        _add_fit,
+        _add_predict,
+        _add_bin_widths,
+        _add_report,
+        _add_answers,
+        _add_cross_validate,
+    ):
         add(commands)
     return parser

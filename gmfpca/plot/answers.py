@@ -8,7 +8,6 @@ import pandas as pd
 from gmfpca.answers.reliability import Intraclass
 from gmfpca.arguments import check_type, positive_number, whole_number
 from gmfpca.plot import choices, style
-from gmfpca.plot.legends import legend
 from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.results.fit import Fit
@@ -65,18 +64,14 @@ def reliability(
     return ax
 
 
-def draw_curves(ax: Any, tables: dict[str, pd.DataFrame], time_of_day: bool) -> None:
-    """Draw estimates over the grid with their bands, and name them if they are several."""
-    for k, (name, table) in enumerate(tables.items()):
-        look = style.line_style(k)
-        ax.plot(table.index, table["estimate"], label=style.short(name), **look)
-        # A band that is unbounded where events are rare must not flatten the curves.
-        reach = 3 * table["estimate"].abs().max() + 6 * table["se"].fillna(0).median()
-        edges = table.clip(-reach, reach)
-        style.band(ax, table.index, edges["lower"], edges["upper"], look["color"])
-        style.grid_axis(ax, table.index, time_of_day)
-    if len(tables) > 1:
-        legend(ax)
+def draw_curve(ax: Any, table: pd.DataFrame, time_of_day: bool) -> None:
+    """Draw an estimate over the grid, with its band."""
+    ax.plot(table.index, table["estimate"], color=style.BLUE)
+    # A band that is unbounded where events are rare must not flatten the curve.
+    reach = 3 * table["estimate"].abs().max() + 6 * table["se"].fillna(0).median()
+    edges = table.clip(-reach, reach)
+    style.band(ax, table.index, edges["lower"], edges["upper"], style.BLUE)
+    style.grid_axis(ax, table.index, time_of_day)
 
 
 def score_effect(result: ScoreCox | ScoreGlm, ax: Any = None, *, level: float = 0.95) -> Any:
@@ -97,7 +92,7 @@ def score_effect(result: ScoreCox | ScoreGlm, ax: Any = None, *, level: float = 
     assert result._curves is not None
     if isinstance(result, ScoreGlm):
         label = _EFFECT_LABELS.get(result.family, "Log rate ratio")
-    draw_curves(ax, {"": table}, result._curves.time_of_day)
+    draw_curve(ax, table, result._curves.time_of_day)
     style.zero_line(ax)
     ax.set_ylabel(f"{label} a unit of the curve")
     ax.set_title(f"Effect over the grid, with a {100 * level:g}% joint band", fontsize=10)

@@ -8,16 +8,27 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.errors import InputError
+from gmfpca.families import get_family
 from gmfpca.plot.style import label_text
 from gmfpca.results.fit import Fit
 
 MOST_COMPONENTS = 12  # of a level, unless the user names them
+_COLLAPSED = 1e-4  # on the link scale, or of the noise's variance in Gaussian curves
 NO_COMPONENTS = "No components"
 
 
 def check_fit(fit: Any) -> None:
     """Refuse anything but a `Fit`."""
     check_type(fit, "fit", Fit, "the result of fit, mfpca or sfpca")
+
+
+def live_components(fit: Fit, level: str) -> pd.Index:
+    """Return the numbers of a level's components, less those whose variance fell to nothing."""
+    unit = 1.0
+    if not get_family(fit.family).binned:
+        unit = fit.noise_variance or 0.0
+    eigenvalues = fit.levels[level].eigenvalues
+    return eigenvalues.index[eigenvalues > _COLLAPSED * unit]
 
 
 def level_names(fit: Fit, level: str | None) -> list[str]:

@@ -10,7 +10,9 @@ from gmfpca.fitting.bootstrap_result import Bootstrap
 from gmfpca.plot import choices, scales, style
 from gmfpca.plot.legends import legend
 from gmfpca.results.fit import Fit, family_of, loadings_of
-from gmfpca.results.level import Level, level_title
+from gmfpca.results.level import Level, level_title, term_functions, term_values
+
+_DASHES = ("-.", "--", ":")
 
 
 def _roughness(value: float) -> str:
@@ -43,6 +45,8 @@ def eigenfunctions(
 ) -> Any:
     """Draw eigenfunctions, titled with their share of the level's variance and their roughness.
 
+    A broken line is a random slope's part, for one SD of its covariate.
+
     Parameters
     ----------
     fit : Fit
@@ -73,13 +77,23 @@ def eigenfunctions(
     for k, (axis, (name, number)) in enumerate(zip(axes, chosen, strict=False)):
         own = fit.levels[name]
         look = style.line_style(k if single else list(fit.levels).index(name))
-        axis.plot(grid, own.eigenfunctions[number], label=_titled(name, own, number), **look)
+        axis.plot(
+            grid, own.eigenfunctions[number], label=_titled(name, own, number) * single, **look
+        )
+        for j, (term, slope) in enumerate(own.slopes.items(), 1):
+            part = slope[number] * term_values(own)[:, j].std()
+            label = "" if single else style.short(term, "An SD of ")
+            axis.plot(
+                grid, part, label=label, linewidth=1, **(look | {"linestyle": _DASHES[j % 3]})
+            )
         if bands:
             lower, upper = bands[name]
             style.band(axis, grid, lower[number], upper[number], look["color"])
         if not single:
             figures = f"{_share(own, number)}; roughness {_roughness(own.sssod[number])}"
             axis.set_title(f"{style.component_title(name, number)}\n{figures}", fontsize=10)
+            if own.slopes and (not k or chosen[k - 1][0] != name):
+                legend(axis)
         style.zero_line(axis)
         style.grid_axis(axis, grid, fit.curves.time_of_day)
     if single:
@@ -100,7 +114,7 @@ def component(
     Parameters
     ----------
     fit : Fit
-        Any covariates stand at their averages.
+        Any covariates stand at their averages; at a level of slopes alone, one SD above.
     ax : Axes, optional
     level : str, optional
         A key of ``fit.levels``; by default the first that has the component.
@@ -119,7 +133,10 @@ def component(
         return style.blank(ax, choices.NO_COMPONENTS)
     name, number = chosen
     own, grid, centre = fit.levels[name], fit.curves.grid, scales.central_curve(fit)
-    shift = sds * np.sqrt(own.eigenvalues[number]) * own.eigenfunctions[number].to_numpy()
+    terms = term_values(own).mean(axis=0)
+    if not own.eigenfunctions[number].any():  # slopes alone may cancel at their averages
+        terms += term_values(own).std(axis=0)
+    shift = sds * np.sqrt(own.eigenvalues[number]) * terms @ term_functions(own)[:, :, number - 1]
     response = family_of(fit).inverse_link
     ax.plot(grid, response(centre), color="black", linewidth=1.2, label="Mean")
     ax.plot(grid, response(centre + shift), color=style.VERMILION, label=f"+{sds:g} SD")
@@ -176,7 +193,7 @@ def scree(fit: Fit, ax: Any = None, *, level: str | None = None) -> Any:
     axes = style.panels(ax, len(names), columns=3, size=(4.8, 3.2))
     for axis, name in zip(axes, names, strict=True):
         title = f"{level_title(style.short(name))} level"
-        if len(fit.levels[name].eigenvalues):
+        if len(choices.live_components(fit, name)):
             _draw_scree(axis, fit.levels[name])
             title += f": these hold {fit.levels[name].retained:.0%} of its variance"
         else:

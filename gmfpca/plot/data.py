@@ -15,6 +15,7 @@ from gmfpca.results.fit import Fit, family_of
 _NARROW_CELLS = 500  # grid points, beyond which cells share pixels
 _SPARSE = 0.9  # of the cells missing, beyond which the others would be specks
 _INK = 20_000  # square points that the dots of sparse curves share
+_CELLS_POOLED = 500_000  # in one smoothed line
 _TAIL = 0.005  # of the cells, beyond each end of the colour scale
 _SKEWED = 4.0  # the top of the scale over the mean, beyond which colours follow the square root
 
@@ -108,7 +109,8 @@ def profiles(
 ) -> Any:
     """Draw the smoothed data of those with the highest and the lowest scores on a component.
 
-    A thick line pools all of a group's curves. A thin line pools those of one of its members.
+    A thick line pools a group's curves, and a thin line those of one of its members; beyond half a
+    million cells, evenly spread ones.
 
     Parameters
     ----------
@@ -133,7 +135,7 @@ def profiles(
     if chosen is None:
         return style.blank(ax, choices.NO_COMPONENTS)
     name, number = chosen
-    unit_of_curve = fit.levels[name].unit_of_curve
+    unit_of_curve, most = fit.levels[name].unit_of_curve, max(_CELLS_POOLED // len(grid), 20)
     ranked = np.argsort(fit.levels[name].scores[number].to_numpy(), kind="stable")
     count = max(min(int(np.ceil(round(share * len(ranked), 9))), len(ranked) // 2), 1)
     groups = (
@@ -141,15 +143,13 @@ def profiles(
         ("Bottom", ranked[:count], {"color": style.BLUE, "linestyle": "--"}),
     )
     for end, units, look in groups:
-        pooled = scales.smoothed_average(
-            fit, np.flatnonzero(np.isin(unit_of_curve, units)), scales.GROUP_KERNEL
-        )
+        rows = choices.spread_evenly(np.flatnonzero(np.isin(unit_of_curve, units)), most)
+        pooled = scales.smoothed_average(fit, rows, scales.GROUP_KERNEL)
         label = f"{end} {100 * share:g}%"
         ax.plot(*_joined(fit.curves, pooled), linewidth=2.2, zorder=3, label=label, **look)
         for unit in choices.spread_evenly(units, examples if count > 1 else 0):
-            own = scales.smoothed_average(
-                fit, np.flatnonzero(unit_of_curve == unit), scales.ONE_CURVE_KERNEL
-            )
+            rows = choices.spread_evenly(np.flatnonzero(unit_of_curve == unit), most)
+            own = scales.smoothed_average(fit, rows, scales.ONE_CURVE_KERNEL)
             ax.plot(*_joined(fit.curves, own), color=look["color"], linewidth=0.6, alpha=0.4)
     legend(ax)
     ax.set_title(f"{style.component_title(name, number)} ({count:,} in each group)", fontsize=10)

@@ -158,7 +158,7 @@ def traces(fit: Fit, ax: Any = None, *, level: str | None = None, components: An
         One for each eigenvalue, with a colour for each chain; or one for all, with a colour for
         each eigenvalue.
     level : str, optional
-        "subject" or "visit"; by default both.
+        A key of ``fit.levels``; by default all.
     components : int or sequence of int, optional
         Their numbers, from 1; by default the first twelve of each level.
 
@@ -175,7 +175,8 @@ def traces(fit: Fit, ax: Any = None, *, level: str | None = None, components: An
     if not chosen:
         style.blank(axes[0], choices.NO_COMPONENTS)
     for k, (axis, (name, number)) in enumerate(zip(axes, chosen, strict=False)):
-        at = number - 1 + (name == "visit") * len(fit.levels["subject"].eigenvalues)
+        earlier = list(fit.levels.values())[: list(fit.levels).index(name)]
+        at = number - 1 + sum(len(own.eigenvalues) for own in earlier)
         mixing = f"R-hat {record['rhat'][at]:.2f}, ESS {record['ess'][at]:,.0f}"
         title = (": " if single else "\n").join([style.component_title(name, number), mixing])
         for c, chain in enumerate(draws[f"{name}_eigenvalue"].to_numpy()[:, :, number - 1]):

@@ -138,7 +138,7 @@ def band(ax: Any, grid: Any, lower: Any, upper: Any, colour: str, **look: Any) -
     ax.fill_between(grid, lower, upper, **({"color": colour, "alpha": 0.22, "lw": 0} | look))
 
 
-def _clock(minutes: int) -> str:
+def clock(minutes: int) -> str:
     """Write a time; a day ends at 24:00, and one that runs past midnight goes on with 01:00."""
     hour, minute = divmod(minutes if minutes == MINUTES_A_DAY else minutes % MINUTES_A_DAY, 60)
     return f"{hour:02d}:{minute:02d}"
@@ -150,7 +150,7 @@ def grid_axis(ax: Any, grid: Any, time_of_day: bool, label: bool = True) -> None
     if time_of_day:
         step = next((s for s in (1, 5, 15, 30, 60, 120, 180) if high - low <= 4.5 * s), 360)
         ticks = np.arange(np.ceil((low - 1) / step) * step, high + step / 5, step)
-        ax.set_xticks(ticks, [_clock(int(tick)) for tick in ticks])
+        ax.set_xticks(ticks, [clock(int(tick)) for tick in ticks])
         low, high = min(low, ticks.min(initial=low)), max(high, ticks.max(initial=high))
     ax.set_xlim(low, high)
     if label:

@@ -12,10 +12,16 @@ from gmfpca.results.fit import Fit
 _TAIL = 20  # the subjects stand a twentieth from each end, so that neither is a stuck device
 
 
+def visit_level(fit: Fit) -> str:
+    """Name the level of single curves."""
+    return list(fit.levels)[-1]
+
+
 def comparable_spreads(fit: Fit, component: int) -> np.ndarray:
     """Return the SD of each subject's visit scores; NaN for those with fewer visits than most."""
-    counts = np.bincount(fit.levels["subject"].unit_of_curve)
-    spread = fit.features()[f"visit_{component}_sd"].to_numpy()
+    owner = fit.curves.subject.factorize()[0]
+    level, counts = fit.levels[visit_level(fit)], np.bincount(owner)
+    spread = level.scores[component].iloc[level.unit_of_curve].groupby(owner).std().to_numpy()
     return np.where(counts >= max(np.median(counts), 2), spread, np.nan)
 
 
@@ -28,7 +34,7 @@ def variability(fit: Fit, ax: Any = None, *, component: int = 1, max_curves: int
     Parameters
     ----------
     fit : Fit
-        With a visit level.
+        Whose last level, that of single curves, has components.
     ax : array of two Axes, optional
     component : int
         The visit component's number.
@@ -39,19 +45,20 @@ def variability(fit: Fit, ax: Any = None, *, component: int = 1, max_curves: int
     -------
     ndarray of Axes
     """
-    choices.chosen_components(fit, "visit", [component])
+    choices.check_fit(fit)
+    choices.chosen_components(fit, visit_level(fit), [component])
     spread, most = comparable_spreads(fit, component), whole_number(max_curves, "max_curves")
     ranked = np.argsort(spread, kind="stable")[: np.isfinite(spread).sum()]
     if len(ranked) < 2:
         raise InputError("This figure needs two subjects with several visits each.")
-    tail, subjects = len(ranked) // _TAIL, fit.levels["subject"]
+    tail, (owner, subjects) = len(ranked) // _TAIL, fit.curves.subject.factorize()
     axes = style.panels(ax, 2, size=(6.2, 3.2), sharey=True)
     ends = ("Steady", ranked[tail], style.BLUE), ("Changeable", ranked[-1 - tail], style.VERMILION)
     for axis, (kind, unit, colour) in zip(axes, ends, strict=True):
-        for row in choices.spread_evenly(np.flatnonzero(subjects.unit_of_curve == unit), most):
+        for row in choices.spread_evenly(np.flatnonzero(owner == unit), most):
             smooth = scales.smoothed_average(fit, np.array([row]), scales.ONE_CURVE_KERNEL)
             axis.plot(fit.curves.grid, smooth, color=colour, linewidth=1, alpha=0.8)
-        who = style.short(subjects.scores.index[unit], "subject ")
+        who = style.short(subjects[unit], "subject ")
         title = f"{kind}: {who} (SD of visit score {component}: {spread[unit]:.2g})"
         axis.set_title(title, fontsize=10)
         style.grid_axis(axis, fit.curves.grid, fit.curves.time_of_day)

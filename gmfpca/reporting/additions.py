@@ -1,4 +1,4 @@
-"""The report's sections on what follows a fit: sampling, bin widths and Cox models."""
+"""The report's sections on what follows a fit: sampling, comparisons and regressions."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,13 @@ import pandas as pd
 
 from gmfpca import plot
 from gmfpca.fitting.bin_widths import BinWidths
+from gmfpca.plot import style
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.cox.score_curves import has_effect_curve
 from gmfpca.regression.cox.score_result import ScoreCox
+from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.reporting.parts import Part, Text, picture, table
 from gmfpca.results.arviz_compat import to_groups
 from gmfpca.results.fit import Fit
@@ -95,13 +98,57 @@ def ratios_caption(cox: CoxResult) -> str:
     return caption + "."
 
 
+def _effect_table(effects: pd.DataFrame, caption: str) -> Part:
+    p_values = [f"{p:.3f}" if not p < 0.001 else "< 0.001" for p in effects["p_value"]]
+    effects = effects.assign(p_value=p_values).rename_axis("term")
+    return table(effects, caption, dict.fromkeys(effects, "#.3g"))
+
+
+def _effect_curve(result: ScoreCox | ScoreGlm) -> Iterator[Part]:
+    if has_effect_curve(result):
+        yield picture(
+            plot.score_effect(result, style.panels(None, 1, size=(6.4, 3.4))[0]),
+            "Effect over the grid",
+            "The subject scores' effects, as one curve. Where it is above zero, a subject who lies "
+            "above the mean there has a higher hazard or outcome.",
+        )
+
+
+def regression(glm: ScoreGlm | None) -> Iterator[Part]:
+    """Show a regression on the scores, if one was given."""
+    if glm is None:
+        return
+    yield from (Text(f"{line}.") for line in glm.headline())
+    yield from (Text(warning, "warning") for warning in glm.warnings)
+    unit = "standard deviation" if glm.settings["per_sd"] else "unit"
+    caption = f"Effects with 95% intervals; those of scores are for one {unit}.{_SCORE_NAMES}"
+    effects = glm.table.drop(columns="se")
+    yield _effect_table(effects.iloc[:, -4:], caption)
+    yield from _effect_curve(glm)
+
+
+def models(comparison: pd.DataFrame | None) -> Iterator[Part]:
+    """Show a cross-validation, if one was given."""
+    if comparison is not None:
+        yield table(
+            comparison,
+            "The mean loss of a cell in held-out windows; lower is better. A difference from the "
+            "best of less than twice its standard error is no evidence against a model.",
+            {"loss": ".5g"},
+        )
+
+
+def largest(comparison: CoxComparison) -> tuple[str, CoxResult]:
+    """Return the model with the most terms, and its name."""
+    return max(comparison.models.items(), key=lambda item: len(item[1].coefficients))
+
+
 def _ratios(cox: CoxResult) -> Iterator[Part]:
-    ratios = cox.table[["hazard_ratio", "lower", "upper", "p_value"]].rename_axis("term")
-    ratios["p_value"] = [f"{p:.3f}" if not p < 0.001 else "< 0.001" for p in ratios["p_value"]]
+    ratios = cox.table[["hazard_ratio", "lower", "upper", "p_value"]]
     caption = ratios_caption(cox) + _SCORE_NAMES * bool(
         isinstance(cox, ScoreCox) and cox.features.size
     )
-    yield table(ratios, caption, dict.fromkeys(ratios, "#.3g"))
+    yield _effect_table(ratios, caption)
     yield picture(
         plot.hazard_ratios(cox),
         "Hazard ratios",
@@ -119,7 +166,7 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
             "Nested Cox models: hazard ratios with 95% intervals. One, two and three stars mark p "
             "below 0.05, 0.01 and 0.001; those of the stepwise model ignore its selection.",
         )
-        name, cox = max(cox.models.items(), key=lambda item: len(item[1].coefficients))
+        name, cox = largest(cox)
         yield Text(f"The largest model: {name}", "heading")
     for line in cox.headline():
         yield Text(f"{line}.")
@@ -136,6 +183,8 @@ def survival(cox: CoxResult | CoxComparison | None) -> Iterator[Part]:
     yield from (Text(warning, "warning") for warning in cox.warnings)
     if len(cox.coefficients):
         yield from _ratios(cox)
+    if isinstance(cox, ScoreCox):
+        yield from _effect_curve(cox)
     if isinstance(cox, FunctionalCox):
         least = min(_LEAST_SUBJECTS, cox.support().to_numpy().max())
         yield picture(

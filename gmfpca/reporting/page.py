@@ -6,13 +6,17 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from gmfpca import __version__
 from gmfpca.arguments import check_type, one_of
+from gmfpca.errors import InputError
 from gmfpca.files import as_path, replacing, replacing_all
 from gmfpca.fitting.bin_widths import BinWidths
 from gmfpca.plot.choices import check_fit
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.result import CoxResult
+from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.reporting import sections as report_sections
 from gmfpca.reporting.parts import Part, Picture, drawing
 from gmfpca.results.fit import Fit
@@ -50,10 +54,12 @@ def report(
     path: str | os.PathLike[str],
     *,
     cox: CoxResult | CoxComparison | None = None,
+    glm: ScoreGlm | None = None,
+    models: pd.DataFrame | None = None,
     bin_widths: BinWidths | None = None,
     figures: str | None = None,
 ) -> Path:
-    """Write a fit's figures, tables, settings and warnings as one self-contained HTML page.
+    """Write a fit's answers, warnings, figures, tables and methods as one HTML page.
 
     Parameters
     ----------
@@ -62,6 +68,10 @@ def report(
         An existing file is replaced once the new page is complete; missing folders are made.
     cox : ScoreCox, FunctionalCox or CoxComparison, optional
         Adds the hazard ratios; ``score_cox(...).compare()`` adds the table of nested models too.
+    glm : ScoreGlm, optional
+        Adds its effects.
+    models : DataFrame, optional
+        From `cross_validate`; adds its table.
     bin_widths : BinWidths, optional
         From `compare_bin_widths`; adds its table and figure.
     figures : {"pdf", "svg", "png"}, optional
@@ -74,15 +84,18 @@ def report(
     """
     check_fit(fit)
     check_type(cox, "cox", CoxResult | CoxComparison | None, "that of score_cox or functional_cox")
+    check_type(glm, "glm", ScoreGlm | None, "the result of score_glm")
+    check_type(models, "models", pd.DataFrame | None, "the result of cross_validate")
+    if models is not None and not {"loss", "difference", "difference_se"} <= set(models):
+        raise InputError("models lacks the columns of cross_validate's result; give that.")
     check_type(bin_widths, "bin_widths", BinWidths | None, "the result of compare_bin_widths")
     one_of(figures, "figures", (None, "pdf", "svg", "png"))
     path = as_path(path)
     with replacing(path, parents=True) as partial, drawing():
-        sections = report_sections.sections(fit, cox, bin_widths)
+        sections = report_sections.sections(fit, cox, bin_widths, glm, models)
         page = _page(
             title=report_sections.title(fit),
             facts=report_sections.facts(fit),
-            warnings=fit.warnings,
             sections=sections,
         )
         partial.write_text(page, "utf-8", "xmlcharrefreplace")

@@ -103,6 +103,11 @@ def picture(axes: Any, name: str, caption: str) -> Picture:
     return Picture(name, caption, png, round(_PIXELS_AN_INCH * figure.get_figwidth()), figure)
 
 
+def listed(items: list[str]) -> str:
+    """Join words like "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def _cell(value: Any, form: str | None) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"

@@ -1,6 +1,7 @@
 """What the report says and shows about a fit, section by section."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from gmfpca.families import get_family
 from gmfpca.fitting.checks import check_model
 from gmfpca.fitting.rotate import rotate
 from gmfpca.plot import choices, scales, style
-from gmfpca.plot.variability import comparable_spreads
+from gmfpca.plot.variability import comparable_spreads, visit_level
+from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.reporting import additions as report_additions
+from gmfpca.reporting.answers import opening
+from gmfpca.reporting.methods import closing
 from gmfpca.reporting.parts import Part, Table, Text, picture, table
 from gmfpca.results.fit import Fit
 from gmfpca.results.level import level_title
@@ -29,11 +33,13 @@ from gmfpca.results.summary import (
 )
 
 _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
+_DRAWN_COMPONENTS = 8  # of each level
 _EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
 _CELLS_CHECKED = 1_000_000  # as many as the fit's own check, whose figures its warnings quote
 _MEANINGS = {
     "subject": "These components describe how subjects differ from one another.",
     "visit": "These components describe how one curve differs from its subject's usual pattern.",
+    "curve": "These components describe how one curve differs from what its groups share.",
 }
 
 
@@ -57,15 +63,21 @@ def facts(fit: Fit) -> dict[str, str]:
         "Curves": f"{len(curves):,}",
         "Grid points": f"{len(curves.grid):,}",
         "Missing cells": "none" if not missing else f"{100 * missing:.3g}%",
-        "Components": " + ".join(str(len(level.eigenvalues)) for level in fit.levels.values()),
+        "Components": " + ".join(str(len(choices.live_components(fit, k))) for k in fit.levels),
     }
     figures = {
         "Dispersion theta": fit.dispersion,
         "Variance inflation": fit.inflation if fit.settings.get("calibrate") else None,
         "Noise variance": fit.noise_variance,
-        "Reliability": fit.reliability,
+        "Reliability of a cell": fit.reliability,
     }
     return found | {name: _figure(value) for name, value in figures.items() if value is not None}
+
+
+def _warnings(fit: Fit) -> Iterator[Part]:
+    yield from (Text(warning, "warning") for warning in fit.warnings)
+    if not fit.warnings:
+        yield Text("The fit raised no warning.")
 
 
 def _data(fit: Fit) -> Iterator[Part]:
@@ -109,44 +121,59 @@ def _mean(fit: Fit) -> Iterator[Part]:
         )
 
 
-def _level(fit: Fit, name: str) -> Iterator[Part]:
-    level = fit.levels[name]
-    count = len(level.eigenvalues)
+def _level(fit: Fit, name: str, as_curves: bool) -> Iterator[Part]:
+    level, live = fit.levels[name], choices.live_components(fit, name)
     yield Text(f"{level_title(name)} level", "heading")
-    if not count:
+    if not len(live):
         yield Text("This level has no components.")
         return
-    meaning = _MEANINGS[name] if fit.method != "sfpca" else ""
+    meaning = f"These components describe how the groups of {name} differ from one another."
+    meaning = _MEANINGS.get(name, meaning) if fit.method != "sfpca" else ""
+    if level.slopes:
+        meaning += f" Each has a part that changes with {' and '.join(level.slopes)}."
     rest = " The rest is noise, or patterns too weak to keep." * (level.retained < 0.995)
+    if collapsed := len(level.eigenvalues) - len(live):
+        rest += f" Components without variance are not shown ({collapsed})."
     yield Text(f"{meaning} Here {level_sentence(level)}{rest}")
-    yield table(component_table(level), COLUMNS, {"share": ".1%", "cumulative": ".1%"})
-    yield from _level_pictures(fit, name, count)
+    formats = {"share": ".1%", "cumulative": ".1%"}
+    yield table(component_table(level).loc[live], COLUMNS, formats)
+    yield _eigenfunctions(fit, name, live)
+    if as_curves:
+        yield _as_curves(fit, name, live[:_EXPLAINED_COMPONENTS])
 
 
-def _level_pictures(fit: Fit, name: str, count: int) -> Iterator[Part]:
-    shown = min(count, choices.MOST_COMPONENTS)
-    columns = 3 if shown in (1, 2, 3, 5, 6, 9) else 4
+def _eigenfunctions(fit: Fit, name: str, live: pd.Index) -> Part:
+    shown = min(len(live), _DRAWN_COMPONENTS)
+    columns = 3 if shown in (1, 2, 3, 5, 6) else 4
     axes = style.panels(None, shown, columns, size=(12.3 / columns, 2.2))
-    yield picture(
-        plot.eigenfunctions(fit, axes, level=name),
+    return picture(
+        plot.eigenfunctions(fit, axes, level=name, components=live[:shown]),
         f"Eigenfunctions of level {name}",
-        ("The components'" if shown == count else f"The first {shown} of {count} components'")
-        + " curves, or eigenfunctions. A positive score raises the outcome where its curve is "
-        "above zero, and lowers it elsewhere.",
+        ("The" if shown == len(live) else f"The first {shown} of {len(live)}")
+        + " components' curves, or eigenfunctions. A positive score raises the outcome where its "
+        "curve is above zero, and lowers it elsewhere."
+        + " A broken line is the change for one SD of a slope's covariate."
+        * bool(fit.levels[name].slopes),
     )
-    leading = min(count, _EXPLAINED_COMPONENTS)
-    axes = style.panels(None, 2 * leading, columns=leading, size=(4.1, 2.6))
+
+
+def _as_curves(fit: Fit, name: str, leading: pd.Index) -> Part:
+    axes = style.panels(None, 2 * len(leading), columns=len(leading), size=(4.1, 2.6))
     sds = 1 if get_family(fit.family).has_log_link else 2  # on a log link, 2 flattens the mean
-    for k in range(leading):
-        plot.component(fit, axes[k], level=name, component=k + 1, sds=sds)
-        plot.profiles(fit, axes[leading + k], level=name, component=k + 1, examples=3)
-    yield picture(
+    for k, number in enumerate(leading):
+        plot.component(fit, axes[k], level=name, component=number, sds=sds)
+        plot.profiles(fit, axes[len(leading) + k], level=name, component=number, examples=3)
+    return picture(
         axes,
         f"Components of level {name} as curves",
         f"Above: the mean, and the curves that a score {sds} SD above or below zero gives. "
         "Below: the smoothed data of the top and bottom 5% of scores; thick lines pool a group, "
         "and thin lines are some of its members.",
     )
+
+
+def _misleads(fit: Fit) -> bool:
+    return fit.settings.get("scale") != "response" and orders_differ(fit.diagnostics)
 
 
 def _components(fit: Fit) -> Iterator[Part]:
@@ -157,12 +184,12 @@ def _components(fit: Fit) -> Iterator[Part]:
         "second-order differences (SSSOD) of its curve. A leap in roughness suggests noise.",
     )
     for name in fit.levels:
-        yield from _level(fit, name)
+        yield from _level(fit, name, as_curves=not _misleads(fit))
 
 
 def _leading_components(fit: Fit) -> Iterator[Part]:
     """Show the rotated components first, where the fit's own would mislead."""
-    if fit.settings.get("scale") == "response" or not orders_differ(fit.diagnostics):
+    if not _misleads(fit):
         return
     yield Text(
         "The link scale magnifies stretches where the outcome is rare, and here they dominate the "
@@ -170,7 +197,15 @@ def _leading_components(fit: Fit) -> Iterator[Part]:
         "order of how much they move the outcome. The rest of the page and the saved scores use "
         'the link scale; gmfpca.rotate(fit, "response") or --scale response gives these scores.'
     )
-    yield from _components(rotate(fit))
+    # No SD is shown, so one curve's covariance stands for all, which are slow to turn.
+    assert fit.internals.score_covariance is not None
+    one, rows = fit.internals.score_covariance[:1], np.zeros(len(fit.curves), int)
+    internals = replace(fit.internals, score_covariance=one, covariance_row=rows)
+    rotated = rotate(replace(fit, internals=internals, idata=None))
+    for name in fit.levels:
+        if len(live := choices.live_components(rotated, name)):
+            yield Text(f"{level_title(name)} level", "heading")
+            yield _as_curves(rotated, name, live[:_EXPLAINED_COMPONENTS])
 
 
 def _subjects(fit: Fit) -> Iterator[Part]:
@@ -183,12 +218,12 @@ def _subjects(fit: Fit) -> Iterator[Part]:
         scores = level.scores[1].to_numpy()[level.unit_of_curve[rows]]
         rows = rows[np.argsort(scores, kind="stable")]
     yield picture(
-        plot.subject(fit, subject=labels.tolist()[codes[rows[len(rows) // 2]]], max_curves=8),
+        plot.subject(fit, subject=labels.tolist()[codes[rows[len(rows) // 2]]], max_curves=4),
         "One subject's curves",
         "A typical subject's data (dots) and fitted curves"
         + ("." if fit.internals.score_covariance is None else ", with pointwise 95% intervals."),
     )
-    if fit.method == "sfpca" or "visit" not in fit.levels or fit.levels["visit"].scores.empty:
+    if fit.method == "sfpca" or 1 not in choices.live_components(fit, visit_level(fit)):
         return
     if np.isfinite(comparable_spreads(fit, 1)).sum() > 1:
         yield picture(
@@ -233,18 +268,24 @@ def _setting(value: Any) -> str:
     return "not set" if value is None else str(value)
 
 
-def sections(fit: Fit, cox: Any, bin_widths: Any) -> dict[str, list[Part]]:
+def sections(fit: Fit, cox: Any, bin_widths: Any, glm: Any, models: Any) -> dict[str, list[Part]]:
     """Return the parts under each heading; a section with nothing to say is left out."""
+    largest = report_additions.largest(cox)[1] if isinstance(cox, CoxComparison) else cox
     every = {
+        "Answers": opening(fit, largest, glm, models),
+        "Warnings": _warnings(fit),
         "Data": _data(fit),
         "Mean": _mean(fit),
         "Components that move the outcome": _leading_components(fit),
         "Components": _components(fit),
         "Subjects": _subjects(fit),
         "Survival": report_additions.survival(cox),
+        "Regression": report_additions.regression(glm),
+        "Models": report_additions.models(models),
         "Bin widths": report_additions.bin_widths(bin_widths),
         "Checks": _checks(fit),
         "Sampler": report_additions.sampler(fit),
         "Settings": _settings(fit),
+        "Methods": closing(fit, largest, glm, models is not None),
     }
     return {heading: made for heading, parts in every.items() if (made := list(parts))}

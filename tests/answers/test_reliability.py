@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import gmfpca
@@ -45,7 +46,7 @@ def test_inner_levels_are_error_and_outer_ones_are_lasting():
 
 def test_the_plot_marks_the_visits_needed(fit):
     table = gmfpca.reliability(fit, range(1, 15))
-    ax = gmfpca.plot.reliability(fit, target=0.7)
+    ax = gmfpca.plot.reliability(fit, Figure().subplots(), target=0.7)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), table["estimate"])
     assert ax.get_title().startswith(f"{(table['estimate'] >= 0.7).idxmax()} visits reach")
 

@@ -213,3 +213,34 @@ def test_the_demo_in_a_process_of_its_own():
     assert "report.html" in done.stdout and "Traceback" not in done.stderr
     assert Path("gmfpca-demo/report.html").read_text("utf-8").count("<img") > 5
     assert len(pd.read_csv("gmfpca-demo/visit_scores.csv")) == 90
+
+
+def test_the_answers_are_the_librarys(capsys):
+    assert run(f"{FIT} --covariates people.csv --formula 'age + died' --out out") == 0
+    assert "In the population, the total of a curve is" in capsys.readouterr().out
+    fit, numbers = gmfpca.load("out"), ["estimate", "se", "lower", "upper"]
+
+    def check(name, expected, rows=slice(None)):
+        np.testing.assert_allclose(pd.read_csv(name)[numbers][rows], expected)
+
+    check("out/population_mean.csv", gmfpca.population_mean(fit))
+    check("out/reliability.csv", gmfpca.reliability(fit, range(1, 15)))
+    check("out/contrasts.csv", gmfpca.contrast(fit, {"died": 1}, {"died": 0}), slice(24, None))
+    assert run("answers out --at age=70 --versus age=60 --ratio --window 0 12") == 0
+    ratio = gmfpca.contrast(fit, {"age": 70}, {"age": 60}, ratio=True, window=(0, 12))
+    check("out/answers/totals.csv", ratio, slice(1, None))
+    assert run("answers out --at age=old") == 2 and run("answers out --at age") == 2
+    assert run("report out --glm months gaussian --features subject --formula age") == 0
+    glm = gmfpca.score_glm(fit, "months", "age", features="subject")
+    np.testing.assert_allclose(pd.read_csv("out/glm.csv")["p_value"], glm.table["p_value"])
+
+
+def test_cross_validate_compares_every_combination():
+    read = "counts.csv --family poisson --subject id --visit day --knots 6"
+    assert run(f"cross-validate {read} --component-counts 1 2 --folds 2 --seed 1 --out out") == 0
+    models = {k: {"family": "poisson", "knots": 6, "n_components": k} for k in (1, 2)}
+    curves = gmfpca.read_curves("counts.csv", "id", "day")
+    expected = gmfpca.cross_validate(curves, models, folds=2, seed=1)
+    table = pd.read_csv("out/cross_validation.csv")
+    assert table["model"].tolist() == ["poisson; 1", "poisson; 2"]
+    np.testing.assert_allclose(table["loss"], expected["loss"])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.figure import Figure
 from scipy import special
 
 import gmfpca
@@ -77,7 +78,9 @@ def test_the_effect_curve_gives_the_linear_predictor_whatever_the_rotation(model
     rotated = model(gmfpca.rotate(nights())).coefficient_function()
     np.testing.assert_allclose(rotated[["estimate", "se"]], curve[["estimate", "se"]], 5e-3, 1e-5)
     assert (found.coefficient_function(joint=False)["upper"] < curve["upper"]).all()
-    np.testing.assert_allclose(gmfpca.plot.score_effect(found).lines[0].get_ydata(), curve.estimate)
+    np.testing.assert_allclose(
+        gmfpca.plot.score_effect(found, Figure().subplots()).lines[0].get_ydata(), curve.estimate
+    )
 
 
 def test_it_is_saved_and_exported_with_those_left_out(tmp_path):

@@ -7,11 +7,13 @@ from html.parser import HTMLParser
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gmfpca
 from gmfpca import InputError
 from gmfpca.reporting import additions as report_additions
+from gmfpca.reporting import answers as report_answers
 from gmfpca.reporting import sections as report_sections
 from gmfpca.reporting.parts import Picture, drawing
 from tests.helpers.fits import fit_of, widths
@@ -39,7 +41,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def unrendered(monkeypatch):
     """Build each figure but skip its pixels, which take most of a report's time."""
-    for module in (report_sections, report_additions):
+    for module in (report_sections, report_additions, report_answers):
         monkeypatch.setattr(module, "picture", lambda _, name, text: Picture(name, text, "", 1))
 
 
@@ -99,8 +101,8 @@ def test_labels_stay_text(written):
 
 
 def test_tables_hold_the_results(written, cox):
-    texts, level = Page(written[0]).texts, fit_of("labelled").levels["visit"]
-    row = texts.index("1", texts.index("Visit level"))
+    texts, level = Page(written[0]).texts, fit_of("labelled").levels["subject"]
+    row = texts.index("1", texts.index("Subject level"))
     assert float(texts[row + 1]) == pytest.approx(level.eigenvalues[1], rel=1e-3)
     row = texts.index("subject_2")
     expected = cox.table.loc["subject_2", ["hazard_ratio", "lower", "upper", "p_value"]]
@@ -126,7 +128,7 @@ def test_other_kinds_of_fit(tmp_path, unrendered, kind, said):
 def test_every_figure_can_be_written_for_a_paper(tmp_path, suffix, start):
     page = Page(gmfpca.report(fit_of("single level"), tmp_path / "r.html", figures=suffix))
     files = sorted((tmp_path / "r_figures").iterdir())
-    assert len(files) == len(page.images) and files[1].name == f"02_mean.{suffix}"
+    assert len(files) == len(page.images) and files[1].name == f"02_heat_map_of_the_data.{suffix}"
     assert all(file.read_bytes().startswith(start) for file in files)
 
 
@@ -196,3 +198,39 @@ def test_the_preparation_is_shown_with_its_counts():
     ]
     (options,) = report_sections._settings(fit)
     assert ["preparation", "steps: between: 08:00, 21:00"] in options.rows
+
+
+@pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
+def test_it_opens_with_the_answers_and_ends_with_the_methods(tmp_path, unrendered):
+    curves = gmfpca.simulate_activity(n_subjects=60, n_days=3, seed=1).curves.coarsen(60)
+    men = (curves.table["gender"] == "Male").to_numpy()
+    curves = curves.with_values(curves.values // np.where(np.outer(men, curves.grid > 720), 3, 1))
+    fit = gmfpca.fit(curves, "binomial", formula="gender", n_components=2)
+    glm = gmfpca.score_glm(fit, "age", features="subject")
+    losses = {"loss": [1.0, 1.1, 1.5], "difference": [0, 0.1, 0.5], "difference_se": [0, 0.1, 0.1]}
+    models = pd.DataFrame(losses, [MARKUP, "b", "c"])
+    page = Page(gmfpca.report(fit, tmp_path / "r.html", glm=glm, models=models))
+    sections = [found["id"] for tag, found in page.tags if tag == "section"]
+    assert sections[:2] == ["answers", "warnings"] and sections[-1] == "methods"
+    text = " ".join(page.texts)
+    total = gmfpca.population_mean(fit, window=(None, None)).iloc[0]
+    assert "the daily total is {:.0f} (95% CI {:.0f} to {:.0f})".format(*total.drop("se")) in text
+    gap = gmfpca.contrast(fit, {"gender": "Female"}, {"gender": "Male"}, window=(0, None)).iloc[0]
+    said = "Male rather than gender = Female, the daily total is lower by {:.0f} (95% CI {:.0f} to"
+    assert said.format(gap["estimate"], gap["lower"]) in text
+    band = gmfpca.contrast(fit, {"gender": "Male"}, {"gender": "Female"})
+    first = (band["upper"] < 0).idxmax()
+    assert first > 720 and f"clearly lower from {first // 60:.0f}:00 to" in text
+    assert f"with a reliability of {gmfpca.reliability(fit, 1)['estimate'][1]:.2f}" in text
+    assert f"{MARKUP} predicts held-out windows best, but not clearly better than b." in text
+    assert "Effect over the grid" in page.images and "generalized linear model (gaussian)" in text
+    assert "arXiv:2311.14054" in text and "Greven" not in text
+
+
+def test_a_level_whose_components_collapsed_is_shown_as_empty(unrendered):
+    fit = fit_of("gaussian")
+    visit = replace(fit.levels["visit"], eigenvalues=1e-9 * fit.levels["visit"].eigenvalues)
+    fit = replace(fit, levels={**fit.levels, "visit": visit})
+    with drawing():
+        assert list(report_sections._components(fit))[-1].text == "This level has no components."
+    assert report_sections.facts(fit)["Components"] == "2 + 0"

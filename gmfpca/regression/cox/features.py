@@ -14,7 +14,7 @@ from gmfpca.regression.cox.likelihood import column_scales
 from gmfpca.regression.cox.spread import SpreadPrior
 from gmfpca.results.fit import Fit
 
-_COLLAPSED = 1e-6  # of the largest eigenvalue; such a component's scores are rounding error
+_COLLAPSED = 1e-12  # of the largest eigenvalue; such a component's scores are rounding error
 _LEAST_VARIATION = 1e-9  # of the covariates' largest direction; below it they repeat each other
 
 
