@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfpca.data.curves import Curves
+from gmfpca.fitting.study import smoother_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import DEFAULT_KNOTS, Splines
 from gmfpca.results.fit import Fit, family_of
@@ -23,15 +24,17 @@ class Sums(NamedTuple):
 
 
 def splines_of(fit: Fit) -> Splines:
-    """Return splines as fine as a fit's own."""
+    """Return a fit's own splines; one from `sfpca` may have none."""
+    if fit.method != "sfpca":
+        return smoother_of(fit).splines
     knots, periodic = fit.settings.get("knots", DEFAULT_KNOTS), fit.settings.get("periodic")
     return Splines.on_grid(fit.curves.grid, knots, bool(periodic))
 
 
 def bin_starts(fit: Fit) -> np.ndarray:
     """Return each bin's first point."""
-    n_points = len(fit.mean)
-    return np.arange(0, n_points, max(n_points // (_BINS_A_SPLINE * splines_of(fit).size), 1))
+    shortest = np.diff(np.searchsorted(fit.curves.grid, splines_of(fit).breaks)).min()
+    return np.arange(0, len(fit.mean), max(shortest // _BINS_A_SPLINE, 1))
 
 
 def _in_bins(cells: np.ndarray, starts: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -26,7 +26,7 @@ def _with_interval(row: pd.Series, scale: float = 1.0) -> str:
     estimate, (lower, upper) = values[0], np.sort(values[1:])
     if not 0 < upper - lower < np.inf:
         return f"{estimate:,.4g} (no interval)"
-    digits = 1 - int(np.floor(np.log10(upper - lower)))
+    digits = 1 - int(np.floor(np.log10((upper - lower) / 2)))
     texts = (f"{round(own, digits) + 0:,.{max(digits, 0)}f}" for own in (estimate, lower, upper))
     return "{} (95% CI {} to {})".format(*texts)
 
