@@ -18,7 +18,6 @@ from gmfpca.data.mixed_formulas import (
 )
 from gmfpca.errors import InputError
 from gmfpca.numerics.design import Design
-from gmfpca.numerics.groupings import Grouping
 
 SUBJECT, VISIT, CURVE = "subject", "visit", "curve"
 _INTERCEPT = "Intercept"
@@ -66,7 +65,7 @@ class LevelTerms:
 def design_of(levels: list[LevelTerms], orthonormal: bool = False) -> Design:
     """Return the levels as the solvers take them, with the user's terms or ``orthonormal`` ones."""
     terms = (own.values @ own.to_public if orthonormal else own.values for own in levels)
-    return Design(tuple(Grouping(own.codes) for own in levels), tuple(terms))
+    return Design.of([own.codes for own in levels], list(terms))
 
 
 def fixed_part(formula: str | None) -> str | None:

@@ -13,15 +13,16 @@ from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.fit import run_fit
-from gmfpca.fitting.plan import Plan
 from gmfpca.fitting.settings import fit_settings
+from gmfpca.fitting.specification import Specification
 from gmfpca.fitting.steps import solve
 from gmfpca.fitting.study import Study
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.holdout import hide_stretches, subject_losses
+from gmfpca.scores.holdout import cluster_losses, hide_stretches
+from gmfpca.scores.model import blocks_of
 from gmfpca.spelling import either, option
 
 
@@ -55,19 +56,19 @@ class BinWidths:
 
 def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
     """Refit without some stretches; return each subject's share of the mean loss on them."""
-    data, plan = study.data, study.plan
+    data, specification = study.data, study.specification
     masked = [hide_stretches(block) for block in data.blocks()]
     training = replace(
         data, hidden=np.concatenate([b.hidden for b in masked]), segment=masked[0].segment
     )
     with workers:
-        model = solve(training, plan, workers).model(plan, data)
-        return np.divide(*subject_losses(data.blocks(), model, workers))
+        model = solve(training, specification, workers).model(specification, data)
+        return np.divide(*cluster_losses(blocks_of((data,)), model, workers))
 
 
 def _errors(shares: np.ndarray, study: Study) -> np.ndarray:
     """Return the standard error of each row's sum, from the subjects' shares of it."""
-    weights, survey = study.data.groups.weights, study.plan.survey
+    weights, survey = study.data.groups.weights, study.specification.survey
     influences = shares.T - np.outer(weights / weights.sum(), shares.sum(axis=1))
     return np.linalg.norm(influences if survey is None else survey.root(influences), axis=0)
 
@@ -87,10 +88,10 @@ def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["width", "other", "level", "component", "partner", "cosine"])
 
 
-def _describe(fit: Fit, plan: Plan) -> dict[str, Any]:
-    assert fit.bins is not None and plan.bins is not None
+def _describe(fit: Fit, specification: Specification) -> dict[str, Any]:
+    assert fit.bins is not None and specification.bins is not None
     row: dict[str, Any] = {
-        "points": min(2 * plan.bins.reach + 1, plan.bins.n_points),
+        "points": min(2 * specification.bins.reach + 1, specification.bins.n_points),
         "singular": int(fit.bins["singular"].sum()),
         "unconverged": int((~fit.bins["converged"]).sum()),
     }
@@ -144,14 +145,19 @@ def compare_bin_widths(
     if not get_family(family).binned:
         instead = either("gmfpca.mfpca", "`gmfpca fit --family gaussian`")
         raise InputError(f"Gaussian curves are not binned; use {instead}.")
-    for name in set(options) - (set(inspect.signature(fit_settings).parameters) - {"bin_width"}):
+    for name in set(options) - (
+        set(inspect.signature(fit_settings).parameters) - {"bin_width", "curves"}
+    ):
         raise InputError(f"{name} is not an option here; give `widths` and fit()'s other options.")
-    settings = {s["bin_width"]: s for s in (fit_settings(width, **options) for width in widths)}
+    settings = {
+        s["bin_width"]: s
+        for s in (fit_settings(width, **options, curves=curves) for width in widths)
+    }
     studies = {width: Study.of(curves, family, settings[width]) for width in settings}
     workers, fits, rows, losses = Workers(n_jobs, client, progress), {}, [], []
     for width, study in studies.items():
         fit = fits[width] = run_fit(study, workers)
-        rows.append(_describe(fit, study.plan))
+        rows.append(_describe(fit, study.specification))
         losses.append(_refitted_losses(Study.behind(fit), workers))
 
     table = pd.DataFrame(rows, pd.Index(list(fits), name="width", dtype=object))

@@ -9,20 +9,26 @@ from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError, warn
 from gmfpca.fitting.bootstrap_result import Bootstrap
+from gmfpca.fitting.bouts import borrows, draw_cells, drawn_rates
 from gmfpca.fitting.fit import run_fit
-from gmfpca.fitting.labelling import announced
-from gmfpca.fitting.plan import Plan
+from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.rotate import rotate
 from gmfpca.fitting.scales import scale_weights, turned
 from gmfpca.fitting.settings import checked_survey
+from gmfpca.fitting.specification import Specification
 from gmfpca.fitting.steps import solve
-from gmfpca.fitting.study import Study, basis_of, check_is_fit
+from gmfpca.fitting.study import Study, check_is_fit, model_of, observations_of
 from gmfpca.inference.bands import LEAST_FREEDOM
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
+from gmfpca.results.level import term_functions
+from gmfpca.scores.conclusion import Contrasts, has_independent_clusters
+from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.posterior import prior_draw
+from gmfpca.scores.sites import ROUGH, settle
 
 _MOST_REDRAWS = 50  # by then a category is too rare to resample
 
@@ -33,19 +39,39 @@ def _resample(
     if survey is None:
         return data.clusters(np.sort(rng.integers(len(data.groups), size=len(data.groups))))
     # The weights keep the fit's scale, so that a replicate is smoothed as the fit was.
-    weights = data.groups.weights * survey.resample(rng)
-    drawn = np.flatnonzero(weights)
+    factors = survey.resample(rng)
+    drawn, weights = np.flatnonzero(factors), data.groups.row_weights * factors[data.groups.codes]
     return data.weighted(weights).clusters(drawn) if len(drawn) > 1 else None
 
 
-def _replicate(seed: np.random.SeedSequence, data: Observations, plan: Plan) -> tuple[tuple, int]:
+def _simulated(
+    data: Observations, own: Observations, model: GlobalModel, rng: np.random.Generator
+) -> Observations:
+    """Draw new groups and cells from the model, whose terms ``own`` has; gaps stay as they are."""
+    (y, size), outcome = own.load(float), model.outcomes[0]
+    coefficients = own.design @ model.fixed + prior_draw(own.levels, model, rng)
+    rate = outcome.law.inverse_link(coefficients @ outcome.smoother.design.T)
+    seen, size = y == y, np.broadcast_to(size, y.shape)
+    # The observed curves stand behind the new ones, to lend them their bouts.
+    lent = drawn_rates(settle((own,), model, ROUGH), rng) if borrows(outcome) else rate
+    stacked = map(np.vstack, ([rate, lent], [y * np.nan, y], [size, size], [seen, seen & False]))
+    y[seen] = draw_cells(outcome, *stacked, rng)  # type: ignore[call-arg, arg-type]
+    return data.holding(y, None if data.size is None else size)
+
+
+def _replicate(
+    seed: np.random.SeedSequence, data: Observations, draw: Any, specification: Specification
+) -> tuple[tuple, int]:
     """Refit to a resample; one that cannot identify the fixed effects is drawn again."""
     rng = np.random.default_rng(seed)
     for redraws in range(_MOST_REDRAWS):
-        resample = _resample(data, plan.survey, rng)
+        resample = (
+            _simulated(data, *draw, rng) if draw else _resample(data, specification.survey, rng)
+        )
         if resample and np.linalg.matrix_rank(resample.design) == data.design.shape[1]:
-            found = solve(resample, replace(plan, survey=None), Workers(1))
-            return (found.fixed, found.basis, found.eigenvalues, found.converged), redraws
+            found = solve(resample, replace(specification, survey=None), Workers(1))
+            levels = [(own.functions, own.eigenvalues) for own in found.levels]
+            return (found.fixed, levels, found.converged), redraws
     raise InputError(
         "Resamples of the subjects keep missing a category or a visit label; merge rare ones."
     )
@@ -55,7 +81,9 @@ def _under(survey: Any, fit: Fit, workers: Workers) -> Fit:
     """Fit again under another design, since bands must stand around that design's estimate."""
     settings = {name: value for name, value in fit.settings.items() if name != "scale"}
     again = run_fit(Study.of(fit.curves, fit.family, settings | {"survey": survey}), workers)
-    return announced(rotate(again, fit.settings["scale"]) if "scale" in fit.settings else again)
+    return with_warnings_raised(
+        rotate(again, fit.settings["scale"]) if "scale" in fit.settings else again
+    )
 
 
 def bootstrap(
@@ -72,6 +100,8 @@ def bootstrap(
 
     Each replicate keeps the fit's settings and numbers of components, and its eigenfunctions are
     matched to the fit's in sign and order. The bands show sampling error, not the bias of binning.
+    In a nested design the outermost groups are resampled. Crossed levels leave no independent
+    groups, so their replicates are simulated from the fit.
 
     Parameters
     ----------
@@ -101,31 +131,38 @@ def bootstrap(
     given, workers = checked_survey(survey), Workers(n_jobs, client, progress)
     if given not in (None, fit.settings.get("survey")):
         fit = _under(given, fit, workers)
-    basis, study = basis_of(fit), Study.behind(fit)
-    same = Selection([len(basis.subject), len(basis.visit)], [1, 1], [None, None])
+    study, counts = Study.behind(fit), [len(own.eigenvalues) for own in fit.levels.values()]
+    same = Selection([*counts], [1] * len(counts), [None] * len(counts))
     # Replicates need no bands of their own, so one contrast will do.
-    plan = replace(study.plan, selection=same, contrasts=study.plan.contrasts[:1, :1])
-    terms, smoother = study.terms, plan.smoother
+    weights, freedom, growth = study.specification.contrasts
+    one = Contrasts(weights[:1, :1], freedom[:1], growth)
+    specification, draw = replace(study.specification, selection=same, contrasts=one), None
+    if not has_independent_clusters(study.data):
+        own = observations_of(fit)
+        draw = own, model_of(fit, own)
     with workers:
+        shared = study.data, draw, specification
         refits, redraws = zip(
-            *workers.map(_replicate, seeds, study.data, plan, label="Bootstrap"), strict=True
+            *workers.map(_replicate, seeds, *shared, label="Bootstrap"), strict=True
         )
 
-    means = np.array([terms.to_public[0] @ fixed for fixed, *_ in refits]) @ smoother.design.T
-    functions, eigenvalues = {}, {}
-    scale = fit.settings.get("scale")
+    means = np.array([study.terms.to_public[0] @ fixed for fixed, *_ in refits])
+    means, functions, eigenvalues = means @ specification.smoother.design.T, {}, {}
+    scale, n_points = fit.settings.get("scale"), len(fit.mean)
     weights = scale_weights(fit, scale or "link")
-    for k, name in enumerate(fit.levels):
-        reference = (basis.subject, basis.visit)[k].functions
-        functions[name] = np.full((n_boot, *reference.shape), np.nan)
+    for k, (name, level) in enumerate(fit.levels.items()):
+        to_public = study.levels[k].to_public
+        reference = np.hstack(
+            np.tensordot(np.linalg.pinv(to_public), term_functions(level), 1).swapaxes(1, 2)
+        )
+        functions[name] = np.full((n_boot, len(reference), n_points), np.nan)
         eigenvalues[name] = np.full((n_boot, len(reference)), np.nan)
-        for b, (_, found, variances, _) in enumerate(refits):
-            other = (found.subject, found.visit)[k].functions
-            spread = np.split(variances, [len(found.subject)])[k]
+        for b, (other, spread) in enumerate(levels[k] for _, levels, _ in refits):
             if scale:
                 other, spread, _ = turned(other, spread, weights)
-            own, partner, cosine = match(reference, other, weights)
-            functions[name][b, own] = np.where(cosine < 0, -1, 1)[:, None] * other[partner]
+            own, partner, cosine = match(reference, other, np.tile(weights, to_public.shape[1]))
+            intercepts = to_public[0] @ other[partner].reshape(-1, to_public.shape[1], n_points)
+            functions[name][b, own] = np.where(cosine < 0, -1, 1)[:, None] * intercepts
             eigenvalues[name][b, own] = spread[partner]
     short = np.isnan(np.hstack(list(eigenvalues.values()))).any(axis=1).sum()
     problems = {

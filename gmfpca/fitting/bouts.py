@@ -9,7 +9,8 @@ import itertools
 
 import numpy as np
 
-from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.model import Outcome
+from gmfpca.scores.sites import Solved
 
 _STRETCHES = 12  # two hours of a day, which outlast most bouts
 _NEIGHBOURS = 10  # the donors nearest in rate, one of which is drawn
@@ -18,9 +19,16 @@ _RANDOM_STRETCHES = 2000  # looked at for those
 _CHOOSY_ROUNDS = 3  # a donor can have gaps too; after these rounds, any observed stretch serves
 
 
-def borrows(model: GlobalModel) -> bool:
+def borrows(outcome: Outcome) -> bool:
     """Tell whether cells must be borrowed, since the family alone does not say how they vary."""
-    return model.inflation != 1 or model.family.free_scale
+    return outcome.inflation != 1 or outcome.family.free_scale
+
+
+def drawn_rates(solved: Solved, rng: np.random.Generator) -> np.ndarray:
+    """Return curves x points: the first outcome's rates in one draw from the posterior."""
+    model = solved.posterior.model
+    coefficients = (solved.predictor + solved.posterior.draw(rng))[:, model.splines[0]]
+    return model.outcomes[0].law.inverse_link(coefficients @ model.outcomes[0].smoother.design.T)
 
 
 def _donors(
@@ -55,7 +63,7 @@ def _matched(
 
 
 def draw_cells(
-    model: GlobalModel,
+    outcome: Outcome,
     rate: np.ndarray,
     y: np.ndarray,
     size: np.ndarray,
@@ -63,9 +71,9 @@ def draw_cells(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw the ``wanted`` cells, given every cell's rate; all four are curves x points."""
-    family, seen = model.family, y == y
-    if not borrows(model):
-        return family.draw(rng, rate[wanted], size[wanted], model.dispersion)
+    family, seen = outcome.family, y == y
+    if not borrows(outcome):
+        return family.draw(rng, rate[wanted], size[wanted], outcome.dispersion)
     drawn, left, n_points = np.zeros(y.shape), wanted.copy(), y.shape[1]
     for points in np.array_split(np.arange(n_points), min(_STRETCHES, n_points)):
         for attempt in itertools.count():
@@ -83,7 +91,7 @@ def draw_cells(
                 np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own)
             )
             with np.errstate(divide="ignore", invalid="ignore"):  # where nothing is filled
-                shares = family.moved(rng, y[lent] / size[lent], given, asked, model.dispersion)
+                shares = family.moved(rng, y[lent] / size[lent], given, asked, outcome.dispersion)
             values = size[own] * shares
             drawn[own] = np.where(filled, values, drawn[own])
             left[own] &= ~filled

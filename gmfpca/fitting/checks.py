@@ -13,14 +13,16 @@ from gmfpca.fitting.checks_result import ModelChecks
 from gmfpca.fitting.class_checks import class_shares
 from gmfpca.fitting.mean_checks import MeanSums, largest_departure, mean_sums, zero_notes
 from gmfpca.fitting.scales import scale_agreement
-from gmfpca.fitting.study import weights_of
+from gmfpca.fitting.study import model_of, observations_of, weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import add_up
 from gmfpca.results.fit import Fit, dispersion_of, family_of
+from gmfpca.scores.sites import ROUGH, settle
 from gmfpca.spelling import option
 
 _CELLS_IN_A_QUICK_CHECK = 1_000_000  # a fraction of a second, and ratios good to a percent
 _FEWEST_CURVES = 20  # however long they are
+_ALL_BUT_WHOLE = 0.99  # of a level's variance: the components alone then explain the curves
 _LAGS = 30  # half an hour of minutes, which outlasts most bouts
 _LARGE_CORRELATION = 0.15  # from here on, SDs are a sixth too small or more
 _LARGE_DISPERSION = 1.5  # from here on, SDs are a fifth too small or more
@@ -32,6 +34,20 @@ def _unit(fit: Fit) -> float:
     return fit.inflation if get_family(fit.family).free_scale else 1.0
 
 
+def _leaves_much(fit: Fit) -> bool:
+    return any(own.remainder is not None and own.retained < _ALL_BUT_WHOLE for own in fit.levels.values())
+
+
+def _fitted(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """Return some curves' rates with their remainders, which the intervals allow for already."""
+    data = observations_of(fit)
+    data = data.curves(np.isin(data.rows, rows))
+    model = model_of(fit, data)
+    solved, (outcome,) = settle((data,), model, ROUGH), model.outcomes
+    moments = outcome.banded.on_grid(solved.predictor, solved.posterior.variance())
+    return data.to_input_order(outcome.law.expected_rate(*moments))
+
+
 def _sums(
     fit: Fit, rows: np.ndarray, weights: np.ndarray, n_lags: int
 ) -> tuple[np.ndarray, np.ndarray, MeanSums]:
@@ -39,7 +55,7 @@ def _sums(
     family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
     size = cell_sizes(fit.curves, family, rows)
     seen = ~np.isnan(y) & (size > 0)
-    fitted, dispersion = fit.fitted(rows), dispersion_of(fit)
+    fitted, dispersion = _fitted(fit, rows) * size if _leaves_much(fit) else fit.fitted(rows), dispersion_of(fit)
     rate = fitted / np.where(size > 0, size, 1)
     variance = family.variance(rate, size, dispersion)
     # Pearson's scaling, but a rare event in a near-certain cell cannot outweigh the rest.

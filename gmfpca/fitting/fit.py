@@ -3,8 +3,8 @@
 from typing import Any
 
 from gmfpca.data.curves import Curves
-from gmfpca.fitting.labelling import announced, label
-from gmfpca.fitting.limit import keeping_the_mean
+from gmfpca.fitting.labelling import label, with_warnings_raised
+from gmfpca.fitting.poisson_limit import keeping_the_mean
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve, with_everyone
 from gmfpca.fitting.study import Study
@@ -49,16 +49,19 @@ def fit(
         ``ceil(width / 2)`` points to each side.
     periodic : bool
         Wrap the bins and the splines, as for the minutes of a day.
-    n_components : int or pair, optional
-        Components to keep, for both levels or as (subject, visit). Without this, ``explained``
+    n_components : int, sequence or dict, optional
+        Components to keep, for all levels, for each in order, or by name. Without this, ``explained``
         or ``max_sssod``, a refined fit keeps those that the data support.
-    explained : float or pair, optional
+    explained : float, sequence or dict, optional
         Keep the fewest that explain this share of a level's variance in step 3. It is 0.95 where
         the fit is not refined, or only ``max_sssod`` is given.
     visit_effects : bool
         Fit a mean shift for each visit label, such as the weekday.
     formula : str, optional
-        Covariates with smooth effects on the link scale, such as ``"age + gender"``.
+        Covariates with smooth effects on the link scale, and random terms in lme4's syntax:
+        ``"age + (1 | subject/session)"``, ``"(1 | subject) + (1 | date)"`` or
+        ``"years + (1 + years | subject)"``. Without any, it has ``(1 | subject)``. The level of
+        single curves is always there: "visit" where subject is the only grouping, else "curve".
     local : {"native", "statsmodels"}
         The engine of the local fits.
     calibrate : bool
@@ -69,7 +72,7 @@ def fit(
         paper's method.
     knots : int
         The number of spline intervals; a short grid gets fewer.
-    max_sssod : float or pair, optional
+    max_sssod : float, sequence or dict, optional
         Stop before the first of step 3's eigenfunctions that is rougher than this.
     survey : Survey, optional
         Estimate for the population that the subjects were sampled from, with design-based standard
@@ -99,8 +102,11 @@ def fit(
         max_sssod,
         calibrate,
         survey,
+        curves,
     )
-    return announced(run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress)))
+    return with_warnings_raised(
+        run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress))
+    )
 
 
 def run_fit(study: Study, workers: Workers) -> Fit:
@@ -108,8 +114,8 @@ def run_fit(study: Study, workers: Workers) -> Fit:
 
     def run(chosen: Study) -> Fit:
         with workers:
-            solution = solve(chosen.data, chosen.plan, workers)
-            solution = with_everyone(solution, chosen.everyone, chosen.plan, workers)
+            solution = solve(chosen.data, chosen.specification, workers)
+            solution = with_everyone(solution, chosen.everyone, chosen.specification, workers)
         return label(chosen, solution)
 
     return keeping_the_mean(study, run)

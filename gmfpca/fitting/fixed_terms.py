@@ -9,10 +9,13 @@ from scipy import linalg
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.formulas import FixedDesign, check_full_rank
+from gmfpca.data.levels import fixed_part, level_columns, levels_of
 from gmfpca.errors import InputError
 from gmfpca.inference.bands import along_grid, covariance_root, places, scarcity_notes
+from gmfpca.numerics.groupings import Grouping
 from gmfpca.results.fit import Fit, visit_names
 from gmfpca.results.level import grid_index
+from gmfpca.scores.conclusion import Contrasts
 from gmfpca.spelling import option
 
 _MOST_TERMS = 100  # step 4 inverts a matrix of terms x splines rows
@@ -40,6 +43,14 @@ def _indicators(curves: Curves, labels: pd.Index | None) -> np.ndarray:
     return np.eye(len(labels))[np.array([position[label] for label in distinct])[codes]]
 
 
+def _follow(columns: np.ndarray, codes: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Tell the columns that are, within groups, a constant plus some multiple of the terms."""
+    groups = Grouping.of([codes], len(codes))
+    within, slopes = (own - groups.spread(own[groups.first]) for own in (columns, terms))
+    within = within - slopes @ np.linalg.lstsq(slopes, within, rcond=None)[0]
+    return np.abs(within).max(axis=0) < 1e-8
+
+
 @dataclass(frozen=True)
 class FixedTerms:
     """The user's terms, and the centred, scaled ones that the solvers fit."""
@@ -50,7 +61,10 @@ class FixedTerms:
     visits: pd.Index | None
     names: list[str]
     table: pd.DataFrame | None  # the columns that the formula reads
-    degrees_of_freedom: int  # the subjects, less the terms that do not vary within them
+    # Levels x fitted terms: whether its groups, rather than their curves, replicate the term. They do
+    # where it is constant within them, or where the level has a slope in it.
+    constant: np.ndarray
+    n_groups: np.ndarray  # levels
 
     @classmethod
     def of(
@@ -63,14 +77,17 @@ class FixedTerms:
         """Build and check the design; ``weights`` are the curves' in a survey."""
         visits = _visit_labels(curves) if visit_effects else None
         names, covariates, table = [], np.empty((len(curves), 0)), None
-        if formula is not None:
-            design = FixedDesign.learn(formula, curves.table)
+        levels, columns = levels_of(formula, curves), level_columns(formula, curves.table)
+        if (fixed := fixed_part(formula)) is not None:
+            design = FixedDesign.learn(fixed, curves.table)
             if design.names[:1] != ["Intercept"]:
                 raise InputError(
                     f"{option('formula', formula)} must keep the intercept, which is the mean."
                 )
             names, covariates = design.names[1:], design.matrix[:, 1:]
-            table = curves.table.rename(columns=str)[design.columns]
+            columns = design.columns + columns
+        if formula is not None:
+            table = curves.table.rename(columns=str)[list(dict.fromkeys(columns))]
         n_visits = 0 if visits is None else len(visits)
         if n_visits + len(names) > _MOST_TERMS:
             raise InputError(
@@ -91,11 +108,23 @@ class FixedTerms:
         fitted_names = ["Intercept", *["visit effects"] * n_contrasts, *names]
         check_full_rank(public[counted] @ to_public, fitted_names)
         groups = [0, *[1] * n_contrasts, *range(2, 2 + len(names))]
-        subject, rows = curves.subject.factorize()[0][counted], public[counted]
-        within = pd.DataFrame(rows).groupby(subject).transform("first")
-        freedom = max(len(np.unique(subject)) - int((within == rows).all().sum()), 1)
+        rows = public[counted] @ to_public
+        constant = np.array(
+            [_follow(rows, own.codes[counted], own.values[counted]) for own in levels]
+        )
+        n_groups = np.array([len(np.unique(own.codes[counted])) for own in levels])
         smoothing_group = np.unique(groups, return_inverse=True)[1]
-        return cls(public, to_public, smoothing_group, visits, names, table, freedom)
+        return cls(public, to_public, smoothing_group, visits, names, table, constant, n_groups)
+
+    @property
+    def _freedom(self) -> np.ndarray:
+        """Each level's groups, less the terms that they replicate."""
+        return np.maximum(self.n_groups - self.constant.sum(axis=1), 1)
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Those of the level with the fewest."""
+        return int(self._freedom.min())
 
     @property
     def fitted(self) -> np.ndarray:
@@ -123,9 +152,13 @@ class FixedTerms:
         order = [0, *range(-len(self.names), 0), *range(1, 1 + len(visits))]
         return ["Intercept", *self.names, *visits], self.to_public[order]
 
-    def contrasts(self, design: np.ndarray) -> np.ndarray:
-        """Return functions x places x coefficients: what `sandwich` finds the freedom of."""
-        return np.array([np.kron(row, design[places(len(design))]) for row in self._banded[1]])
+    def contrasts(self, design: np.ndarray) -> Contrasts:
+        """Return the functions that get bands, at a few places; a term has its scarcest level's freedom."""
+        rows, at = self._banded[1], design[places(len(design))]
+        level = np.where(self.constant, self._freedom[:, None], np.inf).argmin(axis=0)
+        freedom = np.where(rows != 0, self._freedom[level], np.inf).min(axis=1)
+        growth = (self.n_groups / self._freedom)[level]
+        return Contrasts(np.array([np.kron(row, at) for row in rows]), freedom, growth)
 
     def support(self, freedom: np.ndarray, n_points: int) -> tuple[dict[str, Any], list[str]]:
         """Return the diagnostics and warnings that go with the contrasts' degrees of freedom."""
@@ -170,7 +203,7 @@ def design_for(fit: Fit, curves: Curves) -> np.ndarray:
     visits = None if fit.visit_effects is None else fit.visit_effects.columns
     parts = [np.ones((len(curves), 1)), _indicators(curves, visits)]
     if fit.coefficients is not None and fit.internals.formula_table is not None:
-        design = FixedDesign.learn(fit.settings["formula"], fit.internals.formula_table)
+        design = FixedDesign.learn(fixed_part(fit.settings["formula"]), fit.internals.formula_table)
         _check_as_fitted(fit, design)
         parts.append(design.apply(curves.table)[:, 1:])
     return np.hstack(parts)

@@ -1,62 +1,137 @@
-"""Step 4 as the other steps see it."""
+"""Step 4 as the other steps see it: from each outcome's start to its solution."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
-from gmfpca.decomposition.multilevel import Basis
-from gmfpca.fitting.doubts import model_notes
-from gmfpca.fitting.plan import Plan, Solution
-from gmfpca.numerics.observations import Observations
+from gmfpca.fitting.notes import model_notes
+from gmfpca.fitting.specification import LevelEstimate, Solution, Specification, Start
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.conclusion import conclude
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.problem import Problem, ceiling_for
-from gmfpca.scores.step import fit_global_model
+from gmfpca.scores.rounds import MOST_ROUNDS
+from gmfpca.scores.step import Estimate, fit_global_model
+
+_LEAST_START = 1e-3  # of an eigenvalue, since one that starts at zero stays there
 
 
-def pose(
-    blocks: list[Any],
-    data: Observations,
-    plan: Plan,
-    first: GlobalModel,
-    level: float,
+def first_model(starts: Sequence[Start]) -> GlobalModel:
+    """Put the outcomes side by side, each with components of its own."""
+    loadings = []
+    for k, terms in enumerate(starts[0].data.levels.terms):
+        parts = []
+        for start in starts:
+            level = LevelEstimate.of(start.kept[k])
+            level = level._replace(eigenvalues=np.maximum(level.eigenvalues, _LEAST_START))
+            parts.append(np.split(level.loadings(start.outcome.smoother), terms.shape[1], axis=1))
+        loadings.append(np.hstack([linalg.block_diag(*own) for own in zip(*parts, strict=True)]))
+    outcomes = tuple(own.outcome for own in starts)
+    return GlobalModel(outcomes, np.hstack([own.fixed for own in starts]), tuple(loadings))
+
+
+def fit_scores(
+    starts: Sequence[Start],
+    specifications: Sequence[Specification],
     workers: Workers,
-) -> Problem:
-    """Gather what stays the same through step 4."""
-    return Problem(
-        blocks,
-        workers,
-        plan.smoother,
-        plan.smoothing_group,
-        level,
-        *data.groups.counts,
-        plan.calibrate,
-        ceiling_for(first),
-    )
+    hold_variances: bool = False,
+) -> list[Solution]:
+    """Fit the global model of one or more outcomes, whose shared options are the first one's."""
+    shared, data = specifications[0], tuple(own.data for own in starts)
+    first, counts = first_model(starts), None
+    if shared.refine:
+        rules = zip(
+            first.loadings,
+            shared.selection.open_levels,
+            shared.selection.n_components,
+            strict=False,
+        )
+        counts = [None if is_open else wanted or len(own) for own, is_open, wanted in rules]
+    options = shared.smoothing_group, counts, shared.calibrate, workers, hold_variances
+    estimate = fit_global_model(data, first, *options)
+    contrasts = [own.contrasts for own in specifications]
+    scores, errors = conclude(estimate, data[0], contrasts, shared.survey, workers)
+    model, rounds = estimate.model, estimate.rounds
+    converged = rounds.converged and not scores.unsettled
+    diagnostics: dict[str, dict] = {
+        "global_model": {"rounds": rounds.count, "converged": converged}
+    }
+    if estimate.losses:
+        reason = (
+            "it converged" if rounds.converged else f"it reached the limit of {MOST_ROUNDS} rounds"
+        )
+        record = {"rounds": rounds.count, "tried": rounds.count, "reason": reason}
+        diagnostics["refinement"] = record | dict(
+            zip(("loss_before", "loss_after"), estimate.losses, strict=True)
+        )
+    return [
+        Solution(
+            fixed=model.fixed[:, model.splines[k]],
+            levels=[_level(estimate, k, level, start, shared) for level in range(len(start.kept))],
+            dispersion=model.outcomes[k].dispersion,
+            inflation=model.outcomes[k].inflation,
+            scores=scores,
+            errors=errors[k],
+            local=start.local,
+            converged=converged,
+            diagnostics=diagnostics,
+            notes=start.notes + model_notes(estimate, k, shared, converged),
+        )
+        for k, start in enumerate(starts)
+    ]
 
 
-def fit_scores(problem: Problem, first: GlobalModel, every: Basis, plan: Plan) -> Solution:
-    """Fit the global model; ``every`` holds all the components of step 3."""
-    open_levels = plan.selection.open_levels if plan.refine else None
-    result, refinement = fit_global_model(problem, first, open_levels)
-    model, found = result.model, conclude(problem, result, plan.contrasts, plan.survey)
-    converged = result.converged and not found.scores.unsettled
-    upper, lower = np.split(model.loadings @ plan.smoother.design.T, [model.n_top])
-    weights = plan.smoother.weights
-    diagnostics = {"global_model": {"rounds": result.rounds, "converged": converged}}
-    return Solution(
-        fixed=model.fixed,
-        fixed_covariances=found.fixed_covariances,
-        fixed_freedom=found.fixed_freedom,
-        basis=Basis(every.subject.along(upper, weights), every.visit.along(lower, weights)),
-        eigenvalues=model.variances,
-        dispersion=model.dispersion,
-        inflation=model.inflation,
-        scores=found.scores,
-        function_covariance=found.function_covariance,
-        local=None,
-        converged=converged,
-        diagnostics=diagnostics | ({"refinement": refinement} if refinement else {}),
-        notes=model_notes(problem, result, converged, refinement),
+def _level(
+    estimate: Estimate, k: int, level: int, start: Start, specification: Specification
+) -> LevelEstimate:
+    """Return an outcome's part of a level, on its grid."""
+    model, count, smoother = estimate.model, estimate.counts[level], start.outcome.smoother
+    root = model.by_term(level)[:, :, model.splines[k]] @ smoother.design.T
+    weights, variances = np.tile(smoother.weights, root.shape[1]), model.variances(level)
+    root = root.reshape(len(root), len(weights))
+    functions = root[:count] / np.sqrt(variances[:count])[:, None]
+    initial = start.every[level].along(functions, weights)
+    retained = initial.retained
+    if specification.refine and specification.calibrate:
+        held = root**2 @ weights
+        retained = float(held[:count].sum() / held.sum()) if held.any() else 1.0
+    return LevelEstimate(functions, variances[:count], initial.eigenvalues, retained, root[count:])
+
+
+def in_users_unit(found: Solution, start: Start, shares_scores: bool = False) -> Solution:
+    """Undo the unit in which the values were read.
+
+    Gaussian scores take it on, unless the outcome ``shares_scores``: then its loadings do.
+    """
+    unit, fixed = start.data.unit, found.fixed.copy()
+    if start.outcome.family.binned:  # on a log link it moves the mean and the inflation alone
+        fixed[0] += np.log(unit)
+        local = found.local and found.local.rescaled(unit)
+        return replace(found, fixed=fixed, inflation=found.inflation * unit, local=local)
+    fixed *= unit
+    fixed[0] += start.data.centre
+    of_scores, scores, errors = 1.0 if shares_scores else unit, found.scores, found.errors
+    levels = [
+        own._replace(
+            functions=own.functions * (unit / of_scores),
+            eigenvalues=own.eigenvalues * of_scores**2,
+            initial_eigenvalues=own.initial_eigenvalues * of_scores**2,
+            remainder=own.remainder * unit,
+        )
+        for own in found.levels
+    ]
+    pointwise = errors.function_covariance
+    return replace(
+        found,
+        fixed=fixed,
+        levels=levels,
+        dispersion=found.dispersion * unit**2,
+        scores=scores._replace(
+            mean=scores.mean * of_scores, covariance=scores.covariance * of_scores**2
+        ),
+        errors=errors._replace(
+            fixed_covariances=[own * unit**2 for own in errors.fixed_covariances],
+            function_covariance=None if pointwise is None else pointwise * unit**2,
+        ),
     )

@@ -9,37 +9,27 @@ import numpy as np
 from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
-from gmfpca.families import get_family
-from gmfpca.fitting.bouts import borrows, draw_cells
-from gmfpca.fitting.study import check_is_fit, model_of, observations
-from gmfpca.numerics.arrow import Arrow
+from gmfpca.fitting.bouts import borrows, draw_cells, drawn_rates
+from gmfpca.fitting.study import check_is_fit, model_of, observations_of
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
-from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
+from gmfpca.results.fit import Fit
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import settle
+from gmfpca.scores.sites import Solved, settle
 
 _CURVES_A_POOL = 1000  # enough donors for a close match, in a few megabytes
 
 
 @dataclass(frozen=True)
 class _Pool:
-    """Subjects who lend each other stretches, with their scores' posterior."""
+    """Clusters who lend each other stretches, with their posterior."""
 
     data: Observations
-    mean: np.ndarray
-    arrow: Arrow
+    solved: Solved
 
     @classmethod
     def of(cls, data: Observations, model: GlobalModel) -> "_Pool":
-        now = settle(data, None, model)[0]
-        return cls(data, now.posterior.mean, now.arrow)
-
-    def draw_scores(self, rng: np.random.Generator) -> np.ndarray:
-        groups, n_top = self.arrow.groups, self.arrow.n_top
-        white = rng.standard_normal(self.mean.shape)
-        white[:, :n_top] = white[groups.starts[groups.codes], :n_top]
-        return self.mean + self.arrow.colour(white)
+        return cls(data, settle((data,), model))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,13 +55,13 @@ class _Imputations(Sequence[Curves]):
         if isinstance(at, slice):
             return _Imputations(self.fit, self.model, self.pools, self.seeds[at])
         rng, curves = np.random.default_rng(self.seeds[at]), self.fit.curves
-        values, family = np.array(curves.values), self.model.law
-        functions = np.vstack([fixed_functions_of(self.fit), loadings_of(self.fit)])
+        values, outcome = np.array(curves.values), self.model.outcomes[0]
         for pool in self.pools:
             (y, size), own = pool.data.load(float), values[pool.data.rows]
-            weights, missing = np.hstack([pool.data.design, pool.draw_scores(rng)]), np.isnan(own)
-            rate, size = family.inverse_link(weights @ functions), np.broadcast_to(size, y.shape)
-            own[missing] = draw_cells(self.model, rate, y, size, missing, rng)
+            rate, missing = drawn_rates(pool.solved, rng), np.isnan(own)
+            own[missing] = draw_cells(
+                outcome, rate, y, np.broadcast_to(size, y.shape), missing, rng
+            )
             values[pool.data.rows] = own
         return Curves(
             values,
@@ -116,15 +106,14 @@ def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
     """
     check_is_fit(fit, "impute")
     seeds = seed_sequence(seed).spawn(whole_number(n, "n"))
-    assert fit.internals.design is not None
-    data = observations(fit.curves, get_family(fit.family), fit.internals.design)
+    data = observations_of(fit)
     model, n_pools = model_of(fit, data), max(len(data) // _CURVES_A_POOL, 1)
     # Dealt in turn, so that every pool spans the study however its subjects are sorted.
     parts = [
         data.clusters(np.arange(k, len(data.groups), n_pools))
         for k in range(min(n_pools, len(data.groups)))
     ]
-    if borrows(model) and any(np.isnan(part.load()[0]).all() for part in parts):
+    if borrows(model.outcomes[0]) and any(np.isnan(part.load()[0]).all() for part in parts):
         raise InputError("There are no observed cells to borrow bouts from; give more curves.")
     with Workers() as workers:
         return _Imputations(fit, model, list(workers.map(_Pool.of, parts, model)), seeds)

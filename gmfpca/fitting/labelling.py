@@ -1,50 +1,47 @@
 """The way up: the solvers' arrays become a labelled `Fit`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
-from gmfpca.data.curves import Curves
-from gmfpca.decomposition.multilevel import Basis
+from gmfpca.data.levels import LevelTerms
 from gmfpca.errors import warn
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.local_fits import bin_notes, bin_table
-from gmfpca.fitting.plan import Solution
+from gmfpca.fitting.specification import LevelEstimate, Solution
 from gmfpca.fitting.study import Study, missing_data_notes
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.solver import spans
 from gmfpca.results.fit import Fit, Internals
-from gmfpca.results.level import label_level
+from gmfpca.results.level import Level, label_functions, label_scores
 from gmfpca.results.uncertainty import score_sds
 from gmfpca.scores.conclusion import Scores
 
 
 def label(study: Study, solution: Solution) -> Fit:
     """Return the fit, with its model checks; its warnings are recorded but not yet raised."""
-    curves, terms, family = study.curves, study.terms, study.plan.family
-    design = study.plan.smoother.design
+    curves, terms, specification = study.curves, study.terms, study.specification
+    family, design, errors = specification.family, specification.smoother.design, solution.errors
     bins = None
-    if solution.local is not None and study.plan.bins is not None:
-        bins = bin_table(solution.local, terms, curves.grid[study.plan.bins.centres])
-    refined = solution.diagnostics.get("refinement", {}).get("rounds", 0) > 0
-    notes = missing_data_notes(curves) + ([] if bins is None else bin_notes(bins, refined))
-    support, scarcity = terms.support(solution.fixed_freedom, len(design))
+    if solution.local is not None and specification.bins is not None:
+        bins = bin_table(solution.local, terms, curves.grid[specification.bins.centres])
+    notes = missing_data_notes(curves)
+    notes += [] if bins is None else bin_notes(bins, specification.refine)
+    support, scarcity = terms.support(errors.fixed_freedom, len(design))
     diagnostics = solution.diagnostics | support
-    if survey := study.plan.survey:
+    if survey := specification.survey:
         diagnostics["degrees_of_freedom"] = min(survey.freedom, terms.degrees_of_freedom)
-        diagnostics["effective_subjects"] = study.data.groups.counts[0]
-    if study.plan.calibrate:
-        diagnostics["estimated_from"] = _estimated_from(study, len(solution.basis.subject))
-    errors = solution.function_covariance
-    if errors is not None:
-        to_public = linalg.block_diag(terms.to_public, np.eye(len(solution.eigenvalues)))
-        errors = to_public @ errors @ to_public.T
+        diagnostics["effective_subjects"] = study.effective_subjects
+    if specification.calibrate:
+        diagnostics["estimated_from"] = _estimated_from(study, solution)
+    pairs = list(zip(study.levels, solution.levels, strict=True))
     fit = Fit(
         method="fit" if family.binned else "mfpca",
         family=family.name,
         curves=curves,
-        levels={},
+        levels={own.name: _level(own, found, curves.grid) for own, found in pairs},
         dispersion=solution.dispersion if family.dispersion and family.has_log_link else None,
         cutpoints=solution.dispersion if family.has_classes else None,
         noise_variance=None if family.binned else solution.dispersion,
@@ -55,79 +52,80 @@ def label(study: Study, solution: Solution) -> Fit:
         warnings=(*notes, *solution.notes, *scarcity),
         internals=Internals(
             design=terms.public,
-            fixed_roots=terms.roots(solution.fixed_covariances, design),
-            function_covariance=errors,
+            fixed_roots=terms.roots(errors.fixed_covariances, design),
+            function_covariance=errors.function_covariance,
+            function_weights=_function_weights(study, solution),
             formula_table=terms.table,
         ),
         **terms.label(solution.fixed, design, curves.grid),
     )
-    scored = with_scores(fit, study.everyone, solution.basis, solution.eigenvalues, solution.scores)
-    return with_checks(scored)
+    return with_checks(with_scores(fit, study.levels, study.everyone, solution.scores))
 
 
-def _estimated_from(study: Study, n_top: int) -> dict[str, dict[str, float]]:
-    """Count each level's units, and the estimated functions that can shift their scores."""
-    groups, n_terms = study.data.groups, study.data.design.shape[1]
-    n_subjects, n_curves = groups.counts
-    return {
-        "subject": {"units": n_subjects, "terms": len(groups) - study.terms.degrees_of_freedom},
-        "visit": {"units": n_curves, "terms": n_terms + n_top},
-    }
+def _level(terms: LevelTerms, found: LevelEstimate, grid: np.ndarray) -> Level:
+    """Label a level's functions, for the user's terms; it has no scores yet."""
+
+    def public(rows: np.ndarray) -> np.ndarray:
+        by_term = rows.reshape(len(rows), terms.to_public.shape[1], len(grid))
+        return np.einsum("pt,ktg->pgk", terms.to_public, by_term)
+
+    values = found.eigenvalues, found.initial_eigenvalues, found.retained
+    level = label_functions(public(found.functions), *values, grid, terms.slopes)
+    return replace(level, remainder=public(found.remainder) if len(found.remainder) else None)
 
 
-def with_scores(
-    fit: Fit, data: Observations, basis: Basis, eigenvalues: np.ndarray, scores: Scores
-) -> Fit:
-    """Give a fit its levels, from rows that stand subject by subject.
+def _function_weights(study: Study, solution: Solution) -> np.ndarray | None:
+    """Return what takes a curve's weights on the user's functions to those that have an error."""
+    if solution.errors.function_covariance is None:
+        return None
+    parts = zip(study.levels, solution.levels, solution.errors.leading, strict=True)
+    blocks = [
+        np.kron(terms.to_public, np.diag(found.eigenvalues**-0.5)[:, :count])
+        for terms, found, count in parts
+    ]
+    return linalg.block_diag(study.terms.to_public, *blocks)
 
-    A fit that has levels keeps their names; otherwise repeated curves make a visit level.
-    """
-    curves, n_top = fit.curves, len(basis.subject)
-    row = np.arange(len(curves)) if scores.covariance_row is None else scores.covariance_row
-    first, second = np.triu_indices(len(eigenvalues))
-    variances, sources = (
-        scores.covariance[:, first == second][row],
-        fit.diagnostics.get("estimated_from", {}),
+
+def _variances(scores: Scores) -> np.ndarray:
+    diagonal = np.equal(*np.triu_indices(scores.mean.shape[1]))
+    variances = scores.covariance[:, diagonal]
+    return variances if scores.covariance_row is None else variances[scores.covariance_row]
+
+
+def _estimated_from(study: Study, solution: Solution) -> dict[str, dict[str, Any]]:
+    """Describe each level's sample, as `score_sds` takes it."""
+    design, sizes = study.data.levels, [len(own.eigenvalues) for own in solution.levels]
+    counts, weights = (
+        design.counts(study.data.groups.row_weights),
+        study.everyone.groups.row_weights,
     )
-    codes, subjects = curves.subject.factorize()
-    leading = data.groups.starts[:-1]
-    top, bottom = slice(n_top), slice(n_top, None)
-    levels = {
-        "subject": label_level(
-            basis.subject,
-            curves.grid,
-            subjects.rename("subject"),
-            codes,
-            scores.mean[leading, top],
-            score_sds(variances[leading, top], eigenvalues[top], sources.get("subject")),
-            eigenvalues[top],
-        )
-    }
-    if "visit" in fit.levels if fit.levels else data.nested:
-        levels["visit"] = label_level(
-            basis.visit,
-            curves.grid,
-            curve_index(curves),
-            np.arange(len(curves)),
-            data.to_input_order(scores.mean[:, bottom]),
-            data.to_input_order(
-                score_sds(variances[:, bottom], eigenvalues[bottom], sources.get("visit"))
-            ),
-            eigenvalues[bottom],
-        )
-    internals = replace(
-        fit.internals, score_covariance=scores.covariance, covariance_row=data.to_input_order(row)
-    )
+    around = sizes @ (design.contains & ~design.contains.T)
+    left, found = weights @ _variances(solution.scores) / weights.sum(), {}
+    for k, (level, own) in enumerate(zip(study.levels, spans(sizes), strict=True)):
+        found[level.name] = {
+            "units": float(counts[k]),
+            "terms": int(study.terms.constant[k].sum() + around[k]),
+            "learnt": np.maximum(solution.levels[k].eigenvalues - left[own], 0).tolist(),
+        }
+    return found
+
+
+def with_scores(fit: Fit, terms: list[LevelTerms], data: Observations, scores: Scores) -> Fit:
+    """Give a fit's levels their groups and scores, from rows that stand as ``data``'s do."""
+    place, variances, levels = np.argsort(data.rows), _variances(scores), {}
+    columns = spans([len(level.eigenvalues) for level in fit.levels.values()])
+    for own, at in zip(terms, columns, strict=True):
+        level, rows = fit.levels[own.name], place[np.unique(own.codes, return_index=True)[1]]
+        sample = fit.diagnostics.get("estimated_from", {}).get(own.name)
+        sds = score_sds(variances[rows, at], level.eigenvalues.to_numpy(), sample)
+        level = label_scores(level, own.labels, own.codes, scores.mean[rows, at], sds)
+        levels[own.name] = replace(level, slope_values=own.values[:, 1:] if own.slopes else None)
+    row = place if scores.covariance_row is None else scores.covariance_row[place]
+    internals = replace(fit.internals, score_covariance=scores.covariance, covariance_row=row)
     return replace(fit, levels=levels, internals=internals)
 
 
-def curve_index(curves: Curves) -> pd.MultiIndex:
-    """Label each curve by its subject and visit."""
-    codes, labels = zip(curves.subject.factorize(), curves.visit.factorize(), strict=True)
-    return pd.MultiIndex(labels, codes, names=["subject", "visit"])
-
-
-def announced(fit: Fit) -> Fit:
+def with_warnings_raised(fit: Fit) -> Fit:
     """Raise a fit's warnings, and return it."""
     warn(*fit.warnings)
     return fit

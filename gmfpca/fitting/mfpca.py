@@ -4,7 +4,7 @@ from typing import Any
 
 from gmfpca.data.curves import Curves
 from gmfpca.fitting.fit import run_fit
-from gmfpca.fitting.labelling import announced
+from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
 from gmfpca.inference.survey import Survey
@@ -38,9 +38,9 @@ def mfpca(
         Missing cells are allowed. Where every subject has one curve this is single-level FPCA.
     periodic : bool
         Join the ends of the domain.
-    n_components : int or pair, optional
-        Components to keep, for both levels or as (subject, visit).
-    explained : float or pair
+    n_components : int, sequence or dict, optional
+        Components to keep, for all levels, for each in order, or by name.
+    explained : float, sequence or dict
         Without ``n_components``, keep the fewest that explain this share of a level's variance.
     visit_effects : bool
         Fit a mean shift for each visit label.
@@ -49,8 +49,11 @@ def mfpca(
     knots : int
         The number of spline intervals; a short grid gets fewer.
     formula : str, optional
-        Covariates with smooth effects, such as ``"age + gender"``.
-    max_sssod : float or pair, optional
+        Covariates with smooth effects on the link scale, and random terms in lme4's syntax:
+        ``"age + (1 | subject/session)"``, ``"(1 | subject) + (1 | date)"`` or
+        ``"years + (1 + years | subject)"``. Without any, it has ``(1 | subject)``. The level of
+        single curves is always there: "visit" where subject is the only grouping, else "curve".
+    max_sssod : float, sequence or dict, optional
         Stop before the first eigenfunction that is rougher than this.
     calibrate : bool
         Allow in the scores for noise that is correlated along the grid, and in their SDs for the
@@ -78,6 +81,7 @@ def mfpca(
         max_sssod,
         calibrate,
         survey,
+        curves,
     )
     study = Study.of(curves, "gaussian", settings)
-    return announced(run_fit(study, Workers(n_jobs, client, progress)))
+    return with_warnings_raised(run_fit(study, Workers(n_jobs, client, progress)))

@@ -3,18 +3,34 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gmfpca.data.curves import Curves
+from gmfpca.data.levels import LevelTerms, design_of
 from gmfpca.data.own_times import on_grid_of
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_is_curves
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.fixed_terms import design_for
-from gmfpca.fitting.labelling import announced, with_scores
-from gmfpca.fitting.study import basis_of, check_is_fit, missing_data_notes, model_of, observations
+from gmfpca.fitting.labelling import with_scores, with_warnings_raised
+from gmfpca.fitting.study import (
+    check_is_fit,
+    levels_for,
+    missing_data_notes,
+    model_of,
+    observations,
+    observations_of,
+)
+from gmfpca.numerics.design import Design
+from gmfpca.numerics.groupings import Grouping, connected
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
+from gmfpca.results.level import term_values
+from gmfpca.scores.conclusion import UNSETTLED_SCORES, Scores, solve_scores
+from gmfpca.scores.model import blocks_of
 
 
 def _nonwear_notes(known: Curves, given: Curves) -> list[str]:
@@ -27,10 +43,39 @@ def _nonwear_notes(known: Curves, given: Curves) -> list[str]:
     return ["The fit's curves had their non-wear masked, and these have no missing cell; mask it."]
 
 
+def _after(fit: Fit, curves: Curves, levels: list[LevelTerms], data: Observations) -> Observations:
+    """Put behind the new curves those of the fit that their groups link them to."""
+    old, codes, terms = observations_of(fit), [], []
+    for new, seen in zip(levels[:-1], fit.levels.values(), strict=False):
+        found = seen.scores.index.get_indexer(new.labels)
+        found = np.where(found < 0, len(seen.scores) + np.arange(len(found)), found)
+        codes.append(np.append(found[new.codes], seen.unit_of_curve))
+        terms.append(np.vstack([new.values, term_values(seen)]))
+    n_rows, place = len(curves) + len(fit.curves), np.argsort(data.rows)
+    cluster = connected(codes, n_rows).codes
+    linked = np.flatnonzero(cluster <= cluster[: len(curves)].max())
+    groups, order = Groups.sorting(cluster[linked])
+    rows, behind = linked[order], linked[len(curves) :] - len(curves)
+    values, size = np.vstack([curves.values, old.values[behind]]), None
+    if data.size is not None or old.size is not None:
+        sizes = (
+            np.broadcast_to(1 if own.size is None else own.size, own.values.shape)
+            for own in (data, old)
+        )
+        size = np.vstack([own[at] for own, at in zip(sizes, (slice(None), behind), strict=True)])
+    fixed = np.vstack([data.design[place], old.to_input_order(old.design)])[rows]
+    upper = [Grouping.of([own[rows]], len(rows)).codes for own in codes]
+    terms = [*(own[rows] for own in terms), np.ones((len(rows), 1))]
+    return Observations(
+        values, size, order, groups, fixed, Design.of([*upper, np.arange(len(rows))], terms)
+    )
+
+
 def predict(
     fit: Fit,
     curves: Curves,
     *,
+    known: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -44,6 +89,9 @@ def predict(
     curves : Curves
         On the fit's grid, with NaN for what was not seen, such as the rest of a day, or with
         their own times. Every subject counts as new, whatever its label; one is enough.
+    known : bool
+        Let the subjects, dates and other groups that the fit saw start from their posterior, as
+        for a subject's further days. The curves themselves still count as new.
     n_jobs, progress, client
         As in `fit`.
 
@@ -56,12 +104,20 @@ def predict(
     check_is_curves(curves)
     curves = on_grid_of(fit.curves, curves)
     design = design_for(fit, curves)
-    data = observations(curves, get_family(fit.family), design)
+    levels = levels_for(fit, curves)
+    data = observations(curves, get_family(fit.family), design, design_of(levels))
     if fit.cutpoints is not None:
         check_classes(curves, len(fit.cutpoints) + 1, fit.curves.classes)
-    model = model_of(fit, data)
+    data = _after(fit, curves, levels, data) if known else data
+    variances = [level.eigenvalues.to_numpy() for level in fit.levels.values()]
     with Workers(n_jobs, client, progress) as workers:
-        scores = solve_scores(data.blocks(), model, workers)
+        scores = solve_scores(blocks_of((data,)), model_of(fit, data), variances, workers)
+    if len(data) > len(curves):
+        new = data.rows < len(curves)
+        data, scores = (
+            data.curves(new),
+            Scores(scores.mean[new], scores.covariance[new], scores.unsettled),
+        )
     notes = missing_data_notes(curves) + _nonwear_notes(fit.curves, curves)
     if scores.unsettled:
         notes.append(UNSETTLED_SCORES.format(scores.unsettled))
@@ -75,4 +131,4 @@ def predict(
         warnings=tuple(notes),
         internals=replace(fit.internals, design=design),
     )
-    return announced(with_checks(with_scores(result, data, basis_of(fit), model.variances, scores)))
+    return with_warnings_raised(with_checks(with_scores(result, levels, data, scores)))

@@ -9,37 +9,52 @@ from scipy import linalg
 from gmfpca.arguments import one_of
 from gmfpca.fitting.scales import SCALES, Turned, scale_weights, turned
 from gmfpca.fitting.study import check_is_fit
+from gmfpca.numerics.arrow import triangle_places
+from gmfpca.numerics.groups import row_slices
 from gmfpca.results.arviz_compat import from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
-from gmfpca.results.level import Level
+from gmfpca.results.level import Level, whole_functions
 from gmfpca.results.uncertainty import score_sds
 
 
-def _internals(old: Internals, to_scores: np.ndarray) -> Internals:
+def _internals(fit: Fit, turns: dict[str, Turned]) -> Internals:
+    old, to_scores = fit.internals, linalg.block_diag(*(new.to_scores for new in turns.values()))
     assert old.score_covariance is not None and old.design is not None
-    first, second = np.triu_indices(len(to_scores))
-    # Each new entry of the upper triangle is a sum over the old ones and their mirror images.
-    pairs = to_scores[first][:, :, None] * to_scores[second][:, None, :]
-    pairs = pairs[:, first, second] + pairs[:, second, first] * (first != second)
-    covariance = (old.score_covariance @ pairs.T).astype(old.score_covariance.dtype)
-    errors = old.function_covariance
-    if errors is not None:
-        back = linalg.block_diag(np.eye(old.design.shape[1]), np.linalg.inv(to_scores))
-        errors = back.T @ errors @ back
-    return replace(old, score_covariance=covariance, function_covariance=errors)
+    (first, second), places = np.triu_indices(len(to_scores)), triangle_places(len(to_scores))
+    covariance = np.empty_like(old.score_covariance)
+    for rows in row_slices(len(covariance), places.size):
+        own = to_scores @ old.score_covariance[rows][:, places] @ to_scores.T
+        covariance[rows] = own[:, first, second]
+    weights = old.function_weights
+    if old.function_covariance is not None:
+        by_term = [
+            new.to_scores
+            for name, new in turns.items()
+            for _ in range(1 + len(fit.levels[name].slopes))
+        ]
+        back = np.linalg.inv(linalg.block_diag(np.eye(old.design.shape[1]), *by_term)).T
+        weights = back if weights is None else back @ weights
+    return replace(old, score_covariance=covariance, function_weights=weights)
 
 
-def _level(old: Level, new: Turned, by_curve: np.ndarray, basis: Any) -> Level:
-    variances = np.empty(old.scores.shape)
+def _sample(old: dict[str, Any], new: Turned) -> dict[str, Any]:
+    """Turn the description that `score_sds` takes."""
+    return old | {"learnt": (new.to_scores**2 @ old["learnt"]).tolist()} if "learnt" in old else old
+
+
+def _level(old: Level, new: Turned, by_curve: np.ndarray, sample: Any) -> Level:
+    variances, back = np.empty(old.scores.shape), np.linalg.inv(new.to_scores)
     variances[old.unit_of_curve] = by_curve
     numbers = {
-        "eigenfunctions": new.functions.T,
+        "eigenfunctions": old.eigenfunctions.to_numpy() @ back,
         "eigenvalues": new.eigenvalues,
         "scores": old.scores.to_numpy() @ new.to_scores.T,
-        "score_sd": score_sds(variances, new.eigenvalues, basis),
+        "score_sd": score_sds(variances, new.eigenvalues, sample),
         "initial_eigenvalues": new.to_scores**2 @ old.initial_eigenvalues.to_numpy(),
     }
-    return replace(old, **{name: getattr(old, name) * 0 + own for name, own in numbers.items()})
+    slopes = {name: own * 0 + own.to_numpy() @ back for name, own in old.slopes.items()}
+    tables = {name: getattr(old, name) * 0 + own for name, own in numbers.items()}
+    return replace(old, slopes=slopes, **tables)
 
 
 def _draws(idata: Any, turns: dict[str, Turned]) -> Any:
@@ -75,18 +90,18 @@ def rotate(fit: Fit, scale: str = "response") -> Fit:
     check_is_fit(fit, "rotate")
     weights = scale_weights(fit, one_of(scale, "scale", SCALES))
     turns = {
-        name: turned(level.eigenfunctions.to_numpy().T, level.eigenvalues.to_numpy(), weights)
+        name: turned(whole_functions(level), level.eigenvalues.to_numpy(), weights)
         for name, level in fit.levels.items()
     }
     sizes = [len(new.eigenvalues) for new in turns.values()]
-    to_scores = linalg.block_diag(*(new.to_scores for new in turns.values()))
-    internals = _internals(fit.internals, to_scores)
+    internals = _internals(fit, turns)
     assert internals.score_covariance is not None
     diagonal = np.equal(*np.triu_indices(sum(sizes)))
     variances = internals.score_covariance[:, diagonal][internals.covariance_row]
-    bases = fit.diagnostics.get("estimated_from", {})
+    samples = fit.diagnostics.get("estimated_from", {})
+    samples = {name: _sample(own, turns[name]) for name, own in samples.items() if name in turns}
     levels = {
-        name: _level(fit.levels[name], turns[name], own, bases.get(name))
+        name: _level(fit.levels[name], turns[name], own, samples.get(name))
         for name, own in zip(turns, np.split(variances, np.cumsum(sizes), axis=1), strict=False)
     }
     return replace(
@@ -94,5 +109,6 @@ def rotate(fit: Fit, scale: str = "response") -> Fit:
         levels=levels,
         idata=None if fit.idata is None else _draws(fit.idata, turns),
         settings={**fit.settings, "scale": scale},
+        diagnostics={**fit.diagnostics, **({"estimated_from": samples} if samples else {})},
         internals=internals,
     )

@@ -9,6 +9,7 @@ from gmfpca.numerics.components import signs
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.results.fit import Fit, family_of
+from gmfpca.results.level import whole_functions
 from gmfpca.scores.model import VANISHING_EIGENVALUE
 
 SCALES = ("response", "link")
@@ -45,10 +46,11 @@ def scale_weights(fit: Fit, scale: str, rows: np.ndarray | None = None) -> np.nd
 
 def turned(functions: np.ndarray, eigenvalues: np.ndarray, weights: np.ndarray) -> Turned:
     """Decompose the same covariance under these weights."""
-    sds = np.sqrt(eigenvalues)
+    sds, n_points = np.sqrt(eigenvalues), len(weights)
+    weights = np.tile(weights, functions.shape[1] // n_points)  # for each term
     turn, singular, _ = np.linalg.svd(sds[:, None] * functions * np.sqrt(weights), False)
     new = turn.T * sds @ functions / singular[:, None]
-    sign = signs(new, weights)[:, None]
+    sign = signs(new[:, :n_points], weights[:n_points])[:, None]
     return Turned(sign * new, singular**2, sign * singular[:, None] * turn.T / sds)
 
 
@@ -59,6 +61,6 @@ def scale_agreement(fit: Fit, rows: np.ndarray) -> float:
         variances = level.eigenvalues.to_numpy()
         if variances.max(initial=0) < VANISHING_EIGENVALUE:  # only rounding orders these
             continue
-        new = turned(level.eigenfunctions.to_numpy().T, variances, weights)
+        new = turned(whole_functions(level), variances, weights)
         agreement = min(agreement, new.to_scores[0, 0] ** 2 * variances[0] / new.eigenvalues[0])
     return float(agreement)

@@ -1,10 +1,14 @@
 """The options of `fit` and `mfpca`, checked, as the plain values that a `Fit` records."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gmfpca.arguments import check_type, one_of, whole_number
+from gmfpca.data.curves import Curves
+from gmfpca.data.levels import SUBJECT, VISIT, fixed_part, levels_of
+from gmfpca.data.requirements import check_is_curves
 from gmfpca.decomposition.multilevel import WEIGHTS
 from gmfpca.decomposition.selection import Selection
 from gmfpca.inference.survey import Survey, survey_settings
@@ -19,6 +23,18 @@ def checked_survey(survey: Any) -> dict[str, Any] | None:
     return survey_settings(survey)
 
 
+def _level_names(formula: str | None, curves: Curves | None, *rules: Any) -> list[str]:
+    """Return the levels that the rules speak of; until the curves are known, take their word."""
+    if formula is None or fixed_part(formula) == formula:
+        return [SUBJECT, VISIT]
+    if curves is None:
+        given = next((own for own in rules if isinstance(own, Mapping | list | tuple)), [0])
+        return list(given) if isinstance(given, Mapping) else [""] * len(given)
+    check_is_curves(curves)
+    names = [level.name for level in levels_of(formula, curves)]
+    return [SUBJECT, VISIT] if names == [SUBJECT] else names
+
+
 def mfpca_settings(
     periodic: bool = False,
     n_components: Any = None,
@@ -30,9 +46,11 @@ def mfpca_settings(
     max_sssod: Any = None,
     calibrate: bool = False,
     survey: Survey | None = None,
+    curves: Curves | None = None,
 ) -> dict[str, Any]:
     """Check `mfpca`'s options."""
-    return vars(Selection.of(n_components, explained, max_sssod, usual=_MFPCA_SHARE)) | {
+    names = _level_names(formula, curves, n_components, explained, max_sssod)
+    return vars(Selection.of(n_components, explained, max_sssod, names, _MFPCA_SHARE)) | {
         "periodic": bool(periodic),
         "visit_effects": bool(visit_effects),
         "weight": one_of(weight, "weight", WEIGHTS),
@@ -56,11 +74,13 @@ def fit_settings(
     max_sssod: Any = None,
     calibrate: bool = True,
     survey: Survey | None = None,
+    curves: Curves | None = None,
 ) -> dict[str, Any]:
     """Check `fit`'s options."""
     shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
-    return mfpca_settings(*shared, calibrate, survey) | {
-        **vars(Selection.of(n_components, explained, max_sssod, refined=bool(refine))),
+    rules = n_components, explained, max_sssod
+    return mfpca_settings(*shared, calibrate, survey, curves) | {
+        **vars(Selection.of(*rules, _level_names(formula, curves, *rules), refined=bool(refine))),
         "bin_width": bin_width.item() if isinstance(bin_width, np.generic) else bin_width,
         "local": local,
         "refine": bool(refine),

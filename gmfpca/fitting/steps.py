@@ -4,82 +4,66 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfpca.decomposition.multilevel import Basis, decompose
+from gmfpca.decomposition.multilevel import decompose
 from gmfpca.decomposition.streaming import StreamedMoments
-from gmfpca.fitting.gaussian_steps import solve_gaussian
-from gmfpca.fitting.global_step import fit_scores, pose
-from gmfpca.fitting.plan import Plan, Solution
+from gmfpca.fitting.gaussian_steps import blank_components, is_two_level, solve_gaussian
+from gmfpca.fitting.global_step import fit_scores, in_users_unit
+from gmfpca.fitting.specification import Solution, Specification, Start
 from gmfpca.local.pilot import in_own_unit, pilot_estimates
 from gmfpca.local.sweep import BinEstimates, LocalModel, fit_bins
-from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
-from gmfpca.scores.conclusion import UNSETTLED_SCORES, Scores, solve_scores
-from gmfpca.scores.model import GlobalModel, working_precision
+from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
+from gmfpca.scores.model import Outcome, blocks_of
 
 _ROUNDING_SCALE = 1e-2  # local predictors are in single precision, and on the link scale
-_LEAST_START = 1e-3  # of an eigenvalue, since one that starts at zero stays there
 
 
-def solve(data: Observations, plan: Plan, workers: Workers) -> Solution:
+def solve(data: Observations, specification: Specification, workers: Workers) -> Solution:
     """Bin, fit local GLMMs, decompose their predictors, and fit the global model."""
-    if plan.bins is None:
-        return solve_gaussian(data, plan, workers)
-    data = in_own_unit(data, plan.family, workers)
-    blocks, notes = workers.hold(data.blocks()), list[str]()
-    pilot = pilot_estimates(blocks, plan.family, plan.bins.reach, workers, plan.n_classes)
-    start = LocalModel(plan.family, plan.engine, *pilot)
-    predictors = StreamedMoments(plan.smoother, plan.grid, data.groups, plan.bins.centres)
-
-    local = fit_bins(data, start, plan.bins, workers, predictors.digest, predictors.collect)
-    every = decompose(predictors.moments(workers), plan.smoother, _ROUNDING_SCALE)
-    basis = plan.selection.apply(every, plan.grid, data.nested, notes)
-    first = _first_model(local, basis, start, data, plan)
-    found = fit_scores(pose(blocks, data, plan, first, start.level, workers), first, every, plan)
-    found = replace(found, local=local.rescaled(data.unit), notes=notes + found.notes)
-    return _rescaled(found, data.unit)
+    if specification.bins is None:
+        return solve_gaussian(data, specification, workers)
+    start = binned_start(data, specification, workers)
+    return in_users_unit(fit_scores([start], [specification], workers)[0], start)
 
 
-def _rescaled(found: Solution, unit: float) -> Solution:
-    """Return to the user's unit, which on a log link moves the mean and the inflation alone."""
-    fixed = found.fixed.copy()
-    fixed[0] += np.log(unit)
-    return replace(found, fixed=fixed, inflation=found.inflation * unit)
-
-
-def with_everyone(found: Solution, data: Observations, plan: Plan, workers: Workers) -> Solution:
-    """Add the scores of the subjects of weight zero, who took no part in the steps."""
-    left_out = data.groups.weights == 0
-    if not left_out.any():
-        return found
-    rest, own = data.clusters(np.flatnonzero(left_out)), found.scores
-    added = solve_scores(rest.blocks(), found.model(plan, rest), workers)
-    rows = np.arange(len(own.mean)) if own.covariance_row is None else own.covariance_row
-    order = np.argsort(np.argsort(left_out[data.groups.codes], kind="stable"))
-    scores = Scores(
-        np.vstack([own.mean, added.mean])[order],
-        np.vstack([own.covariance, added.covariance]),
-        own.unsettled + added.unsettled,
-        np.append(rows, len(own.covariance) + np.arange(len(rest)))[order],
+def binned_start(data: Observations, specification: Specification, workers: Workers) -> Start:
+    """Run steps 1 to 3."""
+    family, smoother, bins = specification.family, specification.smoother, specification.bins
+    assert bins is not None
+    data, notes = in_own_unit(data, family, workers), list[str]()
+    level, dispersion = pilot_estimates(
+        data.blocks(), family, bins.reach, workers, specification.n_classes
     )
-    notes = [UNSETTLED_SCORES.format(added.unsettled)] if added.unsettled else []
-    return replace(found, scores=scores, notes=found.notes + notes)
+    outcome = Outcome.of(family, dispersion, smoother, data, centre=level)
+    if not is_two_level(data):
+        fixed = np.eye(data.design.shape[1], 1) * np.full(smoother.splines.size, level)
+        return Start(data, outcome, fixed, *[blank_components(data, smoother)] * 2)
+    predictors = StreamedMoments(smoother, specification.grid, data.groups, bins.centres)
+    model = LocalModel(family, specification.engine, level, dispersion)
+    local = fit_bins(data, model, bins, workers, predictors.digest, predictors.collect)
+    basis = decompose(predictors.moments(workers), smoother, _ROUNDING_SCALE)
+    every = [basis.subject, basis.visit][: len(data.levels)]
+    kept = specification.selection.keep(every, specification.level_names, specification.grid, notes)
+    return Start(data, outcome, _smoothed(local, specification), kept, every, local, notes)
 
 
-def _first_model(
-    local: BinEstimates, basis: Basis, pilot: LocalModel, data: Observations, plan: Plan
-) -> GlobalModel:
-    """Start step 4 from the bins' fixed effects, smoothed, and step 3's components."""
-    assert plan.bins is not None
-    smoother, points, seen = plan.smoother, np.arange(data.n_points), local.n_curves > 0
-    centres = plan.bins.centres[seen]
+def _smoothed(local: BinEstimates, specification: Specification) -> np.ndarray:
+    """Return the spline coefficients of the bins' fixed effects."""
+    assert specification.bins is not None
+    smoother, seen = specification.smoother, local.n_curves > 0
+    points, centres = np.arange(len(specification.grid)), specification.bins.centres[seen]
     fixed = [smoother.smooth(np.interp(points, centres, term[seen])) for term in local.fixed.T]
-    return GlobalModel(
-        pilot.family,
-        pilot.dispersion,
-        Banded.of(smoother.design, working_precision(pilot.family, data)),
-        np.array(fixed) @ smoother.to_coefficients.T,
-        smoother.coefficients(basis.functions),
-        np.maximum(basis.eigenvalues, _LEAST_START),
-        len(basis.subject),
-    )
+    return np.array(fixed) @ smoother.to_coefficients.T
+
+
+def with_everyone(
+    found: Solution, data: Observations, specification: Specification, workers: Workers
+) -> Solution:
+    """Score the subjects of weight zero too, who took no part in the steps."""
+    if data.groups.row_weights.all():
+        return found
+    variances = [level.eigenvalues for level in found.levels]
+    scores = solve_scores(blocks_of((data,)), found.model(specification, data), variances, workers)
+    notes = [UNSETTLED_SCORES.format(scores.unsettled)] if scores.unsettled else []
+    return replace(found, scores=scores, notes=found.notes + notes)

@@ -1,47 +1,50 @@
 """The way down: `Curves` are checked, and become the solvers' arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gmfpca.data.curves import Curves
+from gmfpca.data.levels import LevelTerms, design_of, levels_like, levels_of
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_curves, check_response, count_classes
-from gmfpca.decomposition.multilevel import Basis
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.fitting.fixed_terms import FixedTerms
-from gmfpca.fitting.plan import Plan
+from gmfpca.fitting.specification import Specification
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.limits import check_limit, check_memory
 from gmfpca.local.bins import Bins
 from gmfpca.local.sweep import check_engine
-from gmfpca.numerics.banded import Banded
-from gmfpca.numerics.components import Components
 from gmfpca.numerics.design import Design
-from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.groupings import connected
+from gmfpca.numerics.groups import Groups, is_nested
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
-from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of, loadings_of
-from gmfpca.scores.model import GlobalModel, working_precision
+from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of
+from gmfpca.results.level import covariance_root, term_values
+from gmfpca.scores.model import GlobalModel, Outcome
+from gmfpca.spelling import option
 
 _WEIGHT_DIGITS = 9  # single-precision rounds would magnify a difference in the sixteenth
 
 
 @dataclass(frozen=True)
 class Study:
-    """Checked curves: ``data`` and ``plan`` go through the steps, the rest waits for the labels."""
+    """Checked curves: ``data`` go through the steps as specified; the rest waits for the labels."""
 
     data: Observations  # without the subjects whose survey weight is zero
-    plan: Plan
+    specification: Specification
     curves: Curves
     terms: FixedTerms
+    levels: list[LevelTerms]
     settings: Mapping[str, Any]
     everyone: Observations
+    effective_subjects: float
 
     @classmethod
     def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "Study":
@@ -49,16 +52,20 @@ class Study:
         check_curves(curves)
         family, grid, periodic = get_family(family_name), curves.grid, settings["periodic"]
         bins = Bins.of(len(grid), settings["bin_width"], periodic) if family.binned else None
-        survey = _design(settings, curves)
+        survey, levels = _design(settings, curves), levels_of(settings["formula"], curves)
         weights = _curve_weights(survey, curves)
         terms = FixedTerms.of(curves, settings["visit_effects"], settings["formula"], weights)
-        data = everyone = observations(curves, family, terms.fitted)
-        counted = curves
+        design = design_of(levels, orthonormal=True)
+        data = everyone = observations(curves, family, terms.fitted, design, survey is not None)
+        counted, n_subjects = curves, float(curves.subject.nunique())
         if survey is not None:
-            everyone = everyone.weighted(_weights(survey))
-            kept = everyone.groups.weights > 0
-            data, survey = everyone.clusters(np.flatnonzero(kept)), survey.select(kept)
-            counted = curves if kept.all() else curves[np.sort(data.rows)]
+            n_subjects, everyone = (
+                float(_weights(survey).sum()),
+                everyone.weighted(weights[data.rows]),
+            )
+            data = everyone.curves(everyone.groups.row_weights > 0)
+            survey = _of_clusters(survey, curves, data)
+            counted = curves if len(data) == len(curves) else curves[np.sort(data.rows)]
             check_curves(counted)
         n_classes = count_classes(counted, family)
         check_classes(curves, n_classes)
@@ -70,12 +77,13 @@ class Study:
             bins = bins.thinned(smoother.stride)
         stepped = family.binned or settings.get("refine", False)
         _check_size(data, smoother.splines.size, settings["n_components"], stepped)
-        plan = Plan(
+        specification = Specification(
             family=family,
             grid=grid,
             smoother=smoother,
             contrasts=terms.contrasts(smoother.design),
             smoothing_group=terms.smoothing_group,
+            level_names=[own.name for own in levels],
             selection=Selection.recorded(settings),
             weight=settings["weight"],
             bins=bins,
@@ -85,7 +93,7 @@ class Study:
             survey=survey,
             n_classes=n_classes,
         )
-        return cls(data, plan, curves, terms, settings, everyone)
+        return cls(data, specification, curves, terms, levels, settings, everyone, n_subjects)
 
     @classmethod
     def behind(cls, fit: Fit) -> "Study":
@@ -96,6 +104,17 @@ class Study:
 def _design(settings: Mapping[str, Any], curves: Curves) -> SampleDesign | None:
     recorded = settings.get("survey")
     return SampleDesign.of(Survey(**recorded), curves) if recorded else None
+
+
+def _of_clusters(survey: SampleDesign, curves: Curves, data: Observations) -> SampleDesign:
+    """Return the design with a row for each cluster, which must lie within one sampling unit."""
+    subjects = curves.subject.factorize()[0][data.rows]
+    if not is_nested(data.groups.codes, survey.unit[subjects]):
+        raise InputError(
+            "Under a survey design every level must nest in the sampling units, but a grouping in "
+            f"the formula spans several. Make it a fixed effect, or name it as {option('psu')}."
+        )
+    return replace(survey.select(subjects[data.groups.starts[:-1]]), weight=data.groups.weights)
 
 
 def _weights(survey: SampleDesign) -> np.ndarray:
@@ -145,12 +164,22 @@ def _check_variation(values: np.ndarray, sized: bool) -> None:
         )
 
 
-def observations(curves: Curves, family: Family, design: np.ndarray) -> Observations:
-    """Check the values against the family, and arrange them by subject."""
-    size = check_response(curves, family)
-    groups, rows = Groups.sorting(curves.subject.factorize()[0])
-    levels = Design.of_intercepts([groups.codes] * (len(groups) < len(rows)), len(rows))
-    return Observations(curves.values, size, rows, groups, design[rows], levels)
+def observations(
+    curves: Curves,
+    family: Family,
+    fixed: np.ndarray,
+    design: Design | None = None,
+    whole_subjects: bool = False,
+) -> Observations:
+    """Check the values against the family, and arrange them by cluster.
+
+    The ``design`` is by default that of subjects and visits.
+    """
+    size, design = check_response(curves, family), design or design_of(levels_of(None, curves))
+    links = [own.codes for own in design.groupings[:-1]]
+    links += [curves.subject.factorize()[0]] * whole_subjects
+    groups, rows = Groups.sorting(connected(links, len(curves)).codes)
+    return Observations(curves.values, size, rows, groups, fixed[rows], design.select(rows))
 
 
 def missing_data_notes(curves: Curves) -> list[str]:
@@ -165,7 +194,7 @@ def missing_data_notes(curves: Curves) -> list[str]:
 
 
 def check_is_fit(fit: Any, action: str) -> None:
-    """Refuse anything but a fit of subjects and visits."""
+    """Refuse anything but a fit that holds a model of its cells."""
     if not isinstance(fit, Fit) or fit.method == "sfpca":
         given = "from sfpca" if isinstance(fit, Fit) else f"a {type(fit).__name__}"
         raise InputError(
@@ -173,14 +202,17 @@ def check_is_fit(fit: Any, action: str) -> None:
         )
 
 
-def basis_of(fit: Fit) -> Basis:
-    """Return a fit's eigenfunctions with step 3's eigenvalues."""
-    parts = [Components(np.empty((0, len(fit.mean))), np.empty(0), 0.0)] * 2
-    for k, level in enumerate(fit.levels.values()):
-        initial = level.initial_eigenvalues.to_numpy()
-        total = initial.sum() / level.retained if level.retained else 1.0
-        parts[k] = Components(level.eigenfunctions.to_numpy().T, initial, total)
-    return Basis(*parts)
+def levels_for(fit: Fit, curves: Curves) -> list[LevelTerms]:
+    """Return some curves' groups and terms at a fit's levels."""
+    return levels_like(fit.settings.get("formula"), fit.internals.formula_table, fit.levels, curves)
+
+
+def observations_of(fit: Fit) -> Observations:
+    """Return a fit's curves, with the user's terms."""
+    assert fit.internals.design is not None
+    levels = fit.levels.values()
+    design = Design.of([own.unit_of_curve for own in levels], list(map(term_values, levels)))
+    return observations(fit.curves, get_family(fit.family), fit.internals.design, design)
 
 
 def smoother_of(fit: Fit) -> Smoother:
@@ -189,15 +221,14 @@ def smoother_of(fit: Fit) -> Smoother:
 
 
 def model_of(fit: Fit, data: Observations) -> GlobalModel:
-    """Return a fit's global model, for the points in view of ``data`` and the user's design."""
+    """Return a fit's global model, for the points in view of ``data`` and the user's terms.
+
+    A level's loadings are its components times their SDs, and then its remainder.
+    """
     smoother, family = smoother_of(fit), get_family(fit.family)
-    return GlobalModel(
-        family,
-        dispersion_of(fit),
-        Banded.of(smoother.design, working_precision(family, data, fit.inflation), data.columns),
-        smoother.coefficients(fixed_functions_of(fit)),
-        smoother.coefficients(loadings_of(fit)),
-        np.concatenate([level.eigenvalues for level in fit.levels.values()]),
-        len(fit.levels["subject"].eigenvalues),
-        fit.inflation,
+    loadings = tuple(
+        np.hstack([smoother.coefficients(own.T) for own in covariance_root(level)])
+        for level in fit.levels.values()
     )
+    outcome = Outcome.of(family, dispersion_of(fit), smoother, data, fit.inflation)
+    return GlobalModel((outcome,), smoother.coefficients(fixed_functions_of(fit)), loadings)

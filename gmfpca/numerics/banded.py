@@ -4,11 +4,14 @@ Every function of the model is a spline, so a pass over a curve's cells needs to
 B'r and the band of B'WB. Its cost then does not grow with the number of components.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from gmfpca.numerics.compiled import leaf_kernel
+from gmfpca.numerics.compiled import leaf_kernel, span
+from gmfpca.numerics.groups import row_slices
 
 _POINTS_A_PANEL = 128  # few splines live on a panel, and its products still vectorise
 
@@ -26,7 +29,7 @@ class Panel:
 
 @dataclass(frozen=True)
 class Banded:
-    """The pairs of B-splines that overlap. A *band* holds one number for each pair."""
+    """The pairs of B-splines that overlap, diagonal by diagonal. A *band* has a number for each."""
 
     size: int
     first: np.ndarray
@@ -38,6 +41,8 @@ class Banded:
     def of(cls, design: np.ndarray, real: type, points: np.ndarray | None = None) -> "Banded":
         """Build from the points x size B-spline design, optionally for some points only."""
         first, second = np.nonzero(np.triu(design.T @ design))
+        order = np.lexsort((first, second - first))
+        first, second = first[order], second[order]
         design = design if points is None else design[points]
         count = -(-len(design) // _POINTS_A_PANEL)
         edges = np.linspace(0, len(design), count + 1).astype(int)
@@ -56,6 +61,67 @@ class Banded:
                 )
             )
         return cls(design.shape[1], first.copy(), second.copy(), tuple(panels), real)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Banded"]) -> "Banded":
+        """Put several sets of splines side by side; the result has no grid of its own."""
+        starts = np.cumsum([0, *(part.size for part in parts)])
+        pairs = [
+            np.add([own.first, own.second], at) for own, at in zip(parts, starts, strict=False)
+        ]
+        first, second = np.hstack(pairs)
+        return cls(int(starts[-1]), first, second, (), float)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """Where each spline stands paired with itself."""
+        return np.flatnonzero(self.first == self.second)
+
+    @cached_property
+    def twice(self) -> np.ndarray:
+        """How often each pair stands in a symmetric matrix."""
+        return np.where(self.first == self.second, 1, 2).astype(np.float32)
+
+    @cached_property
+    def _runs(self) -> np.ndarray:
+        """Stretches of a diagonal: the first pair, its two splines, and the length."""
+        along = (np.diff(self.first) == 1) & (np.diff(self.second) == 1)
+        starts = np.append(0, np.flatnonzero(~along) + 1)
+        lengths = np.diff(starts, append=len(self.first))
+        return np.column_stack([starts, self.first[starts], self.second[starts], lengths])
+
+    def times(self, bands: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Multiply each curve's band with its k x size rows, or with the same ones for all."""
+        out = np.zeros((len(bands), *rows.shape[1:]))
+        _along_diagonals(self._runs, _plain(bands), _plain(rows), out, False)
+        return out
+
+    def squares(self, rows: np.ndarray) -> np.ndarray:
+        """Return the band of R'R, for each curve's k x size rows R."""
+        bands, rows = np.zeros((len(rows), len(self.first))), _plain(rows)
+        _along_diagonals(self._runs, bands, rows, rows, True)
+        return bands
+
+    def row_sums(self, bands: np.ndarray) -> np.ndarray:
+        """Return curves x size. B-splines sum to one, so these are the weights under each."""
+        return self.times(bands, np.ones((1, 1, self.size)))[:, 0]
+
+    def noise(self, bands: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return curves x size: a normal draw whose covariance is each curve's band."""
+        draws = rng.standard_normal((len(bands), self.size, 1))
+        for rows in row_slices(len(bands), self.size**2):
+            matrices = self.dense(bands[rows])
+            # Single precision can leave a band a hair short of positive.
+            np.einsum("cii->ci", matrices)[:] = bands[rows][:, self.diagonal] * (1 + 1e-4) + 1e-12
+            draws[rows] = np.linalg.cholesky(matrices) @ draws[rows]
+        return draws[:, :, 0]
+
+    def on_grid(self, means: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return cells' means and variances, from those of their curves' coefficients."""
+        bands = bands * self.twice
+        mean = np.hstack([means[:, own.splines] @ own.design for own in self.panels])
+        variance = np.hstack([bands[:, own.pairs] @ own.products for own in self.panels])
+        return mean, np.maximum(variance, 0)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Return the band of B'WB for each row of weights over the grid."""
@@ -87,6 +153,29 @@ class Banded:
         bands, columns = (np.ascontiguousarray(own.T, float) for own in (bands, columns))
         _multiply(self.first, self.second, bands, columns, product)
         return product.T
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return np.require(array, float, "CW")
+
+
+@leaf_kernel
+def _along_diagonals(
+    runs: np.ndarray, bands: np.ndarray, rows: np.ndarray, out: np.ndarray, square: bool
+) -> None:
+    for curve in range(len(bands)):
+        band, own, product = bands[curve], rows[curve % len(rows)], out[curve]
+        for run in range(len(runs)):
+            pair, a, b = np.uintp(runs[run, 0]), np.uintp(runs[run, 1]), np.uintp(runs[run, 2])
+            for k in range(len(own)):
+                if square:
+                    for j in span(0, runs[run, 3]):
+                        band[pair + j] += own[k, a + j] * own[k, b + j]
+                    continue
+                for j in span(0, runs[run, 3]):
+                    product[k, a + j] += band[pair + j] * own[k, b + j]
+                for j in span(0, runs[run, 3] * (a != b)):
+                    product[k, b + j] += band[pair + j] * own[k, a + j]
 
 
 @leaf_kernel

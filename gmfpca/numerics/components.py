@@ -19,6 +19,11 @@ class Components:
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
+    @property
+    def retained(self) -> float:
+        """The share of the level's variance that they hold."""
+        return float(self.eigenvalues.sum() / self.total) if self.total else 1.0
+
     def leading(self, count: int | None, explained: float) -> "Components":
         """Keep ``count`` components or, if None, the fewest that explain that share."""
         if count is None:

@@ -1,5 +1,6 @@
 """Which curves share which random functions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,18 +19,28 @@ class Design:
 
     groupings: tuple[Grouping, ...]
     terms: tuple[np.ndarray, ...]  # curves x terms at each level: an intercept, slopes
+    # Levels x levels: whether the column's groups are nested in the row's, in the whole study.
+    contains: np.ndarray
+
+    @classmethod
+    def of(cls, codes: Sequence[np.ndarray], terms: Sequence[np.ndarray]) -> "Design":
+        """Return the design with each curve's group and terms at each level."""
+        groupings = tuple(map(Grouping, codes))
+        contains = np.array([[b.is_nested_in(a) for b in groupings] for a in groupings])
+        contains[-1, :-1] = False  # even where every group has one curve
+        return cls(groupings, tuple(terms), contains)
 
     @classmethod
     def of_intercepts(cls, upper: list[np.ndarray], n_curves: int) -> "Design":
         """Return the design without slopes that has these groups above the curves."""
-        groupings = tuple(map(Grouping, [*upper, np.arange(n_curves)]))
-        return cls(groupings, (np.ones((n_curves, 1)),) * len(groupings))
+        return cls.of([*upper, np.arange(n_curves)], [np.ones((n_curves, 1))] * (len(upper) + 1))
 
     def __len__(self) -> int:
         return len(self.groupings)
 
     def __reduce__(self) -> tuple:
-        return Design, (tuple(Grouping(own.codes) for own in self.groupings), self.terms)
+        groupings = tuple(Grouping(own.codes) for own in self.groupings)  # without their caches
+        return Design, (groupings, self.terms, self.contains)
 
     @property
     def n_curves(self) -> int:
@@ -46,7 +57,7 @@ class Design:
         apart = [] if copy is None else [copy]
         upper = [Grouping.of([*apart, own.codes[rows]], len(rows)) for own in self.groupings[:-1]]
         single = Grouping(np.arange(len(rows)))
-        return Design((*upper, single), tuple(own[rows] for own in self.terms))
+        return Design((*upper, single), tuple(own[rows] for own in self.terms), self.contains)
 
     @cached_property
     def alike(self) -> Grouping:
@@ -62,10 +73,12 @@ class Design:
         first = self.alike.first
         return Pattern(tuple(Grouping(own.codes[first]) for own in self.groupings[:-1]), len(first))
 
-    @cached_property
-    def contains(self) -> np.ndarray:
-        """Levels x levels: whether the column's groups are nested in the row's."""
-        return np.array([[b.is_nested_in(a) for b in self.groupings] for a in self.groupings])
+    def parents(self, level: int) -> list[list[int]]:
+        """Return the levels just around one; those with the same groups are listed together."""
+        strictly = self.contains & ~self.contains.T
+        nearest = strictly[:, level] & ~(strictly @ strictly[:, level])
+        twins = [np.flatnonzero(own).tolist() for own in (self.contains & self.contains.T)[nearest]]
+        return [own for k, own in enumerate(twins) if own not in twins[:k]]
 
     @property
     def is_nested(self) -> bool:
@@ -76,4 +89,9 @@ class Design:
         """Return the curves that share their groups at two levels."""
         if self.contains[a, b] or self.contains[b, a]:
             return self.groupings[b if self.contains[a, b] else a]
-        return Grouping.of([self.groupings[a].codes, self.groupings[b].codes], self.n_curves)
+        columns, key = [self.groupings[a].codes, self.groupings[b].codes], frozenset([a, b])
+        return self.pattern.remembered(key, lambda: Grouping.of(columns, self.n_curves))
+
+    def counts(self, weights: np.ndarray) -> np.ndarray:
+        """Return the number of groups at each level, each counting as its mean curve."""
+        return np.array([own.mean(weights).sum() for own in self.groupings])

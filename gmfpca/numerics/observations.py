@@ -118,9 +118,15 @@ class Observations:
         own = np.arange(len(self)), self.groups, self.design, self.levels
         return Observations(values, size, *own)
 
-    def weighted(self, weight: np.ndarray | None) -> "Observations":
-        """Give each cluster a weight, or take the weights away."""
-        return replace(self, groups=replace(self.groups, weight=weight))
+    def weighted(self, weights: np.ndarray | None) -> "Observations":
+        """Give each curve a weight, or take the weights away."""
+        groups = Groups(self.groups.starts)
+        if weights is not None:
+            first, mean = weights[groups.starts[:-1]], groups.sum(weights) / groups.sizes
+            even = np.array_equal(first[groups.codes], weights)
+            share = weights / np.maximum(mean, 1e-300)[groups.codes]
+            groups = Groups(groups.starts, first) if even else Groups(groups.starts, mean, share)
+        return replace(self, groups=groups)
 
     def points(self, chosen: np.ndarray) -> "Observations":
         """Select grid points by number."""
@@ -130,12 +136,16 @@ class Observations:
 
     def blocks(self) -> list["Observations"]:
         """Cut the clusters into blocks that fit in cache-friendly pieces of memory."""
+        return [self.clusters(part) for part in self.block_clusters()]
+
+    def block_clusters(self) -> list[np.ndarray]:
+        """Return the numbers of each block's clusters."""
         wanted = int(
             np.clip(len(self) // _BLOCKS_TO_SHARE, _FEWEST_CURVES_A_BLOCK, _MOST_CURVES_A_BLOCK)
         )
         size = min(wanted, max(_CELLS_A_BLOCK // self.n_points, 1))
         even = -(-len(self) // -(-len(self) // size))
-        return [self.clusters(part) for part in self.groups.split(even)]
+        return self.groups.split(even)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What travels to another process is the cells in view, not the source behind them.

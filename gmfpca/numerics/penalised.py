@@ -23,8 +23,10 @@ class PenalisedStep:
     next_smoothing: np.ndarray  # after one more update
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def inverse(matrix: np.ndarray) -> np.ndarray:
     """Invert by Cholesky's factor, at a third of the cost, unless rounding leaves none."""
+    if not matrix.size:
+        return matrix
     root, failed = linalg.lapack.dpotrf(matrix)
     if failed:
         return np.linalg.inv(matrix)
@@ -85,7 +87,7 @@ def penalised_step(
         precisions, forms, ranks = (np.array(part)[group] for part in priors)
         penalty = linalg.block_diag(*precisions)
         penalty[np.diag_indices_from(penalty)] += ridge[1]
-        covariance = _inverse(hessian + penalty)
+        covariance = inverse(hessian + penalty)
         coefficients = (covariance @ target).reshape(current.shape)
         blocks = covariance.reshape(n_functions, size, n_functions, size)
         used = np.bincount(group, np.einsum("fafb,fab->f", blocks, forms)) * smoothing

@@ -17,7 +17,7 @@ from gmfpca.inference.bands import along_grid, band_multiplier, withheld
 from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
-from gmfpca.results.level import Level
+from gmfpca.results.level import Level, term_functions, term_values
 from gmfpca.results.summary import (
     Summary,
     calibration_lines,
@@ -26,7 +26,7 @@ from gmfpca.results.summary import (
     summarise,
     survey_lines,
 )
-from gmfpca.results.uncertainty import function_variance, pair_products
+from gmfpca.results.uncertainty import function_variance, pair_products, with_terms
 
 _TITLES = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 
@@ -44,9 +44,10 @@ class Internals:
     covariance_row: np.ndarray | None = None
     # Functions x points x rank: roots of the covariances of the columns of `Fit.se`.
     fixed_roots: np.ndarray | None = None
-    # Points x functions x functions: the error, given the scores, of `fixed_functions_of` and
-    # `loadings_of`.
+    # Points x any x any: the error of the estimated functions, given the scores.
     function_covariance: np.ndarray | None = None
+    # Takes weights on `fixed_functions_of` and `loadings_of` to those; None if they are the same.
+    function_weights: np.ndarray | None = None
     # The covariates that taught the formula its categories and scalings.
     formula_table: pd.DataFrame | None = None
 
@@ -65,7 +66,7 @@ class Fit:
     mean : Series
         Over the grid, on the link scale; with a formula, where every term is zero.
     levels : dict of str to Level
-        "subject" and "visit", or the terms of a structured design.
+        "subject" and "visit", or the design's groupings and then "curve".
     visit_effects, coefficients : DataFrame or None
         Grid x visit (summing to zero) and grid x term.
     noise_variance : float or None
@@ -223,7 +224,7 @@ class Fit:
         """Return pointwise credible intervals for each curve's expected value.
 
         They cover unobserved cells too. Those of a calibrated, refined fit include the error of
-        the estimated mean and eigenfunctions.
+        the estimated mean and eigenfunctions, and what the kept components leave out.
 
         Parameters
         ----------
@@ -243,7 +244,10 @@ class Fit:
         errors, family = self.internals.function_covariance, family_of(self)
         for part, mean, variance in self._link_moments(rows):
             if errors is not None:
-                variance = variance + function_variance(self._weights(rows[part]), errors)
+                weights, mapped = self._weights(rows[part]), self.internals.function_weights
+                variance += function_variance(
+                    weights if mapped is None else weights @ mapped, errors
+                )
             edges[:, part] = mean + multiplier * np.sqrt(variance) * np.array([[[-1]], [[1]]])
             if not link:
                 edges[:, part] = family.inverse_link(edges[:, part])
@@ -286,15 +290,20 @@ class Fit:
         -------
         DataFrame
             Columns ``subject_1``, ... and ``visit_1_sd``, ...; the SDs are missing for a subject
-            with one visit.
+            with one visit. In other designs, each level within subjects has such SDs.
         """
-        if self.method == "sfpca":
+        if self.method == "sfpca" or "subject" not in self.levels:
             raise InputError("features() needs subjects and visits; use levels[term].scores.")
-        features = self.levels["subject"].scores.rename(columns="subject_{}".format)
-        if "visit" in self.levels:
-            by_subject = self.levels["visit"].scores.groupby(self.levels["subject"].unit_of_curve)
-            spread = by_subject.std().rename(columns="visit_{}_sd".format)
-            features = pd.concat([features, spread.set_axis(features.index)], axis=1)
+        subjects = self.levels["subject"]
+        features = subjects.scores.rename(columns="subject_{}".format)
+        for name, level in self.levels.items():
+            owner = np.empty(len(level.scores), np.int64)
+            owner[level.unit_of_curve] = subjects.unit_of_curve
+            within = np.array_equal(owner[level.unit_of_curve], subjects.unit_of_curve)
+            if within and not level.slopes and level is not subjects:
+                spread = level.scores.groupby(owner).std().set_axis(features.index)
+                spread.columns = [f"{name}_{number}_sd" for number in spread.columns]
+                features = pd.concat([features, spread], axis=1)
         return features.rename_axis(columns=None)
 
     def _rows(self, rows: Any) -> np.ndarray:
@@ -304,20 +313,42 @@ class Fit:
         """Return some curves' weights on the fixed functions and the eigenfunctions."""
         design = self.internals.design
         scores = [lv.scores.to_numpy()[lv.unit_of_curve[rows]] for lv in self.levels.values()]
-        return np.hstack([np.ones((len(rows), 1)) if design is None else design[rows], *scores])
+        terms, component = self._terms(rows)
+        random = terms * np.hstack(scores)[:, component]
+        return np.hstack([np.ones((len(rows), 1)) if design is None else design[rows], random])
+
+    def _terms(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, for each of `loadings_of`, some curves' terms and its place among the scores."""
+        terms, components, start = [], [], 0
+        for level in self.levels.values():
+            values, count = term_values(level, rows), len(level.eigenvalues)
+            terms.append(values.repeat(count, axis=1))
+            components.append(np.tile(start + np.arange(count), values.shape[1]))
+            start += count
+        return np.hstack(terms), np.concatenate(components)
 
     def _link_moments(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        if self.internals.score_covariance is None:
+        covariance, row = self.internals.score_covariance, self.internals.covariance_row
+        if covariance is None:
             raise InputError(f"A fit from {self.method}() holds no intervals for its curves.")
-        products = pair_products(loadings_of(self))
-        for part in row_slices(len(rows), len(self.mean), 1 << 18):
-            at = (
-                rows[part]
-                if self.internals.covariance_row is None
-                else self.internals.covariance_row[rows[part]]
-            )
-            variance = np.maximum(self.internals.score_covariance[at] @ products, 0)
-            yield part, self.linear_predictor(rows[part]), variance
+        loadings, levels = loadings_of(self), self.levels.values()
+        functions, products = (
+            np.vstack([fixed_functions_of(self), loadings]),
+            pair_products(loadings),
+        )
+        remainders = [
+            (lv, np.einsum("tpk,upk->ptu", *[lv.remainder] * 2))
+            for lv in levels
+            if lv.remainder is not None
+        ]
+        for part in row_slices(len(rows), max(products.shape), 1 << 18):
+            own = covariance[rows[part] if row is None else row[rows[part]]]
+            if any(level.slopes for level in levels):
+                own = with_terms(own, *self._terms(rows[part]))
+            variance = np.maximum(own @ products, 0)
+            for level, remainder in remainders:
+                variance += function_variance(term_values(level, rows[part]), remainder)
+            yield part, self._weights(rows[part]) @ functions, variance
 
 
 def visit_names(visits: pd.Index) -> list[str]:
@@ -346,8 +377,8 @@ def fixed_functions_of(fit: Fit) -> np.ndarray:
 
 
 def loadings_of(fit: Fit) -> np.ndarray:
-    """Return every level's eigenfunctions, a row each."""
-    return np.vstack([level.eigenfunctions.to_numpy().T for level in fit.levels.values()])
+    """Return every level's eigenfunctions and then its slopes', a row each."""
+    return np.vstack([own.T for level in fit.levels.values() for own in term_functions(level)])
 
 
 def dispersion_of(fit: Fit) -> Any:

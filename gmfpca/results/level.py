@@ -1,7 +1,7 @@
 """The components of one level of variation."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -62,8 +62,6 @@ class Level:
     # The rest is no part of the public interface. A level's terms are its intercept and its slopes.
     slope_values: np.ndarray | None = None  # curves x slopes
     remainder: np.ndarray | None = None  # terms x points x rank: a root of its covariance
-    # Points: the variance that the error of the eigenfunctions adds to an average curve's.
-    loading_error: np.ndarray | None = None
 
     @property
     def explained(self) -> pd.Series:
@@ -90,10 +88,10 @@ class Level:
         )
 
 
-def term_values(level: Level) -> np.ndarray:
+def term_values(level: Level, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Return curves x terms: one for the intercept, and then each slope's covariate."""
-    ones = np.ones((len(level.unit_of_curve), 1))
-    return ones if level.slope_values is None else np.hstack([ones, level.slope_values])
+    ones = np.ones((len(level.unit_of_curve[rows]), 1))
+    return ones if level.slope_values is None else np.hstack([ones, level.slope_values[rows]])
 
 
 def term_functions(level: Level) -> np.ndarray:
@@ -101,10 +99,51 @@ def term_functions(level: Level) -> np.ndarray:
     return np.array([own.to_numpy() for own in (level.eigenfunctions, *level.slopes.values())])
 
 
+def whole_functions(level: Level) -> np.ndarray:
+    """Return components x (terms x points), in terms that are orthonormal over the curves."""
+    values = term_values(level)
+    root = np.linalg.qr(values, mode="r") / np.sqrt(len(values))
+    root *= np.where(np.diag(root) < 0, -1, 1)[:, None]
+    return np.hstack(np.tensordot(root, term_functions(level), 1).swapaxes(1, 2))
+
+
 def covariance_root(level: Level) -> np.ndarray:
     """Return terms x points x rank: a root of the level's whole covariance, remainder included."""
     kept = term_functions(level) * np.sqrt(level.eigenvalues.to_numpy())
     return kept if level.remainder is None else np.concatenate([kept, level.remainder], axis=2)
+
+
+def label_functions(
+    functions: np.ndarray,
+    eigenvalues: np.ndarray,
+    initial_eigenvalues: np.ndarray,
+    retained: float,
+    grid: np.ndarray,
+    slopes: Sequence[str] = (),
+) -> Level:
+    """Return a level without any group, from terms x points x components."""
+    numbers = pd.Index(np.arange(1, len(eigenvalues) + 1), name="component")
+    intercept, *others = (pd.DataFrame(own, grid_index(grid), numbers) for own in functions)
+    return Level(
+        intercept,
+        pd.Series(eigenvalues, index=numbers, name="eigenvalue"),
+        intercept.iloc[:0],
+        intercept.iloc[:0],
+        pd.Series(initial_eigenvalues, index=numbers, name="initial_eigenvalue"),
+        retained,
+        np.empty(0, np.int64),
+        dict(zip(slopes, others, strict=True)),
+    )
+
+
+def label_scores(
+    level: Level, units: pd.Index, unit_of_curve: np.ndarray, scores: np.ndarray, sd: np.ndarray
+) -> Level:
+    """Give a level its groups, and their scores."""
+    mean, spread = (pd.DataFrame(own, units, level.eigenvalues.index) for own in (scores, sd))
+    return replace(
+        level, scores=mean, score_sd=spread, unit_of_curve=unit_of_curve.astype(np.int64)
+    )
 
 
 def label_level(
@@ -114,17 +153,8 @@ def label_level(
     unit_of_curve: np.ndarray,
     scores: np.ndarray,
     score_sd: np.ndarray,
-    eigenvalues: np.ndarray | None = None,
 ) -> Level:
-    """Label a level's arrays; ``eigenvalues`` default to those of ``components``."""
-    numbers = pd.Index(np.arange(1, len(components) + 1), name="component")
-    eigenvalues = components.eigenvalues if eigenvalues is None else eigenvalues
-    return Level(
-        pd.DataFrame(components.functions.T, index=grid_index(grid), columns=numbers),
-        pd.Series(eigenvalues, index=numbers, name="eigenvalue"),
-        pd.DataFrame(scores, index=units, columns=numbers),
-        pd.DataFrame(score_sd, index=units, columns=numbers),
-        pd.Series(components.eigenvalues, index=numbers, name="initial_eigenvalue"),
-        float(components.eigenvalues.sum() / components.total) if components.total else 1.0,
-        np.asarray(unit_of_curve, dtype=np.int64),
-    )
+    """Label step 3's estimate of a level without slopes."""
+    values = components.eigenvalues, components.eigenvalues, components.retained
+    level = label_functions(components.functions.T[None], *values, grid)
+    return label_scores(level, units, unit_of_curve, scores, score_sd)

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gmfpca.numerics.arrow import triangle_places
+
 _LARGEST_TURN = 0.5  # the mean squared sine of a turn that the data do not determine at all
+_FULL_REACH = 2.0  # a unit that has learnt half of what is typical bears all of the error
 
 
 def score_sds(
@@ -16,7 +19,8 @@ def score_sds(
     A fit from ``basis["units"]`` scores a component also errs in what the scores are measured
     from and along. Each of ``basis["terms"]`` estimated functions shifts them, and every two
     eigenfunctions are turned into each other, the more so the nearer their eigenvalues. That
-    error reaches a score as far as the data, and not the prior, determine it.
+    error reaches a score as far as the data, and not the prior, determine it: by the variance
+    ``basis["learnt"]`` of a typical unit, or by less for a unit with far fewer data.
     """
     conditional = np.maximum(conditional, 0, dtype=float)
     if basis is None:
@@ -27,13 +31,23 @@ def score_sds(
     gaps = np.maximum(np.subtract.outer(eigenvalues, eigenvalues) ** 2 - repelled, 0)
     turns = products / (gaps + products / _LARGEST_TURN) * (1 - np.eye(len(eigenvalues)))
     error = np.minimum(basis["terms"] / basis["units"] + turns @ eigenvalues / eigenvalues, 1)
-    return np.sqrt(conditional + error * np.maximum(eigenvalues - conditional, 0))
+    learnt = np.maximum(eigenvalues - conditional, 0)
+    if "learnt" in basis:
+        learnt = np.minimum(basis["learnt"], _FULL_REACH * learnt)
+    return np.sqrt(conditional + error * learnt)
 
 
 def pair_products(functions: np.ndarray) -> np.ndarray:
     """Return the map from the upper triangle of the weights' covariance to pointwise variances."""
     first, second = np.triu_indices(len(functions))
     return functions[first] * functions[second] * np.where(first == second, 1, 2)[:, None]
+
+
+def with_terms(covariance: np.ndarray, terms: np.ndarray, component: np.ndarray) -> np.ndarray:
+    """Return the triangles of ``terms * scores[component]``, from those of the scores."""
+    first, second = np.triu_indices(len(component))
+    places = triangle_places(component.max(initial=-1) + 1)[component[first], component[second]]
+    return covariance[:, places] * terms[:, first] * terms[:, second]
 
 
 def function_variance(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:

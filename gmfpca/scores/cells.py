@@ -9,7 +9,7 @@ from gmfpca.numerics.compiled import exp, kernel, logistic
 from gmfpca.numerics.forms import NORMAL, is_logistic, normal_quadrature
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.model import Outcome
 
 _RULE = np.array(normal_quadrature(5))  # enough for the narrow posteriors of step 4
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
@@ -44,14 +44,14 @@ class Cells(NamedTuple):
         return Cells(self.y[:, rows, points], cut(self.size), offset)
 
 
-def load_cells(block: Observations, model: GlobalModel, real: type) -> Cells:
+def load_cells(block: Observations, outcome: Outcome, real: type) -> Cells:
     """Read a block's cells, with their log likelihood divided by the inflation."""
-    y, size = model.family.layers(*block.load(real), model.dispersion)
-    size, offset = model.family.in_form(y, size, 1, model.dispersion)
-    if model.inflation != 1:
-        size = size / real(model.inflation)
-        if model.family.form != NORMAL:
-            y /= real(model.inflation)
+    y, size = outcome.family.layers(*block.load(real), outcome.dispersion)
+    size, offset = outcome.family.in_form(y, size, 1, outcome.dispersion)
+    if outcome.inflation != 1:
+        size = size / real(outcome.inflation)
+        if outcome.family.form != NORMAL:
+            y /= real(outcome.inflation)
     return Cells(y, size, offset)
 
 
@@ -162,6 +162,14 @@ def _tile(
             totals[kind] += part
             layer_sums[:, kind, k] += part @ ones
     return totals[0], totals[1]
+
+
+def cell_residuals(
+    form: int, cells: Cells, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's expected residual and weight, using up its linear predictor's moments."""
+    sums = np.zeros((len(mean), 3)), np.zeros((len(mean), 2, len(cells.y)))
+    return _tile(form, cells, mean, variance, *sums)
 
 
 def expect(

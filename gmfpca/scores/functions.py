@@ -1,99 +1,89 @@
-"""The penalised Newton step in all the functions at once, given the scores' posteriors.
+"""One penalised Newton step in the fixed effects and all the levels' loadings.
 
-Below, w is a curve's design row followed by its scores: its weights on the functions.
+They must move together. Under a log link the curves with large scores hold most of the information,
+so a change of a loading is largely a change of the mean.
+
+A function's error has a part from the cells' noise, which is the inverse of its information with the
+scores held fixed, and a part from the other scores. The step takes their sum for the inverse
+curvature. The second part is what parameter expansion would add to a step of EM.
+
+Below, w is a curve's weights on the functions: its design row, and then its scores times its terms.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from gmfpca.numerics.arrow import triangle_places
-from gmfpca.numerics.penalised import PenalisedStep, penalised_step
+from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.penalised import inverse
 from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import Evaluated
-from gmfpca.scores.problem import Problem
+from gmfpca.scores.posterior import transposed
+from gmfpca.scores.sites import Solved
 
-_FIRST_UPDATES = 5  # of the smoothness, which afterwards takes one a step
-# A function may hold about this much of each other eigenfunction, free of its penalty. Otherwise
-# a smooth one's penalty would fight the rotation that mixes a rough one into it, round after round.
-_FREE_SHARE = 0.1
-
-
-class Slopes(NamedTuple):
-    """The derivatives of the expected log likelihood in the spline coefficients."""
-
-    gradient: np.ndarray  # functions x splines
-    hessian: np.ndarray  # functions x functions x pairs
+# Of the scores' posterior covariance, in the information. EM takes all of it, which is safe and slow.
+# None is right for a true model, and any share above a half cannot diverge.
+STEP_SHARE = 0.6
+_FEW_EVENTS = 1.0  # added under each spline, which keeps the step finite where there are none
 
 
-def second_moments(now: Evaluated, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the weighted sum of the curves' expected w w'."""
-    rows, n_terms = np.hstack([design, now.posterior.mean]), design.shape[1]
-    second = rows.T * weights @ rows
-    second[n_terms:, n_terms:] += (weights @ now.covariance)[triangle_places(len(second) - n_terms)]
-    return second
+class Part(NamedTuple):
+    """Some of the functions; matrices are for their flattened coefficients."""
+
+    gradient: np.ndarray  # functions x splines: of the penalised log likelihood
+    penalty: np.ndarray
+    shared_error: np.ndarray  # the covariance that other scores add to their estimate
 
 
-def slopes_of(now: Evaluated, design: np.ndarray, observed: bool = False) -> Slopes:
-    """Add up a block's derivatives.
+def by_function(data: Observations, counts: Sequence[int], by_score: np.ndarray) -> np.ndarray:
+    """Multiply curves x scores x any by each of their levels' terms, term by term."""
+    parts = zip(data.levels.terms, np.split(by_score, np.cumsum(counts), axis=1), strict=False)
+    return np.hstack([own * z[:, None, None] for terms, own in parts for z in terms.T])
 
-    The ``observed`` information is what the data hold, rather than the scores: a score that is
-    mostly its prior tells little about its function, so only its mean counts.
+
+def curve_weights(solved: Solved, data: Observations, counts: list[int]) -> np.ndarray:
+    """Return the mean of each curve's w, with so many leading scores at each level."""
+    scores = by_function(data, counts, solved.by_curve(counts)[:, :, None])
+    return np.hstack([data.design, scores[:, :, 0]])
+
+
+def joint_information(
+    solved: Solved, data: Observations, counts: list[int], share: float
+) -> np.ndarray:
+    """Return functions x functions x pairs: the sum over curves of w w' times their bands."""
+    rows, n_terms = curve_weights(solved, data, counts), data.design.shape[1]
+    first, second = np.triu_indices(rows.shape[1])
+    products = rows.take(first, axis=1) * rows.take(second, axis=1)
+    if share:
+        roots, random = by_function(data, counts, solved.posterior.score_roots(counts)), first >= n_terms
+        covariance = roots @ transposed(roots)
+        products[:, random] += share * covariance[:, first[random] - n_terms, second[random] - n_terms]
+    bands = solved.posterior.bands * data.groups.row_weights[:, None]
+    return (products.T @ bands)[triangle_places(rows.shape[1])]
+
+
+def joint_step(
+    model: GlobalModel,
+    information: np.ndarray,
+    gradient: np.ndarray,
+    of_fixed: tuple[np.ndarray, np.ndarray],
+    levels: Sequence[Part],
+) -> list[np.ndarray]:
+    """Return the moves of the fixed effects and of each level's functions.
+
+    ``information`` is `joint_information`. ``gradient`` is the fixed effects' penalised one, and
+    ``of_fixed`` holds their penalty and their information with the scores integrated out.
     """
-    model, weighed, n_terms = now.model, now.arrow.groups.weighed, design.shape[1]
-    rows, real = np.hstack([design, now.posterior.mean]), model.banded.real
-    band: np.ndarray = weighed(now.cells.band).astype(real)
-    columns: np.ndarray = np.ascontiguousarray(rows.T, real)
-    outer = np.vstack([column * columns[k:] for k, column in enumerate(columns)])
-    hessian = (outer @ band).astype(float)[triangle_places(len(columns))]
-    uncertain = (now.covariance.astype(real).T @ band)[triangle_places(len(model.variances))]
-    if not observed:
-        hessian[n_terms:, n_terms:] += uncertain
-    gradient, banded = weighed(rows).T @ now.cells.gradient, model.banded
-    apart = banded.first != banded.second
-    for to, of, counts in ((banded.first, banded.second, 1), (banded.second, banded.first, apart)):
-        pull = np.einsum("pqk,qk->kp", uncertain, model.loadings[:, of] * counts)
-        np.subtract.at(gradient[n_terms:].T, to, pull)
-    return Slopes(gradient, hessian)
-
-
-def function_step(
-    problem: Problem, model: GlobalModel, slopes: Slopes, smoothing: np.ndarray | None = None
-) -> tuple[PenalisedStep, np.ndarray]:
-    """Return the step, in which each component has its own smoothness, and the Hessian."""
-    current = np.vstack([model.fixed, model.loadings])
-    count, size = current.shape
-    hessian = model.banded.dense(slopes.hessian).transpose(0, 2, 1, 3).reshape(count * size, -1)
-    own = problem.smoothing_group.max() + 1 + np.arange(len(model.loadings))
-    group = np.append(problem.smoothing_group, own)
-    others = np.arange(group.max() + 1)[:, None] != own
-    step = penalised_step(
-        current,
-        slopes.gradient,
-        hessian,
-        problem.smoother.splines,
-        group,
-        smoothing,
-        problem.ridge(count),
-        _FIRST_UPDATES if smoothing is None else 0,
-        _FREE_SHARE * others[:, :, None] * model.loadings,
-    )
-    return step, hessian
-
-
-def function_errors(
-    problem: Problem, model: GlobalModel, slopes: Slopes
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the functions' covariance, and what the eigenfunctions' adds to the fixed effects'.
-
-    The first is points x functions x functions. It holds the scores fixed, so it is the part of
-    the error that reaches a linear predictor. The second matters where outcomes are rare: they
-    occur in curves with large scores, from which the mean at a score of zero is extrapolated.
-    """
-    (count, size), banded = slopes.gradient.shape, model.banded
-    step, hessian = function_step(problem, model, slopes)
-    pairs = step.covariance.reshape(count, size, count, size)[:, banded.first, :, banded.second]
-    pairs += pairs.transpose(0, 2, 1) * (banded.first != banded.second)[:, None, None]
-    design, fixed = problem.smoother.design, np.s_[: model.fixed.size, : model.fixed.size]
-    pointwise = np.tensordot(design[:, banded.first] * design[:, banded.second], pairs, 1)
-    return pointwise, step.covariance[fixed] - np.linalg.inv((hessian + step.penalty)[fixed])
+    size, fixed = len(information) * model.banded.size, slice(model.fixed.size)
+    given_scores = model.banded.dense(information).swapaxes(1, 2).reshape(size, size)
+    given_scores[np.diag_indices(size)] += _FEW_EVENTS
+    few = _FEW_EVENTS * np.eye(model.fixed.size)
+    shared = inverse(of_fixed[1] + few) - inverse(given_scores[fixed, fixed])
+    parts = [Part(gradient, of_fixed[0], shared), *levels]
+    covariance = inverse(given_scores) + linalg.block_diag(*(own.shared_error for own in parts))
+    curvature = inverse(covariance) + linalg.block_diag(*(own.penalty for own in parts))
+    move = np.linalg.solve(curvature, np.concatenate([own.gradient for own in parts], axis=None))
+    ends = np.cumsum([len(own.gradient) for own in parts])
+    return np.split(move.reshape(len(information), -1), ends[:-1])

@@ -10,11 +10,20 @@ import numpy as np
 
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
-from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import ROUGH_GAIN, BlockSolver
+from gmfpca.scores.model import Block, GlobalModel
+from gmfpca.scores.sites import ROUGH, settle
 
 _SEGMENTS = 48  # half-hours, on a day of minutes
 _HIDDEN_SHARE = 0.2  # enough to tell models apart, while the rest stays like the whole
+
+
+def without_cells(data: Observations, hidden: np.ndarray) -> Observations:
+    """Also hide the flagged ones of each curve's equal segments."""
+    n_points, n_segments = data.n_points, min(hidden.shape[1], data.n_points)
+    hidden = hidden[:, np.arange(n_points) * n_segments // n_points]
+    if data.hidden is not None:
+        hidden |= data.hidden[:, data.segment]
+    return replace(data, hidden=hidden, segment=np.arange(n_points))
 
 
 def hide_stretches(block: Observations) -> Observations:
@@ -38,30 +47,30 @@ def hide_stretches(block: Observations) -> Observations:
     )
 
 
-def _block_losses(block: Observations, model: GlobalModel) -> np.ndarray:
-    """Return 2 x subjects: minus the log density of the hidden cells, and their number."""
-    training = hide_stretches(block)
-    now = BlockSolver(training, model).resume(None, ROUGH_GAIN)[0]
-    assert training.hidden is not None and training.segment is not None
-    y, size = block.load(model.banded.real)
-    seen = ~np.isnan(np.atleast_3d(y)[:, :, 0])
-    curve, point = np.nonzero(training.hidden[:, training.segment] & seen)
-    coefficients = block.design @ model.fixed + now.posterior.mean @ model.loadings
-    mean = np.hstack([coefficients[:, own.splines] @ own.design for own in model.banded.panels])
-    bands = model.variance_bands(now.covariance).astype(y.dtype)
-    variance = np.hstack([bands[:, panel.pairs] @ panel.products for panel in model.banded.panels])
-    rate = model.law.expected_rate(mean[curve, point], np.maximum(variance[curve, point], 0))
-    sizes = np.broadcast_to(size, seen.shape)[curve, point].astype(float)
-    loss = -model.family.log_density(y[curve, point].astype(float), rate, sizes, model.dispersion)
-    subject, n_subjects = block.groups.codes[curve], len(block.groups)
-    sums = [np.bincount(subject, terms, n_subjects) for terms in (loss, None)]
-    return np.array(sums) * block.groups.weights
+def _block_losses(block: Block, model: GlobalModel) -> np.ndarray:
+    """Return 2 x clusters: minus the log density of the hidden cells, and their number."""
+    training, groups = tuple(map(hide_stretches, block)), block[0].groups
+    solved, sums = settle(training, model, ROUGH), np.zeros((2, len(groups)))
+    variances = solved.posterior.variance()
+    for k, (data, part, outcome) in enumerate(zip(block, training, model.outcomes, strict=True)):
+        assert part.hidden is not None and part.segment is not None
+        y, size = data.load(outcome.banded.real)
+        seen = ~np.isnan(np.atleast_3d(y)[:, :, 0])
+        at = np.nonzero(part.hidden[:, part.segment] & seen)
+        coefficients, bands = solved.predictor[:, model.splines[k]], variances[:, model.pairs[k]]
+        mean, variance = outcome.banded.on_grid(coefficients, bands)
+        rate = outcome.law.expected_rate(mean[at], variance[at])
+        sizes = np.broadcast_to(size, seen.shape)[at].astype(float)
+        loss = -outcome.family.log_density(y[at].astype(float), rate, sizes, outcome.dispersion)
+        weights = groups.row_weights[at[0]]
+        sums += [np.bincount(groups.codes[at[0]], weights * own, len(groups)) for own in (loss, 1)]
+    return sums
 
 
-def subject_losses(
+def cluster_losses(
     blocks: list[Any], model: GlobalModel, workers: Workers
 ) -> tuple[np.ndarray, float]:
-    """Score the subjects without some stretches; return their losses there, and the cells in all.
+    """Score the clusters without some stretches; return their losses there, and the cells in all.
 
     Each cell is predicted by its posterior mean on the response scale.
     """

@@ -1,20 +1,36 @@
-"""The global model, with every function held as B-spline coefficients."""
+"""The global model, with every function held as B-spline coefficients.
 
-from dataclasses import dataclass
+Where there are several outcomes, a function is their coefficients side by side. Where a level has
+several terms, one of its components is their functions side by side.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from gmfpca.families.record import Family
-from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.solver import spans
+from gmfpca.numerics.splines import Smoother
 
-LEAST_EIGENVALUE = 1e-6  # keeps the prior's precision finite
+LEAST_EIGENVALUE = 1e-6  # a component that starts at zero would stay there
 VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
 # Beyond this a cell's log likelihood is too large for single precision to resolve its changes.
 _LARGEST_SINGLE_COUNT = 5000
+
+Block = tuple[Observations, ...]  # the same curves, for each outcome
+
+
+def blocks_of(data: Block) -> list[Block]:
+    """Cut the clusters into blocks, alike for every outcome."""
+    if len(data) == 1:
+        return [(own,) for own in data[0].blocks()]
+    parts = max(data, key=lambda own: own.n_points).block_clusters()
+    return [tuple(own.clusters(part) for own in data) for part in parts]
 
 
 def working_precision(family: Family, data: Observations, inflation: float = 1.0) -> type:
@@ -26,44 +42,87 @@ def working_precision(family: Family, data: Observations, inflation: float = 1.0
 
 
 @dataclass(frozen=True)
-class GlobalModel:
-    """Everything that the subjects share."""
+class Outcome:
+    """How one outcome's cells arise from its linear predictor."""
 
     family: Family
     dispersion: Any  # theta, the Gaussian noise variance or the cutpoints; otherwise unused
+    smoother: Smoother
     banded: Banded
-    fixed: np.ndarray  # terms x splines
-    loadings: np.ndarray  # components x splines, the subject level's first
-    variances: np.ndarray  # components
-    n_top: int  # the number of subject-level components
     inflation: float = 1.0  # divides the cells' log likelihood
+    centre: float = 0.0  # the link of the overall rate, toward which the mean is weakly drawn
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        dispersion: Any,
+        smoother: Smoother,
+        data: Observations,
+        inflation: float = 1.0,
+        centre: float = 0.0,
+    ) -> "Outcome":
+        """Prepare to pass over the points in view of ``data``."""
+        real = working_precision(family, data, inflation)
+        banded = Banded.of(smoother.design, real, data.columns)
+        return cls(family, dispersion, smoother, banded, inflation, centre)
 
     @property
     def law(self) -> Family:
         """The family, with the link that it has at this dispersion."""
         return self.family.given(self.dispersion)
 
+
+@dataclass(frozen=True)
+class GlobalModel:
+    """Everything that the curves share.
+
+    A group's random functions are standard normal scores times its level's loadings.
+    """
+
+    outcomes: tuple[Outcome, ...]
+    fixed: np.ndarray  # terms x splines
+    loadings: tuple[np.ndarray, ...]  # for each level: scores x (terms x splines)
+
+    @cached_property
+    def banded(self) -> Banded:
+        """All outcomes' splines."""
+        return Banded.joined([own.banded for own in self.outcomes])
+
     @property
-    def levels(self) -> list[np.ndarray]:
-        """The numbers of the subject level's components, and of the visit level's."""
-        return np.split(np.arange(len(self.variances)), [self.n_top])
+    def splines(self) -> list[slice]:
+        """Where each outcome's splines stand."""
+        return spans([own.banded.size for own in self.outcomes])
 
-    @cached_property
-    def _sandwich(self) -> np.ndarray:
-        return self.banded.sandwich(self.loadings)
+    @property
+    def pairs(self) -> list[slice]:
+        """Where each outcome's part of a band stands."""
+        return spans([len(own.banded.first) for own in self.outcomes])
 
-    @cached_property
-    def _both_triangles(self) -> np.ndarray:
-        return self._sandwich * np.bincount(triangle_places(len(self.loadings)).ravel())
+    def by_term(self, level: int) -> np.ndarray:
+        """Return a level's loadings as scores x terms x splines."""
+        loadings, size = self.loadings[level], self.fixed.shape[1]
+        return loadings.reshape(len(loadings), loadings.shape[1] // size, size)
 
-    def hessians(self, bands: np.ndarray) -> np.ndarray:
-        """Return the Hessians of curves' scores, curves x triangle, from bands of B'WB."""
-        return (self._sandwich.T @ bands.astype(float).T).T
+    def variances(self, level: int) -> np.ndarray:
+        """Return the squared norm of each of a level's loadings."""
+        metric = self.metric(self.by_term(level).shape[1])
+        return np.sum((self.loadings[level] @ metric) ** 2, axis=1)
 
-    def variance_bands(self, covariance: np.ndarray) -> np.ndarray:
-        """Return the bands that give cells' variances, from the covariances of curves' scores."""
-        return (self._both_triangles @ covariance.T).T
+    def with_outcomes(self, **values: Any) -> "GlobalModel":
+        """Set some fields of the outcomes, each to its own entry of a sequence."""
+        rows = [dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)]
+        pairs = zip(self.outcomes, rows, strict=True)
+        return replace(self, outcomes=tuple(replace(own, **row) for own, row in pairs))
 
-    def unit_counts(self, n_subjects: float, n_curves: float) -> np.ndarray:
-        """Return the number of scores of each component."""
-        return np.where(np.arange(len(self.variances)) < self.n_top, n_subjects, n_curves)
+    def smooth_basis(self, n_terms: int) -> np.ndarray:
+        """Return columns of coefficients for each term and outcome, from smooth to rough.
+
+        They are orthonormal on an even grid.
+        """
+        smoothers = [own.smoother for own in self.outcomes] * n_terms
+        return linalg.block_diag(*(s.to_coefficients * np.sqrt(len(s.design)) for s in smoothers))
+
+    def metric(self, n_terms: int) -> np.ndarray:
+        """Return what takes a level's loadings to coordinates whose length is their norm."""
+        return linalg.block_diag(*[own.smoother.metric for own in self.outcomes] * n_terms)

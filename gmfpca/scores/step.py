@@ -1,58 +1,138 @@
-"""Step 4 from start to finish: calibrate, estimate and refine, mostly on sums of cells."""
+"""Step 4 from start to finish: on a sample, on all curves, and last on their single cells."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gmfpca.numerics.components import signs
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.approximate import Estimate, estimate
-from gmfpca.scores.calibration import calibrate
-from gmfpca.scores.coarse import coarsened
-from gmfpca.scores.crowded import is_crowded, revealed_inflation
-from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import Posterior
-from gmfpca.scores.problem import Problem
-from gmfpca.scores.refinement import refine_functions
-from gmfpca.scores.skew import skew_correction
+from gmfpca.numerics.workers import Workers
+from gmfpca.scores.coarse import coarsened, sample_of
+from gmfpca.scores.covariances import Covariances, Eigenvalues
+from gmfpca.scores.fixed_effects import FixedEffects
+from gmfpca.scores.holdout import cluster_losses
+from gmfpca.scores.independence import short_range_inflation
+from gmfpca.scores.inflation import CROWDED_SHARE, revealed_inflation, window_inflation
+from gmfpca.scores.model import LEAST_EIGENVALUE, Block, GlobalModel, blocks_of
+from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
 
-_ROUNDS_BEFORE_REFINING = 4  # enough to bring the mean and the eigenvalues near
+_SAMPLE_CURVES = 2000  # enough to find the components and the inflation
+_LOSS_CURVES = 300  # enough to show what refinement gained
+# The sample gives only a start. And the cells agree with their sums if they ask for a step of under
+# 0.15 standard errors.
+_START_GAIN, _AGREEING_GAIN = 0.05, 0.01
+_LEARNT_SHARE = 0.15  # of its variance: a component of which groups reveal less is not reported
 
 
-def _reordered(_: Observations, state: Posterior, order: np.ndarray) -> tuple[Posterior, None]:
-    return replace(state, mean=state.mean[:, order]), None
+@dataclass(frozen=True)
+class Estimate:
+    """Where step 4 ended. A level's loadings are its eigenfunctions times their scores' SDs."""
 
-
-def _sorted(result: Estimate, problem: Problem) -> Estimate:
-    """Put each level's components in the order of their final eigenvalues."""
-    model = result.model
-    order = np.concatenate([own[np.argsort(-model.variances[own])] for own in model.levels])
-    states = problem.workers.advance(_reordered, problem.blocks, result.states, order)[0]
-    model = replace(model, loadings=model.loadings[order], variances=model.variances[order])
-    return replace(result, model=model, states=states)
+    model: GlobalModel
+    counts: list[int]  # each level's components; its other loadings are its remainder
+    rounds: Rounds
+    blocks: list[Any]
+    losses: tuple[float, float] | None  # on hidden stretches, before and after refinement
 
 
 def fit_global_model(
-    problem: Problem, first: GlobalModel, open_levels: list[bool] | None
-) -> tuple[Estimate, dict[str, Any] | None]:
-    """Fit the model from a first guess; with ``open_levels``, refine it and say how that went."""
-    (rough, model), states, record = coarsened(problem, first), None, None
-    part = rough if open_levels is None else rough.part()
-    if problem.calibrate:
-        model, states = calibrate(part, model)
-    if open_levels is not None:
-        start = estimate(part, model, states, _ROUNDS_BEFORE_REFINING)
-        states = start.states if part is rough else None
-        model, states, record = refine_functions(rough, start.model, states, open_levels)
-    summed, near = rough is not problem, None
-    if record and problem.calibrate and model.family.binned and len(model.variances):
-        skew = skew_correction(rough, model)
-        rough, problem = replace(rough, skew=skew), replace(problem, skew=skew)
-    if problem.calibrate and is_crowded(model):
-        model = replace(model, inflation=revealed_inflation(rough, model))
-        rough, problem = (replace(each, inflation_known=True) for each in (rough, problem))
-    if summed:
-        near = estimate(rough, model, states)
-        model, states = replace(near.model, banded=first.banded), near.states
-    result = estimate(problem, model, states, on_sums=near)
-    return (_sorted(result, problem) if record else result), record
+    data: Block,
+    first: GlobalModel,
+    smoothing_group: np.ndarray,
+    counts: Sequence[int | None] | None,
+    calibrate: bool,
+    workers: Workers,
+    hold_variances: bool = False,
+) -> Estimate:
+    """Fit the model from a first guess.
+
+    With ``counts`` it is refined, and a level whose count is None keeps the components that the
+    data support. Otherwise the eigenfunctions stay as they are.
+    """
+    short = [
+        short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else 1.0
+        for own, outcome, at in zip(data, first.outcomes, first.splines, strict=True)
+    ]
+    free = [calibrate and own.family.free_scale for own in first.outcomes]
+    covariances = Eigenvalues(first) if counts is None else Covariances(first, counts, calibrate)
+    rounds = Rounds(
+        first.with_outcomes(inflation=short),
+        None if hold_variances else covariances,
+        FixedEffects(smoothing_group, calibrate),
+        dependent=[own > 1 for own in short],
+        measured=[own > 1 or scaled for own, scaled in zip(short, free, strict=True)],
+    )
+    cells, sample = [own.banded for own in first.outcomes], sample_of(data, _SAMPLE_CURVES)
+    for part in [data] if sample is data else [sample, data]:
+        blocks = workers.hold(blocks_of(part))
+        sums, rounds.model = coarsened(blocks, rounds.model.with_outcomes(banded=cells), workers)
+        rounds.sites = None
+        rounds.run(sums, workers, SETTLED_GAIN if part is data else _START_GAIN)
+        if (
+            rounds.measured == [True]
+            and len(rounds.model.loadings[-1]) > CROWDED_SHARE * cells[0].size
+            and rounds.ranks[-1] > CROWDED_SHARE * cells[0].size
+        ):
+            inflation = revealed_inflation(sums, rounds.model, workers)
+            rounds.model, rounds.measured = (
+                rounds.model.with_outcomes(inflation=[inflation]),
+                [False],
+            )
+            rounds.run(sums, workers, SETTLED_GAIN if part is data else _START_GAIN)
+    if sums is not blocks:
+        rounds.model = rounds.model.with_outcomes(banded=cells)
+        rounds.run(blocks, workers, _AGREEING_GAIN, may_grow=False)
+    if not isinstance(rounds.covariances, Covariances):
+        return Estimate(rounds.model, [len(own) for own in first.loadings], rounds, blocks, None)
+    assert counts is not None
+    model = replace(
+        rounds.model, loadings=tuple(_eigenfunctions(rounds.model, k) for k in range(len(counts)))
+    )
+    kept = [
+        _reported(rounds, model, k) if count is None else min(count, len(model.loadings[k]))
+        for k, count in enumerate(counts)
+    ]
+    start = replace(first, outcomes=model.outcomes)
+    few = blocks_of(sample_of(data, _LOSS_CURVES, _LOSS_CURVES // 10))
+    before, after = (
+        float(np.divide(*cluster_losses(few, own, workers)).sum()) for own in (start, model)
+    )
+    return Estimate(model, kept, rounds, blocks, (before, after))
+
+
+def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> float:
+    """Return the inflation of one outcome, under a model that otherwise stays fixed."""
+    if (inflation := short_range_inflation(data, model.outcomes[0], model.fixed)) == 1:
+        return inflation
+    blocks, model = coarsened(
+        workers.hold(blocks_of((data,))), model, workers, dispersion_known=True
+    )
+    if len(model.loadings[-1]) > CROWDED_SHARE * model.banded.size:
+        return revealed_inflation(blocks, model, workers)
+    return window_inflation(blocks, model.with_outcomes(inflation=[inflation]), workers)
+
+
+def _eigenfunctions(model: GlobalModel, level: int) -> np.ndarray:
+    """Turn a level's scores so that their loadings are orthogonal, and the largest come first."""
+    by_term = model.by_term(level)
+    metric = model.metric(by_term.shape[1])
+    _, sizes, axes = np.linalg.svd(model.loadings[level] @ metric, full_matrices=False)
+    functions = np.linalg.solve(metric.T, axes.T).T
+    smoother = model.outcomes[0].smoother
+    sign = signs(functions[:, model.splines[0]] @ smoother.design.T, smoother.weights)
+    return functions * (sign * np.maximum(sizes, np.sqrt(LEAST_EIGENVALUE)))[:, None]
+
+
+def _reported(rounds: Rounds, model: GlobalModel, level: int) -> int:
+    """Count a level's components, with those of a clear remainder that its groups reveal."""
+    assert isinstance(rounds.covariances, Covariances)
+    covariance, sums = rounds.covariances.levels[level], rounds.sums.levels[level]
+    if not covariance.is_remainder_clear:
+        return covariance.count
+    loadings = model.loadings[level]
+    learnt = np.sum(loadings @ sums.expected * loadings, axis=1) / sums.freedom
+    return max(
+        covariance.count, int(np.max(np.flatnonzero(learnt > _LEARNT_SHARE), initial=-1)) + 1
+    )

@@ -7,13 +7,14 @@ import pandas as pd
 
 from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
+from gmfpca.data.levels import curve_index
 from gmfpca.data.requirements import check_grid, check_response
 from gmfpca.decomposition.imputation import UNSETTLED
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
-from gmfpca.fitting.labelling import announced, curve_index
+from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.study import missing_data_notes
 from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother
 from gmfpca.numerics.workers import Workers
@@ -137,4 +138,4 @@ def sfpca(
         diagnostics={"imputation": {"rounds": rounds, "converged": converged}},
     )
     # Without smoothing, what the components leave is not taken for white noise.
-    return announced(with_checks(fit) if smooth else fit)
+    return with_warnings_raised(with_checks(fit) if smooth else fit)

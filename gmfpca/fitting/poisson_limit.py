@@ -29,10 +29,10 @@ _FAR_TOO_MANY = 4.0  # true negative binomial counts give up to about 2, and ste
 
 def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
     """Return how many times too often a trial fit draws counts among the largest observed."""
-    curves, family = study.curves, study.plan.family
+    curves, family = study.curves, study.specification.family
     codes = curves.subject.factorize()[0]
     counting = np.unique(codes[np.fmax.reduce(curves.values, axis=1) > 0])
-    counting = counting[study.everyone.groups.weights[counting] > 0]
+    counting = np.intersect1d(counting, codes[study.data.rows])
     step = min(len(study.data) * len(curves.grid) // _TRIAL_CELLS, len(counting) // _TRIAL_SUBJECTS)
     curves = curves[np.isin(codes, counting[::step])] if step > 1 else curves
     settings = {**study.settings, **_TRIAL}
@@ -52,13 +52,13 @@ def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
 
 def keeping_the_mean(study: Study, run: Callable[[Study], Fit]) -> Fit:
     """Fit a study; if its family expects counts far beyond the observed, fit the family's limit."""
-    plan, family = study.plan, study.plan.family
-    if not (plan.calibrate and family.dispersion and family.dispersion.limit):
+    specification, family = study.specification, study.specification.family
+    if not (specification.calibrate and family.dispersion and family.dispersion.limit):
         return run(study)
     if (excess := _tail_excess(study, run)) < _FAR_TOO_MANY:
         return run(study)
     limit, dispersion_for = family.dispersion.limit
-    fit = run(replace(study, plan=replace(plan, family=limit)))
+    fit = run(replace(study, specification=replace(specification, family=limit)))
     note = (
         f"The {family.name.replace('_', ' ')} family does not describe these counts: it expects "
         f"the largest {excess:.0f} times as often as they occur. Its dispersion is set to the "

@@ -1,0 +1,172 @@
+"""What the posterior tells about each level's covariance.
+
+A group's *residual* is the gradient of the log likelihood in its random functions. The log
+likelihood's gradient in the level's covariance is half of the residuals' outer products, less their
+expectation under the model.
+
+A finer level's residuals also show whatever a level around it lacks. So, as in an analysis of
+variance, each level is measured by its contrasts within the groups around it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.design import Design
+from gmfpca.numerics.groupings import Grouping
+from gmfpca.scores.posterior import transposed
+from gmfpca.scores.sites import Solved
+
+_LEAST_CONTRASTS = 0.05  # of a level's groups; with fewer, part of the groups around it counts too
+
+
+class LevelSums(NamedTuple):
+    """Sums over a level's groups; a matrix has a row for each of its terms x splines."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+    gradient: np.ndarray  # observed less expected, before any contrasts are taken
+    freedom: float  # the number of independent contrasts
+    n_groups: float
+    curvature: np.ndarray  # what would be expected if all scores were known
+    information: np.ndarray  # about the diagonals of the groups' expected products
+    information_squares: np.ndarray  # their outer products
+    overlaps: np.ndarray  # levels: the number of nonempty intersections of their groups with these
+    cross_terms: tuple[np.ndarray, ...]  # for each level: these terms times its terms, over curves
+
+
+def outer_sum(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Add up the outer products of the rows of groups x any x size, with the groups' weights."""
+    if weights is not None and np.any(weights != 1):
+        rows = rows * np.sqrt(weights)[:, None, None]
+    flat = rows.reshape(-1, rows.shape[2])
+    return flat.T @ flat
+
+
+def _totals(groups: Grouping, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return groups x any x (terms x splines): the sums of curves' rows times each term."""
+    if np.all(terms == 1) and terms.shape[1] == 1:
+        return groups.sum(rows)
+    return np.concatenate([groups.sum(rows, column) for column in terms.T], axis=2)
+
+
+class Residuals:
+    """A block's residuals, and how they vary under the model."""
+
+    def __init__(self, solved: Solved, weights: np.ndarray) -> None:
+        self.solved, self.weights = solved, weights
+        self.design, self.banded = solved.posterior.design, solved.posterior.model.banded
+        self._pulls: dict[tuple[int, ...], list[np.ndarray]] = {}
+
+    def pulls(self, level: int | None = None) -> list[np.ndarray]:
+        """Return how the errors at each level move the residuals, those around ``level`` first."""
+        posterior, first = self.solved.posterior, ()
+        if level is not None and not self.design.is_nested:
+            around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
+            coarse = np.argsort(list(map(len, self.design.groupings[:-1])), kind="stable")
+            first = () if set(around) == set(coarse[: len(around)]) else tuple(around)
+        if first not in self._pulls:
+            upper = posterior.roots(first)[:-1]
+            found = [self.banded.times(posterior.bands, upper.pop(0)) for _ in range(len(upper))]
+            self._pulls = {first: [*found, posterior.own_pull]}
+        return self._pulls[first]
+
+    def products(self, level: int, terms: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return `LevelSums`' observed, expected and curvature, and each group's information."""
+        groups, bands = self.design.groupings[level], self.solved.posterior.bands
+        weights, size = groups.mean(self.weights), terms.shape[1] * self.banded.size
+        observed = outer_sum(_totals(groups, terms, self.solved.residuals[:, None]), weights)
+        squares = terms[:, :, None] * (terms * groups.spread(weights)[:, None])[:, None]
+        curvature = self.banded.dense(np.tensordot(squares, bands, (0, 0)))
+        curvature = curvature.swapaxes(1, 2).reshape(size, size)
+        diagonals = _totals(groups, terms**2, bands[:, None, self.banded.diagonal])[:, 0]
+        expected, absorbed = curvature.copy(), np.zeros(len(groups))
+        for other, pull in enumerate(self.pulls(level)):
+            shared = self.design.intersection(level, other)
+            owner, totals = groups.codes[shared.first], _totals(shared, terms, pull)
+            expected -= outer_sum(totals, weights[owner])
+            absorbed += np.bincount(owner, np.einsum("gks,gks->g", totals, totals))
+        left = np.maximum(1 - absorbed / np.maximum(diagonals.sum(axis=1), 1e-300), 0)
+        return observed, expected, curvature, diagonals * left[:, None]
+
+    def _exact_along_loadings(self, level: int, expected: np.ndarray) -> np.ndarray:
+        """Mend the expectation of a crossed level, whose groups' errors are not independent.
+
+        Its product with the loadings needs only each curve's own covariance, and so is exact. A
+        block BFGS update puts that in, and leaves the other directions as they are.
+        """
+        posterior, groups = self.solved.posterior, self.design.groupings[level]
+        loadings, terms = posterior.model.loadings[level], self.design.terms[level]
+        if not len(loadings):
+            return expected
+        around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
+        root, starts = posterior.upper.root(around), np.cumsum([0, *posterior.sizes])
+        root = root[self.design.alike.codes[groups.first], starts[level] : starts[level + 1]]
+        exact, weights = np.zeros(loadings.shape), groups.mean(self.weights)
+        for other in around:
+            totals = _totals(groups, terms, self.pulls(level)[other])
+            own = root[:, :, starts[other] : starts[other + 1]] * weights[:, None, None]
+            exact += np.tensordot(own, totals, ([0, 2], [0, 1]))
+            expected = expected + outer_sum(totals, weights) * (other == level)
+        for sign, along in ((-1, loadings @ expected), (1, exact)):
+            expected = expected + sign * along.T @ np.linalg.pinv(along @ loadings.T) @ along
+        return (expected + expected.T) / 2
+
+    def sums(self, level: int, within: bool) -> LevelSums:
+        """Add up a level's groups, or their contrasts ``within`` those around them."""
+        design, weights = self.design, self.design.groupings[level].mean(self.weights)
+        observed, expected, curvature, information = self.products(level, design.terms[level])
+        if level < len(design) - 1 and not design.is_nested:
+            expected = self._exact_along_loadings(level, expected)
+        freedom = n_groups = float(weights.sum())
+        gradient = observed - expected
+        means = _group_means(design, level, self.weights) if within else []
+        taken = sum(count for *_, count in means)
+        share = min((1 - _LEAST_CONTRASTS) * n_groups / max(taken, 1e-300), 1)
+        for outer, terms, count in means:
+            between = self.products(outer, terms)
+            observed, expected = observed - share * between[0], expected - share * between[1]
+            freedom -= share * count
+        return LevelSums(
+            observed,
+            expected,
+            gradient,
+            freedom,
+            n_groups,
+            curvature,
+            weights @ information,
+            information.T * weights @ information,
+            np.array(
+                [design.intersection(level, k).mean(self.weights).sum() for k in range(len(design))]
+            ),
+            tuple(design.terms[level].T * self.weights @ other for other in design.terms),
+        )
+
+
+def _group_means(
+    design: Design, level: int, weights: np.ndarray
+) -> list[tuple[int, np.ndarray, float]]:
+    """Return what to take from a level's products to leave its contrasts.
+
+    Each entry is a level just around it, terms whose totals there are standardised means of this
+    level's totals, and how many such means there are.
+    """
+    groups, own, found = design.groupings[level], design.terms[level], []
+    for twins in design.parents(level):
+        outer, parents = twins[0], design.groupings[twins[0]]
+        theirs = np.hstack([design.terms[k] for k in twins])
+        members, counted = Grouping(parents.codes[groups.first]), parents.mean(weights)
+        if own.shape[1] > 1 or np.any(own != 1):
+            shared = np.allclose(theirs @ np.linalg.lstsq(theirs, own, rcond=None)[0], own)
+            terms = own * (shared | np.all(own == 1, axis=0))
+            found.append(
+                (outer, terms / np.sqrt(parents.spread(members.sizes))[:, None], counted.sum())
+            )
+            continue
+        means = groups.sum(theirs) / groups.sizes[:, None]
+        values, axes = np.linalg.eigh(members.sum(means[:, :, None] * means[:, None]))
+        kept = values > 1e-9 * values[:, -1:]
+        roots = axes * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
+        columns = (transposed(parents.spread(roots)) @ theirs[:, :, None])[:, :, 0]
+        found += [(outer, columns[:, [k]], counted @ kept[:, k]) for k in range(theirs.shape[1])]
+    return found

@@ -1,0 +1,178 @@
+"""The rounds of step 4.
+
+Each passes over the data once, to bring the sites to the posterior and add up what it shows. All
+that the curves share then moves to the maximum of a quadratic or Wishart likelihood with those
+sums. The inflation is matched to moments instead.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfpca.numerics.acceleration import Anderson
+from gmfpca.numerics.workers import Workers
+from gmfpca.scores.covariances import Covariances, Eigenvalues
+from gmfpca.scores.fixed_effects import FixedEffects, FixedStep, information
+from gmfpca.scores.functions import STEP_SHARE, joint_information
+from gmfpca.scores.inflation import Windows, next_inflation, window_sums
+from gmfpca.scores.model import Block, GlobalModel
+from gmfpca.scores.moments import LevelSums, Residuals
+from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
+
+DEBUG = os.environ.get("DBG")
+MOST_ROUNDS = 100  # five times what rare events need
+# A step is immaterial at this log likelihood for each degree of freedom: 0.04 standard errors. So
+# is a tiny one on the link scale of under half a standard error, which with huge counts is far less.
+SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 1e-3, 2e-3, 0.1
+_LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
+_FAR = (
+    0.5  # a model that is off by this much, in its mean or log inflation, misleads the covariances
+)
+_NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
+_MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
+
+
+class Sums(NamedTuple):
+    """What a round needs of the data."""
+
+    gradient: np.ndarray  # of the fixed effects
+    information: np.ndarray
+    windows: tuple[Windows | None, ...]  # for each outcome
+    levels: tuple[LevelSums, ...]
+    joint: np.ndarray | None  # the information of all functions, given the scores
+    dispersions: tuple[np.ndarray | None, ...]
+
+
+def _pass(
+    block: Block,
+    sites: Sites | None,
+    model: GlobalModel,
+    ranks: list[int] | None,
+    measured: list[bool],
+) -> tuple[Sites, Sums]:
+    """Add up a block; ``ranks`` counts the components of levels that are being refined."""
+    solver, data = SiteSolver(block, model, sites), block[0]
+    solved, weights = solver.settle(ROUGH), data.groups.row_weights
+    residuals = Residuals(solved, weights)
+    return solver.sites, Sums(
+        data.design.T * weights @ solved.residuals,
+        information(solved.posterior, data),
+        tuple(window_sums(residuals, k) if on else None for k, on in enumerate(measured)),
+        tuple(residuals.sums(k, ranks is not None) for k in range(len(model.loadings))),
+        None if ranks is None else joint_information(solved, data, ranks, STEP_SHARE),
+        solver.dispersion_derivatives(),
+    )
+
+
+@dataclass
+class Rounds:
+    """The changing state of step 4. It can go on with more of the data, or finer cells."""
+
+    model: GlobalModel
+    covariances: Eigenvalues | Covariances | None  # None holds them fixed
+    fixed_effects: FixedEffects
+    dependent: list[bool]  # for each outcome: whether its cells come in bouts, or vary too much
+    measured: list[bool]  # and whether its inflation is updated
+    count: int = 0
+    converged: bool = False
+    sites: list[Any] | None = None  # of the blocks that it last ran on
+
+    @property
+    def ranks(self) -> list[int]:
+        """Each level's number of components."""
+        return self.covariances.ranks if self.covariances else list(map(len, self.model.loadings))
+
+    def run(self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True) -> None:
+        """Go on until a round changes nothing that matters."""
+        anderson, refined = Anderson(), isinstance(self.covariances, Covariances)
+        for _ in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
+            before, ranks = self.model, self.ranks
+            shared = before, ranks if refined else None, self.measured
+            self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
+            self.model, gain = self._maximised(may_grow)
+            image = _flattened(self.model, self.ranks)
+            change = image - _flattened(before, ranks)
+            distance, self.count = float(np.linalg.norm(change)), self.count + 1
+            pairs = zip(before.outcomes, self.model.outcomes, strict=True)
+            alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
+            if DEBUG:
+                import time
+                print(self.count, f"t={time.process_time():.1f} d={distance:.4f} g={gain:.4f}", self.ranks, [len(x) for x in self.model.loadings], [round(float(self.model.variances(k).sum()),3) for k in range(len(ranks))], [round(o.inflation,2) for o in self.model.outcomes], [float(np.round(o.dispersion,3).max()) for o in self.model.outcomes if o.family.dispersion], [round(float(getattr(l,"remainder_gain",0)),1) for l in getattr(self.covariances,"levels",[])], round(self.model.fixed[0].min(),2))
+            small = gain < settled_gain or (distance < _TINY_CHANGE and gain < _SMALL_GAIN)
+            self.converged = alike and small
+            if self.converged:
+                return
+            if ranks == self.ranks and distance < _NEAR:
+                leap = anderson.leap(image, change, np.ones(1))
+                self.model = _moved(self.model, ranks, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
+            else:
+                anderson = Anderson()
+
+    def _sampling_errors(self) -> np.ndarray:
+        """Return a root of the error that the levels' components give a mean."""
+        counts = enumerate(zip(self.ranks, self.sums.levels, strict=True))
+        parts = (self.model.by_term(k)[:n] / np.sqrt(own.n_groups) for k, (n, own) in counts)
+        return np.vstack([own.reshape(-1, own.shape[2]) for own in parts])
+
+    def _maximised(self, may_grow: bool) -> tuple[GlobalModel, float]:
+        """Return the next model, and the largest gain for a degree of freedom of any part of it."""
+        old, sums, ranks = self.model, self.sums, self.ranks
+        updates = _MANY_UPDATES if old.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
+        slopes = sums.gradient, sums.information
+        self.step: FixedStep = self.fixed_effects.step(old, *slopes, self._sampling_errors(), updates)
+        move, gains = self.step.coefficients - old.fixed, [self.step.gain / max(self.step.freedom, 1)]
+        dispersions, inflations = [], []
+        for own, derivatives, windows in zip(old.outcomes, sums.dispersions, sums.windows, strict=True):
+            estimator = own.family.dispersion
+            value, gain = estimator.update(own.dispersion, derivatives) if estimator else (own.dispersion, 0)
+            dispersions.append(value)
+            gains.append(gain / 10)
+            inflations.append(own.inflation if windows is None else next_inflation(own, windows))
+        new = replace(old, fixed=old.fixed + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP))
+        new = new.with_outcomes(dispersion=dispersions, inflation=inflations)
+        if self.covariances is None:
+            return new, max(gains)
+        changes = np.log(inflations) - np.log([own.inflation for own in old.outcomes])
+        if max(np.linalg.norm(move @ old.metric(1)), *np.abs(changes)) > _FAR:
+            return new, np.inf
+        in_bouts = [a and b > 1 for a, b in zip(self.dependent, inflations, strict=True)]
+        if isinstance(self.covariances, Eigenvalues):
+            update = self.covariances.update(old, self.step._replace(coefficients=new.fixed), sums.levels)
+        else:
+            update = self.covariances.update(old, self.step, sums.levels, sums.joint, in_bouts, may_grow)
+        new = replace(new, fixed=update.fixed, loadings=update.loadings)
+        return new, max(*gains, update.gain / max(update.freedom, 1))
+
+
+def _polar(model: GlobalModel, level: int, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Factor a level's components into a rotation of their scores and the symmetric root."""
+    metric = model.metric(model.by_term(level).shape[1])
+    left, sizes, right = np.linalg.svd(model.loadings[level][:rank] @ metric, full_matrices=False)
+    return left @ right, right.T * sizes @ right, metric
+
+
+def _scalar_dispersions(model: GlobalModel) -> list[int]:
+    return [k for k, own in enumerate(model.outcomes) if np.ndim(own.dispersion) == 0]
+
+
+def _flattened(model: GlobalModel, ranks: list[int]) -> np.ndarray:
+    """Return the parameters on the link scale, free of the arbitrary rotation of the scores."""
+    roots = [_polar(model, k, rank)[1] for k, rank in enumerate(ranks)]
+    logs = [np.log(model.outcomes[k].dispersion) / 10 for k in _scalar_dispersions(model)]
+    return np.concatenate([model.fixed @ model.metric(1), *roots, logs], axis=None)
+
+
+def _moved(model: GlobalModel, ranks: list[int], step: np.ndarray) -> GlobalModel:
+    """Add a step in `_flattened`; each level keeps its rank."""
+    sizes = [model.fixed.size, *(own.shape[1] ** 2 for own in model.loadings)]
+    of_fixed, *of_roots, of_logs = np.split(step, np.cumsum(sizes))
+    fixed = model.fixed + of_fixed.reshape(model.fixed.shape) @ np.linalg.inv(model.metric(1))
+    loadings, dispersions = [own.copy() for own in model.loadings], [own.dispersion for own in model.outcomes]
+    for k, (rank, own) in enumerate(zip(ranks, of_roots, strict=True)):
+        turn, root, metric = _polar(model, k, rank)
+        loadings[k][:rank] += turn @ own.reshape(root.shape) @ np.linalg.inv(metric)
+    for k, own in zip(_scalar_dispersions(model), of_logs, strict=True):
+        dispersions[k] *= float(np.exp(10 * own))
+    return replace(model, fixed=fixed, loadings=tuple(loadings)).with_outcomes(dispersion=dispersions)

@@ -1,0 +1,95 @@
+"""A level's log likelihood near the present model, as that of one sample covariance matrix.
+
+If all groups were alike, each would be its random function plus noise of one covariance, and the
+likelihood would be Wishart's. The sample here is the one that a step of Fisher's scoring points to.
+It is cheap to fit, whatever the size of the study.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from gmfpca.scores.moments import LevelSums
+
+_ROUNDING = 1e-9  # keeps the directions without data solvable
+_LEAST_NOISE = 1e-7  # beside a group's whole variance
+_LEAST_SAMPLE = 1e-3  # beside the model's: a step cannot take a variance below zero
+_FEW_EVENTS = 3.0  # added under each spline, so that one stray event is no finding
+_WITHIN_A_SPLINE = 0.5  # what the cells' information varies there, beside that between splines
+
+
+@dataclass(frozen=True)
+class Wishart:
+    """In whitened coordinates the present covariance plus the noise is the identity."""
+
+    whitening: np.ndarray  # takes a function's coordinates to those
+    noise: np.ndarray  # its variance along each
+    excess: np.ndarray  # the sample covariance, less the identity
+    freedom: float
+    unevenness: float  # of the groups' information: its mean square over its squared mean
+
+    @classmethod
+    def of(
+        cls, sums: LevelSums, basis: np.ndarray, covariance: np.ndarray, counted: np.ndarray
+    ) -> "Wishart":
+        """Build it at a ``covariance`` in the coordinates of ``basis``.
+
+        ``counted`` flags the splines whose cells count events, rather than being normal.
+        """
+        least = np.diag(_FEW_EVENTS * counted + _ROUNDING * np.diag(sums.curvature).mean())
+        values, axes = np.linalg.eigh(basis.T @ (sums.expected + least) @ basis / sums.freedom)
+        root = axes * np.sqrt(np.maximum(values, _ROUNDING * max(values[-1], _ROUNDING)))
+        learnt, turn = np.linalg.eigh(root.T @ covariance @ root)
+        # No group can tell more than its function; a direction that seems to is scaled back.
+        scale = np.sqrt(np.maximum(learnt / (1 - _LEAST_NOISE), 1))
+        whitening, noise = (root @ turn / scale).T, 1 - np.maximum(learnt, 0) / scale**2
+        white = basis @ np.linalg.inv(whitening)
+        gradient = white.T @ (sums.observed - sums.expected) @ white / sums.freedom
+        cells = (sums.curvature + least) / sums.n_groups
+        values, axes = np.linalg.eigh(cells)
+        local = axes / np.sqrt(values) @ axes.T @ np.linalg.solve(basis.T, whitening.T)
+
+        mean = sums.information / sums.n_groups + np.diag(least) / sums.n_groups
+        spread = (sums.information_squares - np.outer(*[sums.information] * 2) / sums.n_groups) / sums.n_groups
+        unevenness = 1 + max(spread.sum(), 0) / mean.sum() ** 2
+        spread = spread / np.outer(mean, mean)
+        spread += np.diag(_WITHIN_A_SPLINE * np.diag(spread) + counted / (2 * cells.sum(axis=1).clip(np.diag(cells))))
+        return cls(whitening, noise, _scored(gradient, local, spread), sums.freedom, unevenness)
+
+    def misfit(self) -> np.ndarray:
+        """Return the change of the covariance that would leave no gradient, in its coordinates."""
+        inverse = np.linalg.inv(self.whitening)
+        return inverse @ self.excess @ inverse.T
+
+    def sample(self, explained: np.ndarray | None = None) -> np.ndarray:
+        """Return the whitened sample covariance, less what other levels' changes have explained."""
+        excess = self.excess
+        if explained is not None:
+            excess = excess - self.whitening @ explained @ self.whitening.T
+        values, axes = np.linalg.eigh(excess)
+        return axes * np.maximum(1 + values, _LEAST_SAMPLE) @ axes.T
+
+    def count(self, noise_share: np.ndarray | float) -> np.ndarray | float:
+        """Return the number of equal groups that would curve the likelihood as much."""
+        return self.freedom * (1 + (self.unevenness - 1) * noise_share)
+
+    def gain(self, change: np.ndarray) -> float:
+        """Return the log likelihood that a change of the covariance stands for."""
+        return self.freedom / 4 * float(np.sum((self.whitening @ change @ self.whitening.T) ** 2))
+
+
+def _scored(gradient: np.ndarray, local: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Divide a whitened gradient by the likelihood's curvature, which is one for equal groups.
+
+    It is more where the groups' information differs, spline by spline, by the relative covariance
+    ``spread``; and where events are rare, since a variance then also sets their rate. ``local`` takes
+    whitened coordinates to the splines, as far as the cells' noise holds them.
+    """
+
+    def curved(flat: np.ndarray) -> np.ndarray:
+        change = flat.reshape(gradient.shape)
+        return (change + local.T @ (spread * (local @ change @ local.T)) @ local).ravel()
+
+    operator = LinearOperator((gradient.size,) * 2, curved, dtype=float)
+    return cg(operator, gradient.ravel(), rtol=1e-5, maxiter=200)[0].reshape(gradient.shape)
