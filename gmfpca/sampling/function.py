@@ -7,13 +7,12 @@ import numpy as np
 
 from gmfpca.arguments import one_of, positive_number, seed_sequence, whole_number
 from gmfpca.errors import InputError, warn
-from gmfpca.families import get_family
 from gmfpca.fitting.labelling import with_scores
 from gmfpca.fitting.study import (
-    basis_of,
     check_is_fit,
+    levels_for,
     model_of,
-    observations,
+    observations_of,
     smoother_of,
     weights_of,
 )
@@ -35,7 +34,7 @@ from gmfpca.sampling.pymc_engine import build_model, sample_pymc
 from gmfpca.sampling.stan_build import find_cmdstan
 from gmfpca.sampling.stan_engine import sample_stan
 from gmfpca.sampling.sums import on_sums
-from gmfpca.sampling.target import Run, Target, approximate
+from gmfpca.sampling.target import Run, Target, TwoLevels, approximate
 from gmfpca.sampling.whitened import Whitening
 from gmfpca.scores.conclusion import Scores
 from gmfpca.spelling import option
@@ -88,7 +87,9 @@ def check_sampler(
 
 def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
     check_is_fit(fit, action)
-    assert fit.internals.design is not None
+    usual = list(fit.levels) in (["subject"], ["subject", "visit"])
+    if not usual or any(level.slopes for level in fit.levels.values()):
+        raise InputError(f"{action} takes only the default levels, subjects and their visits.")
     points = np.arange(0, len(fit.mean), whole_number(grid_step, "grid_step"))
     if len(points) < 2:
         raise InputError(
@@ -96,13 +97,20 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
         )
     if not len(loadings_of(fit)):
         raise InputError("The fit has no component, so there are no scores to sample.")
-    data = observations(fit.curves, get_family(fit.family), fit.internals.design)
+    data = observations_of(fit)
     if fit.settings.get("survey") and not fit.diagnostics.get("predicted"):
         weights = weights_of(fit)[data.rows[data.groups.starts[:-1]]]
-        data = data.weighted(weights / weights[weights > 0].mean())
+        data = data.weighted((weights / weights[weights > 0].mean())[data.groups.codes])
     data = data.points(points) if grid_step > 1 else data
     fixed, loadings = fixed_functions_of(fit)[:, points], loadings_of(fit)[:, points]
-    model = model_of(fit, data)
+    whole = model_of(fit, data)
+    model = TwoLevels(
+        **vars(whole.outcomes[0]),
+        fixed=whole.fixed,
+        loadings=smoother_of(fit).coefficients(loadings_of(fit)),
+        variances=np.concatenate([level.eigenvalues for level in fit.levels.values()]),
+        n_top=len(fit.levels["subject"].eigenvalues),
+    )
     # Gaussian curves have units of their own; the link scale has none.
     variance = 1.0 if model.family.binned else float(model.variances.sum() + model.dispersion)
     return Target(data, model, fixed, loadings, _as_prior(prior, variance))
@@ -258,7 +266,14 @@ def sample(
         pooled.eigenvalues.mean(axis=(0, 1)),
         Scores(pooled.mean, pooled.covariance),
     )
-    return with_scores(result, target.data, basis_of(fit), eigenvalues, scores)
+    levels = {
+        name: replace(level, eigenvalues=level.eigenvalues * 0 + values)
+        for (name, level), values in zip(
+            fit.levels.items(), np.split(eigenvalues, [target.model.n_top]), strict=False
+        )
+    }
+    result = replace(result, levels=levels)
+    return with_scores(result, levels_for(fit, fit.curves), target.data, scores)
 
 
 def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:

@@ -10,7 +10,6 @@ from gmfpca.numerics.splines import Smoother
 from gmfpca.sampling.target import Target
 from gmfpca.scores.coarse import summed_cells
 from gmfpca.scores.model import working_precision
-from gmfpca.scores.posterior import settle
 
 # In posterior SDs, for the component that moves most: the Monte Carlo error of 400 draws.
 _LARGEST_SHIFT = 0.05
@@ -47,11 +46,13 @@ def on_sums(target: Target, smoother: Smoother) -> tuple[Target, int]:
     if width == 1:
         return target, 1
     some = data.clusters(np.arange(0, len(data.groups), -(-len(data) // _CURVES_COMPARED)))
-    exact = settle(some, None, target.model)[0]
+    exact = target.model.settle(some)
+    counts = exact.posterior.sizes
+    variance = np.sum(exact.posterior.score_roots(counts) ** 2, axis=2)
     while width > 1:
         trial = _summed(target, some, smoother.design, width)
-        shift = settle(trial.data, None, trial.model)[0].posterior.mean - exact.posterior.mean
-        if np.mean(shift**2 / exact.variance(), axis=0).max() < _LARGEST_SHIFT**2:
+        shift = trial.model.settle(trial.data).by_curve(counts) - exact.by_curve(counts)
+        if np.mean(shift**2 / variance, axis=0).max() < _LARGEST_SHIFT**2:
             return _summed(target, data, smoother.design, width), width
         width = 2 * width // 3
     return target, 1

@@ -12,8 +12,23 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.sampling.priors import Prior, inside_support, pseudo_data
 from gmfpca.sampling.reweighting import Reweighting, pooled_scores
-from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import settle
+from gmfpca.scores.model import GlobalModel, Outcome
+from gmfpca.scores.sites import Solved, settle
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoLevels(Outcome):
+    """A model of subjects and visits, with every function held as B-spline coefficients."""
+
+    fixed: np.ndarray  # terms x splines
+    loadings: np.ndarray  # components x splines, the subject level's first
+    variances: np.ndarray  # components
+    n_top: int  # the number of subject-level components
+
+    def settle(self, data: Observations) -> Solved:
+        """Return the approximate posterior of the standardised scores."""
+        levels = np.split(self.loadings * np.sqrt(self.variances)[:, None], [self.n_top])
+        return settle((data,), GlobalModel((self,), self.fixed, tuple(levels[-len(data.levels) :])))
 
 
 @dataclass(frozen=True)
@@ -21,7 +36,7 @@ class Target:
     """Scores and eigenvalues are unknown; these are given."""
 
     data: Observations  # survey weights, if any, average one
-    model: GlobalModel  # serves the approximation only
+    model: TwoLevels  # serves the approximation only
     fixed: np.ndarray  # terms x points
     loadings: np.ndarray  # components x points
     prior: Prior
@@ -29,7 +44,8 @@ class Target:
     @property
     def counts(self) -> np.ndarray:
         """The number of scores of each component."""
-        return self.model.unit_counts(len(self.data.groups), len(self.data))
+        upper = np.arange(len(self.loadings)) < self.model.n_top
+        return np.where(upper, len(self.data.groups), len(self.data))
 
 
 @dataclass(frozen=True)
@@ -93,13 +109,12 @@ class Approximation:
     reweighting: Reweighting
 
 
-def _sites(block: Observations, first_subject: int, model: GlobalModel) -> tuple[Sites, None]:
-    now = settle(block, None, model)[0]
-    hessian = model.hessians(now.posterior.site)
-    pull = model.banded.multiply(
-        now.posterior.site, (now.posterior.mean @ model.loadings)[..., None]
-    )
-    linear = (now.cells.gradient + pull[:, :, 0]) @ model.loadings.T
+def _sites(block: Observations, first_subject: int, model: TwoLevels) -> tuple[Sites, None]:
+    now = model.settle(block)
+    hessian = now.posterior.bands @ model.banded.sandwich(model.loadings)
+    random = now.predictor - block.design @ model.fixed
+    pull = model.banded.times(now.posterior.bands, random[:, None])[:, 0]
+    linear = (now.residuals + pull) @ model.loadings.T
     return Sites(first_subject, block.groups, hessian, linear), None
 
 

@@ -10,9 +10,9 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.sampling.moments import RunningMoments
 from gmfpca.sampling.native.gradient import Functions, padded
 from gmfpca.sampling.native.hmc import DIVERGENCE, QUARTER_TURN, transition
-from gmfpca.sampling.target import Sites
+from gmfpca.sampling.target import Sites, TwoLevels
 from gmfpca.scores.cells import load_cells
-from gmfpca.scores.model import GlobalModel, working_precision
+from gmfpca.scores.model import working_precision
 
 _TARGET_ACCEPTANCE = 0.9  # high, since a trajectory has only a few steps
 _LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 2.3])  # mostly three steps; two can diverge
@@ -25,7 +25,7 @@ class Block:
     data: Observations
     sites: Sites
     functions: Functions
-    model: GlobalModel
+    model: TwoLevels
     once: np.ndarray  # see `counted_once`
 
     def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,7 +78,7 @@ class Moved(NamedTuple):
 
 
 def bind(
-    data: Observations, sites: Sites, model: GlobalModel, rows: list[np.ndarray]
+    data: Observations, sites: Sites, model: TwoLevels, rows: list[np.ndarray]
 ) -> tuple[Block, None]:
     """Join a block's data with the fixed, subject and visit functions."""
     # Chosen for each block, so that one large count does not slow the rest.
