@@ -35,7 +35,9 @@ def _unit(fit: Fit) -> float:
 
 
 def _leaves_much(fit: Fit) -> bool:
-    return any(own.remainder is not None and own.retained < _ALL_BUT_WHOLE for own in fit.levels.values())
+    return any(
+        own.remainder is not None and own.retained < _ALL_BUT_WHOLE for own in fit.levels.values()
+    )
 
 
 def _fitted(fit: Fit, rows: np.ndarray) -> np.ndarray:
@@ -55,7 +57,10 @@ def _sums(
     family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
     size = cell_sizes(fit.curves, family, rows)
     seen = ~np.isnan(y) & (size > 0)
-    fitted, dispersion = _fitted(fit, rows) * size if _leaves_much(fit) else fit.fitted(rows), dispersion_of(fit)
+    fitted, dispersion = (
+        _fitted(fit, rows) * size if _leaves_much(fit) else fit.fitted(rows),
+        dispersion_of(fit),
+    )
     rate = fitted / np.where(size > 0, size, 1)
     variance = family.variance(rate, size, dispersion)
     # Pearson's scaling, but a rare event in a near-certain cell cannot outweigh the rest.

@@ -50,8 +50,8 @@ def fit(
     periodic : bool
         Wrap the bins and the splines, as for the minutes of a day.
     n_components : int, sequence or dict, optional
-        Components to keep, for all levels, for each in order, or by name. Without this, ``explained``
-        or ``max_sssod``, a refined fit keeps those that the data support.
+        Components to keep, for all levels, for each in order, or by name. Without this,
+        ``explained`` or ``max_sssod``, a refined fit keeps those that the data support.
     explained : float, sequence or dict, optional
         Keep the fewest that explain this share of a level's variance in step 3. It is 0.95 where
         the fit is not refined, or only ``max_sssod`` is given.

@@ -61,8 +61,8 @@ class FixedTerms:
     visits: pd.Index | None
     names: list[str]
     table: pd.DataFrame | None  # the columns that the formula reads
-    # Levels x fitted terms: whether its groups, rather than their curves, replicate the term. They do
-    # where it is constant within them, or where the level has a slope in it.
+    # Levels x fitted terms: whether its groups, rather than their curves, replicate the term. They
+    # do where it is constant within them, or where the level has a slope in it.
     constant: np.ndarray
     n_groups: np.ndarray  # levels
 
@@ -153,7 +153,7 @@ class FixedTerms:
         return ["Intercept", *self.names, *visits], self.to_public[order]
 
     def contrasts(self, design: np.ndarray) -> Contrasts:
-        """Return the functions that get bands, at a few places; a term has its scarcest level's freedom."""
+        """Return the functions that get bands; a term has its scarcest level's freedom."""
         rows, at = self._banded[1], design[places(len(design))]
         level = np.where(self.constant, self._freedom[:, None], np.inf).argmin(axis=0)
         freedom = np.where(rows != 0, self._freedom[level], np.inf).min(axis=1)

@@ -71,7 +71,7 @@ class _Whitened:
         return _Whitened(self.wishart, self._source, known, self.smoothers)
 
     def root(self, functions: np.ndarray) -> np.ndarray:
-        """Return a root of the likeliest covariance in the functions' span, largest signal first."""
+        """Return a root of the likeliest covariance in the functions' span."""
         axes, ratios = self.turned(functions)
         return axes * np.sqrt(np.maximum(ratios - 1, _NO_SIGNAL))
 
@@ -93,7 +93,7 @@ class _Whitened:
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each term and outcome: white axes, their roughness, and the share that a penalty keeps."""
+        """For each term and outcome: white axes, their roughness, and what each penalty keeps."""
         blocks, places = [], spans([own.splines.size for own in self.smoothers])
         for at, own in zip(places, self.smoothers, strict=True):
             inverse = np.linalg.inv(np.linalg.qr(self.whitening[:, at], mode="r"))
@@ -132,7 +132,9 @@ class _Whitened:
         step *= signal / ratios  # the power method's, which cannot overshoot
         across = self.whitening @ step
         across -= white @ (white.T @ across)
-        return _Smoothed(functions + step / precision, freedom, np.array(penalties), np.sum(across**2) / 2)
+        return _Smoothed(
+            functions + step / precision, freedom, np.array(penalties), np.sum(across**2) / 2
+        )
 
 
 class LevelCovariance:
@@ -155,7 +157,7 @@ class LevelCovariance:
         return self.remainder_gain > _GAIN_A_FREEDOM * len(self._curves) + _GAIN_MARGIN
 
     def read(self, wishart: Wishart, sample: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-        """Take in a sample; return the weights of the loadings' penalty in each term and outcome."""
+        """Take in a sample; return the loadings' penalty weights in each term and outcome."""
         self._curves = remainder.spectra(self.smoothers) * self.rules.remainder
         self._fitted = fitted = _Whitened(wishart, sample, np.diag(self.spectrum), self.smoothers)
         self._functions, (axes, ratios) = loadings, fitted.turned(loadings)
@@ -231,7 +233,10 @@ class LevelCovariance:
                 break
         if self._spare_gain(beside.turned(best)[1], freedom) < needed:
             return False
-        self._functions, self.freedom = np.hstack([self._functions, best]), np.append(self.freedom, freedom)
+        self._functions, self.freedom = (
+            np.hstack([self._functions, best]),
+            np.append(self.freedom, freedom),
+        )
         return True
 
     def _replace_remainder(self) -> None:
@@ -259,7 +264,9 @@ class LevelCovariance:
             if none.wishart.freedom / 4 * change @ expected**2 @ change < _SETTLED:
                 break
         gain = best.log_likelihood(self._functions) - none.log_likelihood(self._functions)
-        self.remainder_gain = float(none.wishart.count(1.0) * gain) - (not self._share) * self._misfit
+        self.remainder_gain = (
+            float(none.wishart.count(1.0) * gain) - (not self._share) * self._misfit
+        )
         # It comes in gradually with its evidence, and early: intervals need it before a test would.
         self._share = float(np.clip(self.remainder_gain - 1, 0, 1))
         self._fitted = none.given(np.diag(self.spectrum))

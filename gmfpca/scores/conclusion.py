@@ -39,8 +39,8 @@ class Errors(NamedTuple):
     # so that bands allow for the bias of smoothing. A survey has its design's sandwich alone.
     fixed_covariances: list[np.ndarray]
     fixed_freedom: np.ndarray  # of the contrasts, for the larger of the two
-    # Points x functions x functions, of a calibrated fit: the fixed effects, and then for each level
-    # and term the `leading` eigenfunctions.
+    # Points x functions x functions, of a calibrated fit: the fixed effects, and then for each
+    # level and term the `leading` eigenfunctions.
     function_covariance: np.ndarray | None = None
     leading: Sequence[int] = ()
 

@@ -35,7 +35,7 @@ class Update(NamedTuple):
 
 
 class Eigenvalues:
-    """The paper's step 4: the eigenfunctions stay, and MacKay's fixed point gives their variances."""
+    """The paper's step 4: MacKay's fixed point gives the variances of fixed eigenfunctions."""
 
     def __init__(self, first: GlobalModel) -> None:
         self.ranks = [len(own) for own in first.loadings]
@@ -113,17 +113,25 @@ class Covariances:
             for own, basis, root in zip(sums, bases, roots, strict=True)
         ]
         misfits = wisharts[-1].misfit()
-        wisharts = [replace(own, excess=own.excess * pace) for own, pace in zip(wisharts, self._paces, strict=True)]
+        wisharts = [
+            replace(own, excess=own.excess * pace)
+            for own, pace in zip(wisharts, self._paces, strict=True)
+        ]
         parts, covariances = [], [own.T @ own for own in model.loadings]
         for k, (level, wishart) in enumerate(zip(self.levels, wisharts, strict=True)):
             level.rules, rest = self._rules_at(k, model, in_bouts), model.loadings[k][level.count :]
             weights = level.read(wishart, wishart.sample(), roots[k][:, : level.count])
             others = rest.T @ rest + _seen_from(sums, k, {j: covariances[j] for j in finer[k]})
             parts.append(_part(model, k, level.count, weights, sums[k], others))
-        of_fixed, *moves = joint_step(model, joint, step.gradient, (step.penalty, step.information), parts)
+        of_fixed, *moves = joint_step(
+            model, joint, step.gradient, (step.penalty, step.information), parts
+        )
         misfit = step.gain
         for k, level in enumerate(self.levels):
-            old, move = roots[k][:, : level.count], np.hstack(np.split(moves[k], model.by_term(k).shape[1]))
+            old, move = (
+                roots[k][:, : level.count],
+                np.hstack(np.split(moves[k], model.by_term(k).shape[1])),
+            )
             moves[k] = level.across(old, np.linalg.solve(bases[k], move.T))
             misfit += wisharts[k].gain(moves[k] @ old.T + old @ moves[k].T)
         largest = max(np.linalg.norm(of_fixed @ model.metric(1)), *map(np.linalg.norm, moves))
@@ -133,7 +141,9 @@ class Covariances:
         for k in order:
             level, old, wishart = self.levels[k], roots[k], wisharts[k]
             if changes:
-                level.read(wishart, wishart.sample(_seen_from(sums, k, changes)), old[:, : level.count])
+                level.read(
+                    wishart, wishart.sample(_seen_from(sums, k, changes)), old[:, : level.count]
+                )
             new = self._limited(level.update(pace * moves[k], misfit, may_grow), old)
             found[k], changes[k] = (bases[k] @ new).T, new @ new.T - old @ old.T
             gain += wishart.gain(changes[k]) / self._paces[k]
@@ -144,10 +154,15 @@ class Covariances:
         return Update(model.fixed + pace * of_fixed, tuple(found), gain, freedom)
 
     def _adapt_pace(self, level: int, wishart: Wishart, change: np.ndarray) -> None:
-        """Shorten a level's steps by the secant where one undoes the last, as in very sparse data."""
-        new, old = (wishart.whitening @ own @ wishart.whitening.T for own in (change, self._changes.get(level, 0 * change)))
+        """Shorten a level's steps by the secant where one undoes the last, as in sparse data."""
+        new, old = (
+            wishart.whitening @ own @ wishart.whitening.T
+            for own in (change, self._changes.get(level, 0 * change))
+        )
         ratio = np.sum(new * old) / max(np.sum(old**2), 1e-300)
-        self._paces[level] = np.clip(self._paces[level] / np.clip(1 - ratio, 0.7, 2), _SLOWEST_PACE, 1)
+        self._paces[level] = np.clip(
+            self._paces[level] / np.clip(1 - ratio, 0.7, 2), _SLOWEST_PACE, 1
+        )
         self._changes[level] = change
 
     def _limited(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
@@ -170,7 +185,12 @@ def _seen_from(sums: Sequence[LevelSums], level: int, finer: dict[int, np.ndarra
 
 
 def _part(
-    model: GlobalModel, level: int, count: int, weights: np.ndarray, sums: LevelSums, others: np.ndarray
+    model: GlobalModel,
+    level: int,
+    count: int,
+    weights: np.ndarray,
+    sums: LevelSums,
+    others: np.ndarray,
 ) -> Part:
     """Describe a level's components, term by term, for `joint_step`."""
     loadings, (n_terms, size) = model.loadings[level][:count], model.by_term(level).shape[1:]
@@ -180,7 +200,9 @@ def _part(
         bends = outcome.smoother.splines.penalty() / len(outcome.smoother.design)
         penalty[term, :, at, term, :, at] = np.einsum("kl,ab->kalb", own, bends)
     flat = (n_terms * count * size,) * 2
-    gradient, current = (np.vstack(np.split(own, n_terms, 1)) for own in (loadings @ sums.gradient, loadings))
+    gradient, current = (
+        np.vstack(np.split(own, n_terms, 1)) for own in (loadings @ sums.gradient, loadings)
+    )
     gradient -= (penalty.reshape(flat) @ current.ravel()).reshape(current.shape)
     # The sums of the scores' expected squares.
     squares = sums.n_groups + np.maximum(np.sum(loadings @ sums.gradient * loadings, axis=1), 0)

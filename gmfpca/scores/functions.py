@@ -3,8 +3,8 @@
 They must move together. Under a log link the curves with large scores hold most of the information,
 so a change of a loading is largely a change of the mean.
 
-A function's error has a part from the cells' noise, which is the inverse of its information with the
-scores held fixed, and a part from the other scores. The step takes their sum for the inverse
+A function's error has a part from the cells' noise, which is the inverse of its information with
+the scores held fixed, and a part from the other scores. The step takes their sum for the inverse
 curvature. The second part is what parameter expansion would add to a step of EM.
 
 Below, w is a curve's weights on the functions: its design row, and then its scores times its terms.
@@ -23,8 +23,8 @@ from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.posterior import transposed
 from gmfpca.scores.sites import Solved
 
-# Of the scores' posterior covariance, in the information. EM takes all of it, which is safe and slow.
-# None is right for a true model, and any share above a half cannot diverge.
+# Of the scores' posterior covariance, in the information. EM takes all of it, which is safe and
+# slow. None is right for a true model, and any share above a half cannot diverge.
 STEP_SHARE = 0.6
 _FEW_EVENTS = 1.0  # added under each spline, which keeps the step finite where there are none
 
@@ -57,9 +57,14 @@ def joint_information(
     first, second = np.triu_indices(rows.shape[1])
     products = rows.take(first, axis=1) * rows.take(second, axis=1)
     if share:
-        roots, random = by_function(data, counts, solved.posterior.score_roots(counts)), first >= n_terms
+        roots, random = (
+            by_function(data, counts, solved.posterior.score_roots(counts)),
+            first >= n_terms,
+        )
         covariance = roots @ transposed(roots)
-        products[:, random] += share * covariance[:, first[random] - n_terms, second[random] - n_terms]
+        products[:, random] += (
+            share * covariance[:, first[random] - n_terms, second[random] - n_terms]
+        )
     bands = solved.posterior.bands * data.groups.row_weights[:, None]
     return (products.T @ bands)[triangle_places(rows.shape[1])]
 

@@ -15,10 +15,11 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.scores.cells import cell_residuals, load_cells
 from gmfpca.scores.inflation import noise_limit
 from gmfpca.scores.model import GlobalModel, Outcome
-from gmfpca.scores.sites import ROUGH, settle
+from gmfpca.scores.sites import Accuracy, settle
 
-_CELLS, _CURVES = 150_000, (40, 250)  # that are looked at; they give the ratio to a few percent
+_CELLS, _CURVES = 150_000, (40, 160)  # that are looked at; they give the ratio to a few percent
 _DECAY = 1.3  # of the prior's variances along the smooth basis: rougher than Brownian paths
+_ACCURACY = Accuracy(0.5, 12)  # of a curve's fit, which hardly reaches such short windows
 _OVERLAP = 2.0  # neighbouring second differences share their cells, and count as this many fewer
 
 
@@ -56,7 +57,7 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
         return 1.0
     model = GlobalModel((outcome,), fixed, ())
     prior = (model.smooth_basis(1) * np.arange(1, size + 1) ** (-_DECAY / 2)).T
-    solved = settle((data,), replace(model, loadings=(prior,)), ROUGH)
+    solved = settle((data,), replace(model, loadings=(prior,)), _ACCURACY)
     root = solved.posterior.own_root @ outcome.smoother.design.T
     moments = solved.predictor @ outcome.smoother.design.T, np.sum(root**2, axis=1)
     cells = load_cells(data, outcome, np.float64)

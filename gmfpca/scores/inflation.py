@@ -133,8 +133,8 @@ def _revealed(block: Block, model: GlobalModel) -> np.ndarray:
 def revealed_inflation(blocks: list[Block], model: GlobalModel, workers: Workers) -> float:
     """Find the inflation of one outcome whose components leave the residuals no long windows.
 
-    When hidden stretches are revealed, a calibrated score's mean squared change equals the mean fall
-    of its variance. The inflation is the one under which that holds, and 1 unless clearly not.
+    When hidden stretches are revealed, a calibrated score's mean squared change equals the mean
+    fall of its variance. The inflation is the one under which that holds, and 1 unless clearly not.
     """
     inflation, (outcome,) = 1.0, model.outcomes
     for _ in range(_MOST_STEPS):

@@ -83,7 +83,7 @@ class Posterior:
         return functions + white @ self.own_root, [*scores, transposed(white @ self.scale)]
 
     def passed_up(self) -> Iterator[np.ndarray]:
-        """Yield curves x scores x splines: how a curve's mean pulls on each upper level's scores."""
+        """Yield curves x scores x splines: how a curve's mean pulls on each upper level."""
         for own in spans(self.sizes[:-1]):
             upper = self._by_curve(self._upper[:, own])
             passed = self.model.banded.times(self.bands, upper)

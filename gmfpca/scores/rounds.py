@@ -5,7 +5,6 @@ that the curves share then moves to the maximum of a quadratic or Wishart likeli
 sums. The inflation is matched to moments instead.
 """
 
-import os
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,10 +20,10 @@ from gmfpca.scores.model import Block, GlobalModel
 from gmfpca.scores.moments import LevelSums, Residuals
 from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
 
-DEBUG = os.environ.get("DBG")
 MOST_ROUNDS = 100  # five times what rare events need
 # A step is immaterial at this log likelihood for each degree of freedom: 0.04 standard errors. So
-# is a tiny one on the link scale of under half a standard error, which with huge counts is far less.
+# is a tiny one on the link scale of under half a standard error, which with huge counts is far
+# less.
 SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 1e-3, 2e-3, 0.1
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = (
@@ -84,7 +83,9 @@ class Rounds:
         """Each level's number of components."""
         return self.covariances.ranks if self.covariances else list(map(len, self.model.loadings))
 
-    def run(self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True) -> None:
+    def run(
+        self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True
+    ) -> None:
         """Go on until a round changes nothing that matters."""
         anderson, refined = Anderson(), isinstance(self.covariances, Covariances)
         for _ in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
@@ -97,16 +98,15 @@ class Rounds:
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
-            if DEBUG:
-                import time
-                print(self.count, f"t={time.process_time():.1f} d={distance:.4f} g={gain:.4f}", self.ranks, [len(x) for x in self.model.loadings], [round(float(self.model.variances(k).sum()),3) for k in range(len(ranks))], [round(o.inflation,2) for o in self.model.outcomes], [float(np.round(o.dispersion,3).max()) for o in self.model.outcomes if o.family.dispersion], [round(float(getattr(l,"remainder_gain",0)),1) for l in getattr(self.covariances,"levels",[])], round(self.model.fixed[0].min(),2))
             small = gain < settled_gain or (distance < _TINY_CHANGE and gain < _SMALL_GAIN)
             self.converged = alike and small
             if self.converged:
                 return
             if ranks == self.ranks and distance < _NEAR:
                 leap = anderson.leap(image, change, np.ones(1))
-                self.model = _moved(self.model, ranks, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
+                self.model = _moved(
+                    self.model, ranks, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1)
+                )
             else:
                 anderson = Anderson()
 
@@ -118,15 +118,24 @@ class Rounds:
 
     def _maximised(self, may_grow: bool) -> tuple[GlobalModel, float]:
         """Return the next model, and the largest gain for a degree of freedom of any part of it."""
-        old, sums, ranks = self.model, self.sums, self.ranks
+        old, sums = self.model, self.sums
         updates = _MANY_UPDATES if old.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
         slopes = sums.gradient, sums.information
-        self.step: FixedStep = self.fixed_effects.step(old, *slopes, self._sampling_errors(), updates)
-        move, gains = self.step.coefficients - old.fixed, [self.step.gain / max(self.step.freedom, 1)]
+        self.step: FixedStep = self.fixed_effects.step(
+            old, *slopes, self._sampling_errors(), updates
+        )
+        move, gains = (
+            self.step.coefficients - old.fixed,
+            [self.step.gain / max(self.step.freedom, 1)],
+        )
         dispersions, inflations = [], []
-        for own, derivatives, windows in zip(old.outcomes, sums.dispersions, sums.windows, strict=True):
+        for own, derivatives, windows in zip(
+            old.outcomes, sums.dispersions, sums.windows, strict=True
+        ):
             estimator = own.family.dispersion
-            value, gain = estimator.update(own.dispersion, derivatives) if estimator else (own.dispersion, 0)
+            value, gain = (
+                estimator.update(own.dispersion, derivatives) if estimator else (own.dispersion, 0)
+            )
             dispersions.append(value)
             gains.append(gain / 10)
             inflations.append(own.inflation if windows is None else next_inflation(own, windows))
@@ -139,9 +148,13 @@ class Rounds:
             return new, np.inf
         in_bouts = [a and b > 1 for a, b in zip(self.dependent, inflations, strict=True)]
         if isinstance(self.covariances, Eigenvalues):
-            update = self.covariances.update(old, self.step._replace(coefficients=new.fixed), sums.levels)
+            update = self.covariances.update(
+                old, self.step._replace(coefficients=new.fixed), sums.levels
+            )
         else:
-            update = self.covariances.update(old, self.step, sums.levels, sums.joint, in_bouts, may_grow)
+            update = self.covariances.update(
+                old, self.step, sums.levels, sums.joint, in_bouts, may_grow
+            )
         new = replace(new, fixed=update.fixed, loadings=update.loadings)
         return new, max(*gains, update.gain / max(update.freedom, 1))
 
@@ -169,10 +182,15 @@ def _moved(model: GlobalModel, ranks: list[int], step: np.ndarray) -> GlobalMode
     sizes = [model.fixed.size, *(own.shape[1] ** 2 for own in model.loadings)]
     of_fixed, *of_roots, of_logs = np.split(step, np.cumsum(sizes))
     fixed = model.fixed + of_fixed.reshape(model.fixed.shape) @ np.linalg.inv(model.metric(1))
-    loadings, dispersions = [own.copy() for own in model.loadings], [own.dispersion for own in model.outcomes]
+    loadings, dispersions = (
+        [own.copy() for own in model.loadings],
+        [own.dispersion for own in model.outcomes],
+    )
     for k, (rank, own) in enumerate(zip(ranks, of_roots, strict=True)):
         turn, root, metric = _polar(model, k, rank)
         loadings[k][:rank] += turn @ own.reshape(root.shape) @ np.linalg.inv(metric)
     for k, own in zip(_scalar_dispersions(model), of_logs, strict=True):
         dispersions[k] *= float(np.exp(10 * own))
-    return replace(model, fixed=fixed, loadings=tuple(loadings)).with_outcomes(dispersion=dispersions)
+    return replace(model, fixed=fixed, loadings=tuple(loadings)).with_outcomes(
+        dispersion=dispersions
+    )

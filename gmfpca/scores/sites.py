@@ -1,7 +1,7 @@
 """Each curve's site: the quadratic that stands for its expected log likelihood in spline space.
 
-A site is taken at a normal distribution of the curve's linear predictor. The evidence lower bound is
-at its maximum when each of those is the posterior that all the sites give.
+A site is taken at a normal distribution of the curve's linear predictor. The evidence lower bound
+is at its maximum when each of those is the posterior that all the sites give.
 """
 
 from dataclasses import dataclass, fields

@@ -51,10 +51,15 @@ class Wishart:
         local = axes / np.sqrt(values) @ axes.T @ np.linalg.solve(basis.T, whitening.T)
 
         mean = sums.information / sums.n_groups + np.diag(least) / sums.n_groups
-        spread = (sums.information_squares - np.outer(*[sums.information] * 2) / sums.n_groups) / sums.n_groups
+        spread = (
+            sums.information_squares - np.outer(*[sums.information] * 2) / sums.n_groups
+        ) / sums.n_groups
         unevenness = 1 + max(spread.sum(), 0) / mean.sum() ** 2
         spread = spread / np.outer(mean, mean)
-        spread += np.diag(_WITHIN_A_SPLINE * np.diag(spread) + counted / (2 * cells.sum(axis=1).clip(np.diag(cells))))
+        spread += np.diag(
+            _WITHIN_A_SPLINE * np.diag(spread)
+            + counted / (2 * cells.sum(axis=1).clip(np.diag(cells)))
+        )
         return cls(whitening, noise, _scored(gradient, local, spread), sums.freedom, unevenness)
 
     def misfit(self) -> np.ndarray:
@@ -83,8 +88,8 @@ def _scored(gradient: np.ndarray, local: np.ndarray, spread: np.ndarray) -> np.n
     """Divide a whitened gradient by the likelihood's curvature, which is one for equal groups.
 
     It is more where the groups' information differs, spline by spline, by the relative covariance
-    ``spread``; and where events are rare, since a variance then also sets their rate. ``local`` takes
-    whitened coordinates to the splines, as far as the cells' noise holds them.
+    ``spread``; and where events are rare, since a variance then also sets their rate. ``local``
+    takes whitened coordinates to the splines, as far as the cells' noise holds them.
     """
 
     def curved(flat: np.ndarray) -> np.ndarray:

@@ -9,8 +9,7 @@ import pytest
 
 import gmfpca
 from gmfpca.local.bins import Bins
-from gmfpca.scores import problem, step
-from gmfpca.scores.posterior import Evaluated
+from gmfpca.scores import rounds, sites, step
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 FINE = {"n_subjects": 40, "n_visits": 3, "n_points": 720, "case": 2, "seed": 0}
@@ -33,8 +32,7 @@ def assert_alike(one, other, shift):
 
 
 def check_every_step(monkeypatch):
-    monkeypatch.setattr(Evaluated, "glide", lambda now, _: np.arange(len(now.bound)))
-    monkeypatch.setattr(Evaluated, "onward", lambda now: now.posterior)
+    monkeypatch.setattr(rounds, "ROUGH", sites.FINE)
 
 
 def test_fewer_bins_give_the_fit_of_all(monkeypatch):
@@ -57,7 +55,7 @@ def test_an_unrefined_fit_has_a_bin_at_every_point():
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_steps_without_a_pass_end_where_checked_ones_do(family, monkeypatch):
+def test_rounds_with_rough_sites_end_where_those_with_settled_ones_do(family, monkeypatch):
     quick = fine(family)
     check_every_step(monkeypatch)
     assert_alike(quick, gmfpca.fit(quick.curves, family, n_components=2, knots=12), 0.03)
@@ -66,7 +64,7 @@ def test_steps_without_a_pass_end_where_checked_ones_do(family, monkeypatch):
 @pytest.mark.parametrize("family", ["binomial", "poisson", "ordinal"])
 def test_rounds_on_sums_end_where_those_on_the_cells_do(family, monkeypatch):
     summed = fine(family)
-    monkeypatch.setattr(step, "coarsened", lambda *given: given)
+    monkeypatch.setattr(step, "coarsened", lambda blocks, model, _: (blocks, model))
     cells = gmfpca.fit(summed.curves, family, n_components=2, knots=12)
     assert summed.diagnostics["global_model"] != cells.diagnostics["global_model"]
     assert_alike(summed, cells, 0.15)
@@ -78,10 +76,9 @@ def test_a_start_on_part_of_the_curves_ends_at_the_same_fit(monkeypatch):
     size = {"n_subjects": 900, "n_visits": 3, "n_points": 40}
     curves = gmfpca.simulate("binomial", **size, case=2, intercept=-1, seed=0).curves
     whole = gmfpca.fit(curves, "binomial", knots=10)
-    monkeypatch.setattr(problem, "_PART_CURVES", 500)
+    monkeypatch.setattr(step, "_SAMPLE_CURVES", 500)
     partly = gmfpca.fit(curves, "binomial", knots=10)
-    losses = [fit.diagnostics["refinement"]["loss_after"] for fit in (partly, whole)]
-    assert losses[0] != pytest.approx(losses[1], rel=1e-4)  # so a part was used
+    assert partly.diagnostics["global_model"] != whole.diagnostics["global_model"]
     assert_alike(partly, whole, 0.03)
     for one, other in zip(partly.levels.values(), whole.levels.values(), strict=True):
         np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.02)

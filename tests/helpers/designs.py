@@ -66,7 +66,9 @@ def simulate(kind, family, n_subjects, n_visits, *, seed, n_points=50, roots=Non
         predictor += part
     law = get_family(family)
     values = law.draw(rng, law.inverse_link(predictor), 1, 1.0).astype(float)
-    return Simulated(empty.with_values(values), family, FORMULAS[kind], mean, found, variances, predictor)
+    return Simulated(
+        empty.with_values(values), family, FORMULAS[kind], mean, found, variances, predictor
+    )
 
 
 def oracle(fit, truth):

@@ -8,10 +8,10 @@ from scipy import linalg, optimize, special, stats
 
 from gmfpca.families import get_family
 from gmfpca.numerics import compiled
-from gmfpca.numerics.arrow import Arrow, triangle_places
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.forms import normal_quadrature
+from gmfpca.numerics.groupings import connected
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import penalised_step
@@ -19,38 +19,45 @@ from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores import fixed_effects
 from gmfpca.scores.cells import expect, load_cells
-from gmfpca.scores.expansion import expand
-from gmfpca.scores.holdout import hide_stretches, subject_losses
-from gmfpca.scores.model import GlobalModel
-from gmfpca.scores.posterior import BlockSolver, settle
+from gmfpca.scores.holdout import cluster_losses, hide_stretches
+from gmfpca.scores.model import GlobalModel, Outcome
+from gmfpca.scores.moments import Residuals
+from gmfpca.scores.sites import FINE, SiteSolver, settle
 
 FAMILIES = ["binomial", "poisson", "negative_binomial", "gaussian"]
-SIZES = np.array([3, 1, 2])
 THETA = 1.7
+SUBJECT, SESSION = np.array([0, 0, 0, 0, 1, 2, 2, 2, 2]), np.array([0, 1, 0, 1, 2, 3, 3, 4, 4])
+DATE, YEARS = np.array([0, 1, 2, 0, 1, 0, 1, 2, 2]), np.linspace(-1, 1.5, 9)[:, None]
+ONES = np.ones((9, 1))
+DESIGNS = {
+    "one level": [],
+    "two levels": [(SUBJECT, ONES)],
+    "three levels": [(SUBJECT, ONES), (SESSION, ONES)],
+    "slopes": [(SUBJECT, np.hstack([ONES, YEARS]))],
+    "independent slopes": [(SUBJECT, ONES), (SUBJECT, YEARS)],
+    "crossed": [(SUBJECT, ONES), (DATE, ONES)],
+    "all at once": [(DATE, ONES), (SUBJECT, np.hstack([ONES, YEARS])), (SESSION, ONES)],
+}
 
 
-def problem(name, n_points=150, periodic=False, real=np.float64):
-    """Three subjects, 2 + 2 components, a covariate, sizes and missing cells."""
+def problem(name, n_points=150, periodic=False, real=np.float64, kind="two levels"):
+    """Nine curves, two components a level, a covariate, sizes and missing cells."""
     rng, family = np.random.default_rng(0), get_family(name)
     smoother = Smoother.on_grid(np.arange(float(n_points)), 6, periodic)
-    size, groups = smoother.splines.size, Groups.of_sizes(SIZES)
+    codes, terms = zip(*DESIGNS[kind], (np.arange(9), ONES), strict=True)
+    size, groups = smoother.splines.size, Groups.sorting(connected(codes[:-1], 9).codes)[0]
     model = GlobalModel(
-        family,
-        THETA,
-        Banded.of(smoother.design, real),
+        (Outcome(family, THETA, smoother, Banded.of(smoother.design, real)),),
         rng.normal(0, 0.4, (2, size)),
-        rng.normal(0, 0.8, (4, size)),
-        np.array([1.0, 0.4, 0.6, 0.2]),
-        2,
+        tuple(rng.normal(0, 0.5, (2, own.shape[1] * size)) for own in terms),
     )
-    design = np.column_stack([np.ones(6), rng.normal(size=6)])
-    scores = np.hstack([rng.normal(size=(3, 2))[groups.codes], rng.normal(size=(6, 2))]) * 0.6
-    eta = (design @ model.fixed + scores @ model.loadings) @ smoother.design.T
+    design = np.column_stack([np.ones(9), rng.normal(size=9)])
+    eta = (design @ model.fixed + rng.normal(0, 0.5, (9, size))) @ smoother.design.T
     sizes = rng.integers(1, 4, eta.shape).astype(float) if name != "gaussian" else None
     y = family.draw(rng, family.inverse_link(eta), sizes, THETA).astype(float)
     y[rng.random(y.shape) < 0.2] = np.nan
-    levels = Design.of_intercepts([groups.codes], 6)
-    return Observations(y, sizes, np.arange(6), groups, design, levels), model, smoother
+    levels = Design.of(codes, terms)
+    return Observations(y, sizes, np.arange(9), groups, design, levels), model, smoother
 
 
 def log_density(name, y, size, eta, theta=THETA):
@@ -77,17 +84,20 @@ def derivatives(name, block, mean, variance, h=1e-3):
     return (up - down) / (2 * h), -(up - 2 * at + down) / h**2
 
 
-def selector(groups, n_top, n_own):
-    """Curves x components x all scores: picks each curve's scores from one long vector."""
-    eye = np.eye(len(groups) * n_top + groups.starts[-1] * n_own)
-    top = eye[: len(groups) * n_top].reshape(len(groups), n_top, len(eye))
-    own = eye[len(groups) * n_top :].reshape(groups.starts[-1], n_own, len(eye))
-    return np.concatenate([top[groups.codes], own], axis=1)
+def function_design(block, level, basis):
+    """Curves x points x groups x (terms x splines): the design of a level's random functions."""
+    groups, terms = block.levels.groupings[level], block.levels.terms[level]
+    whole = np.einsum("cg,ct,ka->ckgta", np.eye(len(groups))[groups.codes], terms, basis)
+    return whole.reshape(*whole.shape[:3], -1)
 
 
-def prior_precision(groups, variances, n_top):
-    top, own = np.split(1 / variances, [n_top])
-    return np.diag(np.append(np.tile(top, len(groups)), np.tile(own, groups.starts[-1])))
+def score_design(block, model, basis):
+    """Curves x points x all scores, and curves x components x all scores, which picks a curve's."""
+    parts = [function_design(block, k, basis) @ own.T for k, own in enumerate(model.loadings)]
+    z = np.concatenate([own.reshape(*own.shape[:2], -1) for own in parts], axis=2)
+    eye = np.split(np.eye(z.shape[2]), np.cumsum([2 * own.shape[2] for own in parts])[:-1])
+    pairs = zip(eye, block.levels.groupings, strict=True)
+    return z, np.hstack([own.reshape(len(g), 2, -1)[g.codes] for own, g in pairs])
 
 
 def test_single_precision_functions_match_the_library():
@@ -106,55 +116,30 @@ def test_single_precision_functions_match_the_library():
 def test_bands_equal_dense_products(periodic):
     rng = np.random.default_rng(1)
     _, model, smoother = problem("poisson", 300, periodic)
-    banded, basis, weights = model.banded, smoother.design, rng.random((3, 300))
+    banded, basis, weights = model.outcomes[0].banded, smoother.design, rng.random((3, 300))
     dense = np.einsum("ka,ck,kb->cab", basis, weights, basis)
-    bands, columns = banded.gram(weights), rng.normal(size=(3, banded.size, 2))
+    bands, rows = banded.gram(weights), rng.normal(size=(3, 2, banded.size))
     np.testing.assert_allclose(banded.dense(bands), dense, atol=1e-12)
-    np.testing.assert_allclose(banded.multiply(bands, columns), dense @ columns, atol=1e-12)
-    np.testing.assert_allclose(
-        model.hessians(bands)[:, triangle_places(4)], model.loadings @ dense @ model.loadings.T
-    )
-
-
-@pytest.mark.parametrize(
-    "sizes", [SIZES, [1], [15, 1, 37, 2, 9]], ids=["few", "one", "across tiles"]
-)
-@pytest.mark.parametrize(("n_top", "n_own"), [(3, 2), (1, 1), (2, 0), (0, 2), (4, 7)])
-def test_arrow_equals_the_dense_inverse(n_top, n_own, sizes):
-    rng, groups, size = np.random.default_rng(2), Groups.of_sizes(sizes), n_top + n_own
-    roots = rng.normal(size=(sum(sizes), size, size))
-    hessians, variances = roots @ roots.transpose(0, 2, 1), rng.random(size) + 0.1
-    pick = selector(groups, n_top, n_own)
-    precision = np.sum(pick.swapaxes(1, 2) @ hessians @ pick, axis=0)
-    covariance = np.linalg.inv(precision + prior_precision(groups, variances, n_top))
-    arrow = Arrow.factor(hessians[:, *np.triu_indices(size)], variances, n_top, groups)
-    found = arrow.covariance()[:, triangle_places(size)]
-    np.testing.assert_allclose(found, pick @ covariance @ pick.transpose(0, 2, 1))
-    gradient = rng.normal(size=(sum(sizes), size))
-    solved = pick @ covariance @ np.einsum("cpa,cp->a", pick, gradient)
-    np.testing.assert_allclose(arrow.solve(gradient), solved)
-    scales = arrow.log_scale()
-    half = scales[groups.starts[:-1], :n_top].sum() + scales[:, n_top:].sum()
-    assert 2 * half == pytest.approx(np.linalg.slogdet(covariance)[1])
+    np.testing.assert_allclose(banded.times(bands, rows), rows @ dense, atol=1e-12)
+    variance = banded.on_grid(rows[:, 0], banded.squares(rows))[1]
+    np.testing.assert_allclose(variance, np.sum((rows @ basis.T) ** 2, axis=1), atol=1e-12)
 
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
     block, model, smoother = problem(name, real=real)
-    basis, covariance = smoother.design, np.diag([0.05, 0.02, 0.04, 0.01])
-    bands = np.tile(model.variance_bands(covariance[None, *np.triu_indices(4)]), (6, 1))
-    loadings = model.loadings @ basis.T
-    variance = np.einsum("pk,pq,qk->k", loadings, covariance, loadings)
-    cells = load_cells(block, model, real)
+    (outcome,), basis, root = model.outcomes, smoother.design, 0.3 * model.loadings[0]
+    bands = np.tile(model.banded.squares(root[None]) * model.banded.twice, (9, 1))
+    variance, cells = np.sum((root @ basis.T) ** 2, axis=0), load_cells(block, outcome, real)
     first = block.design @ model.fixed
     second = first + np.linspace(-0.5, 0.5, basis.shape[1])
     found, other = (
-        expect(model.family.form, model.banded, cells, at, bands) for at in (first, second)
+        expect(outcome.family.form, outcome.banded, cells, at, bands) for at in (first, second)
     )
     slope, weight = derivatives(name, block, first @ basis.T, variance)
     np.testing.assert_allclose(found.gradient, slope @ basis, atol=1e-3)
-    np.testing.assert_allclose(found.band, model.banded.gram(weight), atol=1e-3)
+    np.testing.assert_allclose(found.band, outcome.banded.gram(weight), atol=1e-3)
     before, after = (
         expected_density(name, block, at @ basis.T, variance).sum(axis=1) for at in (first, second)
     )
@@ -164,16 +149,16 @@ def test_the_pass_over_cells_equals_quadrature_of_scipys_densities(name, real):
 
 def test_the_pass_over_cells_refuses_an_unknown_form():
     block, model, _ = problem("poisson")
-    cells = load_cells(block, model, np.float64)
-    bands = np.zeros((6, len(model.banded.first)))
+    cells = load_cells(block, model.outcomes[0], np.float64)
+    bands = np.zeros((9, len(model.banded.first)))
     with pytest.raises(NotImplementedError, match="form"):
-        expect(99, model.banded, cells, block.design @ model.fixed, bands)
+        expect(99, model.outcomes[0].banded, cells, block.design @ model.fixed, bands)
 
 
 def dense_posterior(name, block, model, basis):
     """Iterate the variational fixed point on all scores at once."""
-    z = np.einsum("cpa,pk->cka", selector(block.groups, 2, 2), model.loadings @ basis.T)
-    prior, offset = prior_precision(block.groups, model.variances, 2), block.design @ model.fixed
+    z, offset = score_design(block, model, basis)[0], block.design @ model.fixed
+    prior = np.eye(z.shape[2])
     mean, covariance = np.zeros(len(prior)), np.zeros(prior.shape)
     for _ in range(25):
         eta, variance = offset @ basis.T + z @ mean, np.sum(z @ covariance * z, axis=2)
@@ -183,22 +168,71 @@ def dense_posterior(name, block, model, basis):
     return mean, covariance, z, eta, variance, weight
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_posteriors_and_information_equal_the_dense_ones(name):
-    block, model, smoother = problem(name, 60)
-    basis, pick = smoother.design, selector(block.groups, 2, 2)
-    mean, covariance, z, _, _, weight = dense_posterior(name, block, model, basis)
-    now, unsettled = settle(block, None, model)
-    assert not unsettled
-    np.testing.assert_allclose(now.posterior.mean, pick @ mean, atol=2e-3)
-    wanted = pick @ covariance @ pick.transpose(0, 2, 1)
-    np.testing.assert_allclose(now.covariance[:, triangle_places(4)], wanted, atol=1e-3)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [*((name, "two levels") for name in FAMILIES), *(("poisson", kind) for kind in DESIGNS)],
+)
+def test_posteriors_and_information_equal_the_dense_ones(name, kind):
+    block, model, smoother = problem(name, 60, kind=kind)
+    basis, counts = smoother.design, [2] * len(model.loadings)
+    mean, covariance, z, eta, variance, weight = dense_posterior(name, block, model, basis)
+    solved, pick = settle((block,), model), score_design(block, model, basis)[1]
+    # `FINE` leaves a mean within a hundredth of its SD, which is under 1.
+    np.testing.assert_allclose(solved.by_curve(counts), pick @ mean, atol=2e-3)
+    roots, wanted = solved.posterior.score_roots(counts), pick @ covariance @ pick.swapaxes(1, 2)
+    np.testing.assert_allclose(roots @ roots.swapaxes(1, 2), wanted, atol=1e-3)
+    found = model.outcomes[0].banded.on_grid(solved.predictor, solved.posterior.variance())
+    np.testing.assert_allclose(found, [eta, variance], atol=2e-3)
 
-    x = np.einsum("ct,ka->ckta", block.design, basis).reshape(6, 60, -1)
+    x = np.einsum("ct,ka->ckta", block.design, basis).reshape(9, 60, -1)
     cross = np.einsum("cka,ck,ckb->ab", x, weight, z)
     schur = np.einsum("cka,ck,ckb->ab", x, weight, x) - cross @ covariance @ cross.T
-    found = fixed_effects.information(now, block.design)
+    found = fixed_effects.information(solved.posterior, block)
     np.testing.assert_allclose(found, schur, atol=5e-3 * np.abs(schur).max())
+
+
+def marginal_precision(block, model, basis):
+    """Return that of all cells of Gaussian curves, and their residuals under it."""
+    z, seen = score_design(block, model, basis)[0], ~np.isnan(block.values)
+    precision = np.linalg.inv(z[seen] @ z[seen].T + THETA * np.eye(seen.sum()))
+    return precision, precision @ (block.values - block.design @ model.fixed @ basis.T)[seen]
+
+
+@pytest.mark.parametrize("kind", DESIGNS)
+def test_a_levels_sums_give_the_gradient_of_the_marginal_likelihood(kind):
+    block, model, smoother = problem("gaussian", 30, kind=kind)
+    precision, residuals = marginal_precision(block, model, smoother.design)
+    found = Residuals(settle((block,), model), np.ones(9))
+    for level, loadings in enumerate(model.loadings):
+        design = function_design(block, level, smoother.design)[~np.isnan(block.values)]
+        totals, sums = np.tensordot(residuals, design, 1), found.sums(level, within=False)
+        expected = np.einsum("nga,ngb->ab", design, np.tensordot(precision, design, 1))
+        np.testing.assert_allclose(sums.observed, totals.T @ totals, atol=1e-6)
+        # Crossed levels are exact only along their loadings, which is what moves those.
+        along = np.eye(len(expected)) if block.levels.is_nested else loadings
+        np.testing.assert_allclose(along @ sums.expected, along @ expected, atol=1e-6)
+
+
+def test_contrasts_within_subjects_are_free_of_what_a_subject_shares():
+    block, model, _ = problem("gaussian", 30)
+    block = replace(block, values=np.nan_to_num(block.values))
+    shifted = replace(block, values=block.values + np.sin(np.arange(30.0)) * SUBJECT[:, None])
+    one, other = (
+        Residuals(settle((own,), model), np.ones(9)).sums(1, within=True)
+        for own in (block, shifted)
+    )
+    assert one.freedom == pytest.approx(9 - 3)
+    np.testing.assert_allclose(one.observed, other.observed, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["three levels", "all at once"])
+def test_draws_have_the_posteriors_joint_covariance(kind):
+    block, model, smoother = problem("gaussian", 30, kind=kind)
+    _, covariance, z, *_ = dense_posterior("gaussian", block, model, smoother.design)
+    posterior, rng, count = settle((block,), model).posterior, np.random.default_rng(1), 1000
+    totals = [np.sum(posterior.draw(rng) @ smoother.design.T) for _ in range(count)]
+    wanted = z.sum(axis=(0, 1)) @ covariance @ z.sum(axis=(0, 1))
+    assert np.mean(np.square(totals)) == pytest.approx(wanted, rel=4 * np.sqrt(2 / count))
 
 
 def test_dispersion_derivatives_equal_finite_differences():
@@ -208,7 +242,9 @@ def test_dispersion_derivatives_equal_finite_differences():
     up, at, down = (
         expected_density(name, block, eta, variance, THETA + d).sum() for d in (h, 0, -h)
     )
-    found = BlockSolver(block, model).dispersion_derivatives(settle(block, None, model)[0])
+    solver = SiteSolver((block,), model)
+    solver.settle(FINE)
+    (found,) = solver.dispersion_derivatives()
     np.testing.assert_allclose(found, [(up - down) / (2 * h), (up - 2 * at + down) / h**2], 0.01)
 
 
@@ -231,24 +267,6 @@ def test_penalised_step_finds_the_marginal_likelihoods_smoothing():
     np.testing.assert_allclose(step.coefficients[0], wanted, atol=0.02)
 
 
-def test_expansion_keeps_the_predictors_and_whitens_the_scores():
-    rng = np.random.default_rng(4)
-    _, model, smoother = problem("poisson", 60)
-    subject = np.repeat(np.arange(40), 3)
-    design = np.column_stack([np.ones(120), rng.normal(size=120)])
-    top = (rng.normal(1, 1, (40, 2)) @ rng.normal(size=(2, 2)))[subject]
-    rows = np.hstack([design, top, rng.normal(size=(120, 2)) + 0.5 * top + design])
-    moments = rows.T @ rows / 120
-    new, to_scores = expand(model, moments, moments, np.array([True, False]), smoother)
-    scores = rows @ to_scores.T
-    np.testing.assert_allclose(
-        design @ new.fixed + scores @ new.loadings, rows @ np.vstack([model.fixed, model.loadings])
-    )
-    np.testing.assert_allclose(scores.T @ scores / 120, np.diag(new.variances), atol=1e-10)
-    for level in np.split(new.loadings @ smoother.design.T, 2):
-        np.testing.assert_allclose(level * smoother.weights @ level.T, np.eye(2), atol=1e-10)
-
-
 def test_held_out_loss_scores_exactly_the_hidden_cells():
     block, model, smoother = problem("poisson", 96)
     training = hide_stretches(block)
@@ -264,5 +282,5 @@ def test_held_out_loss_scores_exactly_the_hidden_cells():
         hidden & ~np.isnan(block.values)
     )
     np.testing.assert_allclose(
-        np.divide(*subject_losses([block], model, Workers(1))), expected, rtol=0.02
+        np.divide(*cluster_losses([(block,)], model, Workers(1))), expected, rtol=0.02
     )
