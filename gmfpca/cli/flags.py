@@ -89,7 +89,12 @@ def add_model(command: argparse.ArgumentParser, name: str) -> None:
     add("--calibrate", action=argparse.BooleanOptionalAction, help=text)
     text = "improve the functions on the unbinned likelihood (default: yes; neither: the paper's)"
     add("--refine", action=argparse.BooleanOptionalAction, help=text)
-    add("--knots", type=count, metavar="N", help="spline intervals (default: 35)")
+    add(
+        "--knots",
+        type=count,
+        metavar="N",
+        help="spline intervals (default: 35, and more at sharp features)",
+    )
 
 
 def add_comparison(command: argparse.ArgumentParser) -> None:

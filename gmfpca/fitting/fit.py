@@ -9,7 +9,6 @@ from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve, with_everyone
 from gmfpca.fitting.study import Study
 from gmfpca.inference.survey import Survey
-from gmfpca.numerics.splines import DEFAULT_KNOTS
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 
@@ -27,7 +26,7 @@ def fit(
     local: str = "native",
     calibrate: bool = True,
     refine: bool = True,
-    knots: int = DEFAULT_KNOTS,
+    knots: int | None = None,
     max_sssod: Any = None,
     survey: Survey | None = None,
     n_jobs: int | None = None,
@@ -70,8 +69,9 @@ def fit(
     refine : bool
         Improve the functions on the unbinned likelihood. ``calibrate=False, refine=False`` is the
         paper's method.
-    knots : int
-        The number of spline intervals; a short grid gets fewer.
+    knots : int, optional
+        The number of spline intervals; a short grid gets fewer. By default there are 35, and more
+        where the curves show finer structure, such as a narrow peak. The paper's method keeps 35.
     max_sssod : float, sequence or dict, optional
         Stop before the first of step 3's eigenfunctions that is rougher than this.
     survey : Survey, optional

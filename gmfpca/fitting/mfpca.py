@@ -8,7 +8,6 @@ from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.settings import mfpca_settings
 from gmfpca.fitting.study import Study
 from gmfpca.inference.survey import Survey
-from gmfpca.numerics.splines import DEFAULT_KNOTS
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
 
@@ -21,7 +20,7 @@ def mfpca(
     explained: Any = 0.99,
     visit_effects: bool = False,
     weight: str = "curve",
-    knots: int = DEFAULT_KNOTS,
+    knots: int | None = None,
     formula: str | None = None,
     max_sssod: Any = None,
     calibrate: bool = False,
@@ -46,8 +45,9 @@ def mfpca(
         Fit a mean shift for each visit label.
     weight : {"curve", "subject"}
         Whether each curve or each subject counts equally in the covariances.
-    knots : int
-        The number of spline intervals; a short grid gets fewer.
+    knots : int, optional
+        The number of spline intervals; a short grid gets fewer. By default there are 35 and, with
+        ``calibrate``, more where the curves show finer structure.
     formula : str, optional
         Covariates with smooth effects on the link scale, and random terms in lme4's syntax:
         ``"age + (1 | subject/session)"``, ``"(1 | subject) + (1 | date)"`` or

@@ -12,7 +12,6 @@ from gmfpca.data.requirements import check_is_curves
 from gmfpca.decomposition.multilevel import WEIGHTS
 from gmfpca.decomposition.selection import Selection
 from gmfpca.inference.survey import Survey, survey_settings
-from gmfpca.numerics.splines import DEFAULT_KNOTS
 
 _MFPCA_SHARE = 0.99  # of the variance, as in the fast MFPCA paper
 
@@ -41,7 +40,7 @@ def mfpca_settings(
     explained: Any = 0.99,
     visit_effects: bool = False,
     weight: str = "curve",
-    knots: int = DEFAULT_KNOTS,
+    knots: int | None = None,
     formula: str | None = None,
     max_sssod: Any = None,
     calibrate: bool = False,
@@ -54,7 +53,7 @@ def mfpca_settings(
         "periodic": bool(periodic),
         "visit_effects": bool(visit_effects),
         "weight": one_of(weight, "weight", WEIGHTS),
-        "knots": whole_number(knots, "knots"),
+        "knots": None if knots is None else whole_number(knots, "knots"),
         "formula": formula,
         "calibrate": bool(calibrate),
         "survey": checked_survey(survey),
@@ -70,7 +69,7 @@ def fit_settings(
     formula: str | None = None,
     local: str = "native",
     refine: bool = True,
-    knots: int = DEFAULT_KNOTS,
+    knots: int | None = None,
     max_sssod: Any = None,
     calibrate: bool = True,
     survey: Survey | None = None,

@@ -19,12 +19,13 @@ from gmfpca.fitting.specification import Specification
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.limits import check_limit, check_memory
 from gmfpca.local.bins import Bins
+from gmfpca.local.breaks import choose_breaks
 from gmfpca.local.sweep import check_engine
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.groupings import connected
 from gmfpca.numerics.groups import Groups, is_nested
 from gmfpca.numerics.observations import Observations
-from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother, Splines
 from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of
 from gmfpca.results.level import covariance_root, term_values
 from gmfpca.scores.model import GlobalModel, Outcome
@@ -72,9 +73,10 @@ class Study:
         if family.binned:
             check_engine(settings["local"], "local", family, data)
             _check_variation(counted.values, data.size is not None)
-        smoother = Smoother.on_grid(grid, settings["knots"], periodic)
+        settings = _with_knots(settings, data, family, grid)
+        smoother = _smoother(grid, settings)
         if bins is not None and settings.get("refine", False):  # the bins then only give a start
-            bins = bins.thinned(smoother.stride)
+            bins = bins.thinned(smoother.starts)
         stepped = family.binned or settings.get("refine", False)
         _check_size(data, smoother.splines.size, settings["n_components"], stepped)
         specification = Specification(
@@ -99,6 +101,25 @@ class Study:
     def behind(cls, fit: Fit) -> "Study":
         """Return the study that a fit solved, to solve it again."""
         return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), fit.settings)
+
+
+def _with_knots(
+    settings: Mapping[str, Any], data: Observations, family: Family, grid: np.ndarray
+) -> Mapping[str, Any]:
+    """Settle ``knots`` if it was left out, and record any ``breaks`` that the curves chose."""
+    if settings["knots"] is not None:
+        return settings
+    papers = not (settings.get("refine") or settings.get("calibrate"))
+    breaks = None if papers else choose_breaks(data, family, grid, settings["periodic"])
+    if breaks is None:
+        return {**settings, "knots": DEFAULT_KNOTS}
+    return {**settings, "knots": len(breaks) - 1, "breaks": breaks.tolist()}
+
+
+def _smoother(grid: np.ndarray, settings: Mapping[str, Any]) -> Smoother:
+    if "breaks" in settings:
+        return Smoother.of(Splines.between(settings["breaks"], grid, settings["periodic"]), grid)
+    return Smoother.on_grid(grid, settings["knots"], settings["periodic"])
 
 
 def _design(settings: Mapping[str, Any], curves: Curves) -> SampleDesign | None:
@@ -217,7 +238,7 @@ def observations_of(fit: Fit) -> Observations:
 
 def smoother_of(fit: Fit) -> Smoother:
     """Return the splines that a fit's functions are made of."""
-    return Smoother.on_grid(fit.curves.grid, fit.settings["knots"], fit.settings["periodic"])
+    return _smoother(fit.curves.grid, fit.settings)
 
 
 def model_of(fit: Fit, data: Observations) -> GlobalModel:

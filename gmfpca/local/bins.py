@@ -60,10 +60,12 @@ class Bins:
         reach = max(math.ceil(round(width, 9) / 2), 1)
         return cls(n_points, reach, bool(periodic), chosen.astype(np.int64))
 
-    def thinned(self, step: int) -> "Bins":
-        """Keep one bin in ``step``, or more if each would not reach the next one's centre."""
-        step = min(step, self.reach)
-        return replace(self, centres=self.centres[(step - 1) // 2 :: step])
+    def thinned(self, starts: np.ndarray) -> "Bins":
+        """Keep a bin for each run of points, or more if one would not reach the next's centre."""
+        lengths = np.diff(starts)
+        step = min(lengths.max(), self.reach)
+        short = (starts[:-1] + lengths // 2)[lengths < step]
+        return replace(self, centres=np.union1d(self.centres[(step - 1) // 2 :: step], short))
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where each bin starts and stops; periodic ones may pass the grid's ends."""

@@ -4,12 +4,14 @@ The default intervals are halved, repeatedly, around `Detail` that is both clear
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from gmfpca.families import get_family
 from gmfpca.families.record import Family
 from gmfpca.local.detail import NODES, Detail, RunningSums
+from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import DEFAULT_KNOTS, closed_grid, interval_count
 
@@ -33,8 +35,8 @@ def _some_curves(data: Observations) -> Observations:
     if len(data) <= wanted:
         return data
     mixing, parts = np.random.default_rng(0).uniform(1, 2, data.n_points), []
-    for block in data.blocks():
-        values = block.load(float)[0]
+    for rows in row_slices(len(data), data.n_points):  # a crossed design is all one block
+        values = replace(data, rows=data.rows[rows]).load(float)[0]
         seen = values == values
         values[~seen] = 0
         # Not a matrix product, whose rounding depends on a row's place.
@@ -57,7 +59,7 @@ def _squares(data: Observations, family: Family, grid: np.ndarray) -> RunningSum
     values = None if family.binned else data.load(float)[0]
     if values is None or np.isnan(values).mean() < 0.5:
         return None
-    squares = (values - values.mean(axis=0, where=values == values)) ** 2
+    squares = (values - np.nansum(values, axis=0) / np.sum(values == values, axis=0)) ** 2
     squares += np.nanmean(squares) / 4  # a smooth variance that touches zero has a sharp log
     return RunningSums.of(data.holding(squares, None), get_family("quasi_poisson"), grid)
 
@@ -100,7 +102,7 @@ def choose_breaks(
         return None
     points, count = closed_grid(grid, periodic), usual
     span, wanted, own = len(points) - 1, np.full(len(grid), np.inf), np.arange(len(grid))
-    widths = {max(round(span / usual / bins), 1): bins for bins in _BINS_AN_INTERVAL}
+    widths = sorted({max(round(span / usual / bins), 1) for bins in _BINS_AN_INTERVAL})
     with np.errstate(divide="ignore", invalid="ignore"):  # NaN, where nothing is seen, is not clear
         data = _some_curves(data)
         sums, squares = (
@@ -108,14 +110,14 @@ def choose_breaks(
             _squares(data, family, points[own]),
         )
         unit = 1.0 if family.binned else None
-        for width, bins in widths.items():
+        for width in widths:
             places = []
             for detail in _details(sums, width):
                 unit = unit or max(detail.noise(), _LEAST_NOISE)
                 places += _places(detail, detail.in_mean() / unit)
                 places += _places(detail, detail.in_curves() / unit)
                 if detail.throughout() / unit > _MATERIAL:
-                    count = max(count, min(bins * usual, most))
+                    count = most  # a spectrum that is still strong here falls slowly
             for detail in _details(squares, width) if squares else ():
                 places += _places(detail, detail.in_mean())
             for place in places:

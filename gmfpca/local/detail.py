@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, special
 
 from gmfpca.families.record import Family
 from gmfpca.numerics.observations import Observations
@@ -140,19 +140,29 @@ class Detail:
 
     def in_mean(self) -> np.ndarray:
         """Return the size of the pooled mean's detail."""
-        differences, slope = self._differences, self._slope(self.rate)
+        differences = self._differences
         detail = differences @ self._link(self.rate)
-        influences = differences @ (self._influences(self.total, self.size) / slope[:, None])
-        # Bins with few events or none show too little of their own error.
-        least = self.family.binned / np.sqrt(differences.power(2) @ (slope * self.pooled))
-        clear = np.abs(detail) > _CLEAR * np.maximum(np.linalg.norm(influences, axis=1), least)
-        if clear.any() and len(self.data.groups) >= _FEWEST_CLUSTERS:
-            # The jackknife: a cluster that makes a whole peak has more than a linear influence.
-            total, size = (self._by_cluster(own * self.weights) for own in (self.total, self.size))
+
+        def jackknife(total: np.ndarray, size: np.ndarray) -> np.ndarray:
+            # A linear influence would hide the error of a curve that makes most of a bin's count.
             rest = self.events[:, None] - total, self.pooled[:, None] - size
             without = differences @ self._link(self._shrunk(*rest, self.overall))
             se = np.linalg.norm(without - detail[:, None], axis=1)
-            clear &= np.abs(detail) > _CLEAR_OF_CLUSTERS * se
+            # With the long tails of counts it can be small by luck.
+            return np.fmax(se, self.family.has_log_link * ndimage.median_filter(se, 2 * NODES - 1))
+
+        # Bins with few events or none show too little of their own error.
+        information = differences.power(2) @ (self._slope(self.rate) * self.pooled)
+        clear = np.abs(detail) > _CLEAR * self.family.binned / np.sqrt(information)
+        if clear.any():
+            parts = self.total * self.weights, self.size * self.weights
+            freedom = ndimage.minimum_filter1d(np.count_nonzero(parts[1], axis=1), NODES) - 1
+            clear &= np.abs(detail) > special.stdtrit(freedom, special.ndtr(_CLEAR)) * jackknife(
+                *parts
+            )
+            if clear.any() and len(self.data.groups) >= _FEWEST_CLUSTERS:
+                se = jackknife(*map(self._by_cluster, parts))
+                clear &= np.abs(detail) > _CLEAR_OF_CLUSTERS * se
         return np.where(clear, np.abs(detail) * self._reach, 0)
 
     @cached_property

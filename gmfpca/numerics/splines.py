@@ -13,7 +13,9 @@ DEGREE = 3
 MIN_POINTS = DEGREE + 1
 _STRIDES_A_SPLINE = 4  # enough for a cubic to be nearly straight within one
 DEFAULT_KNOTS = 35  # as in the fast MFPCA paper; 41 minutes of a day
-_LIGHTENING = 1.5  # undoes the integral of a squared second derivative, which grows as width^-3
+# A power of 1.5 would price a bend from knot to knot alike everywhere, but knots are added where
+# the bends are largest.
+_LIGHTENING = 2.5
 _DESIGN_COPIES = 3  # matrices of points x splines that a method holds at once, at least
 
 
@@ -98,7 +100,7 @@ class Splines:
     def bends(self) -> np.ndarray:
         """Return the matrix that takes coefficients to the second differences in `penalty`.
 
-        Where breaks were added, a bend from knot to knot costs no more than it does elsewhere.
+        Where breaks were added, a bend from knot to knot costs less than it does elsewhere.
         """
         centres = np.convolve(self._knots()[1:-1], np.full(DEGREE, 1 / DEGREE), mode="valid")
         centres = centres[: self.size + 2] if self.periodic else centres

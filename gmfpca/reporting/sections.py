@@ -255,6 +255,8 @@ def _checks(fit: Fit) -> Iterator[Part]:
 
 def _settings(fit: Fit) -> Iterator[Part]:
     settings = {"family": fit.family, **fit.settings}
+    if "breaks" in settings:
+        settings["breaks"] = [f"{own:.6g}" for own in settings["breaks"]]
     rows = [[name, _setting(value)] for name, value in settings.items()]
     yield Table("The options of this fit.", ["option", "value"], rows)
 

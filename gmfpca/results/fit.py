@@ -23,6 +23,7 @@ from gmfpca.results.summary import (
     calibration_lines,
     class_lines,
     convergence_lines,
+    spline_lines,
     summarise,
     survey_lines,
 )
@@ -85,7 +86,7 @@ class Fit:
     idata : ArviZ object or None
         The draws, after `sample`.
     settings : dict
-        The options used.
+        The options used, and the splines' ``breaks`` if knots were added.
     diagnostics : dict
         Convergence of step 4, of refinement and of the sampler, and the model checks.
     warnings : tuple of str
@@ -151,6 +152,7 @@ class Fit:
         if count := self.diagnostics.get("effective_subjects"):
             freedom = self.diagnostics["degrees_of_freedom"]
             lines.append(f"Effective sample size {count:,.0f}; {freedom:,} degrees of freedom.")
+        lines += spline_lines(self.settings)
         lines += calibration_lines(self.family, self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])

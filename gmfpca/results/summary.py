@@ -34,6 +34,17 @@ def survey_lines(settings: Mapping[str, Any]) -> list[str]:
     return [f"Survey design: {named}. The estimates describe the population."]
 
 
+def spline_lines(settings: Mapping[str, Any]) -> list[str]:
+    """Say that knots were added, if they were."""
+    if "breaks" not in settings:
+        return []
+    widths = np.diff(settings["breaks"])
+    return [
+        f"Knots were added for the curves' fine structure: {len(widths)} spline intervals, "
+        f"{widths.min():.2g} to {widths.max():.2g} wide."
+    ]
+
+
 def class_names(cutpoints: np.ndarray, names: tuple[str, ...] | None) -> list[str]:
     """Return what the classes are called."""
     return list(names or (f"class {k}" for k in range(len(cutpoints) + 1)))

@@ -46,9 +46,9 @@ def coarsened(
     Gaussian sums lose what tells the noise variance, so they serve only where that is known.
     """
     starts = {
-        k: np.arange(0, len(own.smoother.design), own.smoother.stride)
+        k: own.smoother.starts
         for k, own in enumerate(model.outcomes)
-        if own.smoother.stride > 1
+        if len(own.smoother.starts) < len(own.smoother.design)
         and (own.family.additive if own.family.binned else dispersion_known)
     }
     if not starts:

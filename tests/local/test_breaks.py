@@ -101,7 +101,7 @@ def test_an_uneven_grid_and_uneven_exposure_are_no_detail():
 def test_a_peak_counts_by_the_weights_and_not_as_one_subjects_habit():
     curves = drawn("poisson", predictor(bump(), 2.0 * (SUBJECT < 20), 0))
     assert chosen(curves, "poisson") is not None
-    assert chosen(curves, "poisson", weights=np.where(np.arange(60) < 20, 1e-3, 1)) is None
+    assert chosen(curves, "poisson", weights=np.where(SUBJECT < 20, 1e-3, 1)) is None
     assert chosen(drawn("poisson", predictor(bump(), 6.0 * (SUBJECT == 0), 0)), "poisson") is None
 
 
@@ -111,7 +111,7 @@ def test_rough_paths_get_more_breaks_throughout_if_a_subjects_curves_share_them(
     shapes = np.sqrt(2) * np.cos(np.pi * k * GRID) * k**-0.65
     paths = 0.8 * rng.normal(size=(len(SUBJECT), 100)) @ shapes
     found = chosen(drawn(family, paths[SUBJECT]), family)
-    assert len(found) > 70 and np.diff(found).max() < 1 / 60
+    np.testing.assert_allclose(found, np.linspace(0, 1, breaks.MOST_INTERVALS + 1))
     assert chosen(drawn(family, paths), family) is None  # as bouts would be
 
 

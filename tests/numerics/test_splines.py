@@ -152,13 +152,13 @@ def test_groups_sum_select_and_split_like_loops():
 
 
 @PERIODIC
-def test_added_breaks_make_a_narrow_bump_no_dearer_than_a_wide_one(periodic):
+def test_added_breaks_make_a_narrow_bump_cheaper_than_a_wide_one(periodic):
     grid = np.arange(1400 + (not periodic))
     breaks = np.union1d(np.arange(0, 1401, 40), np.arange(400, 520, 5))
     splines = Splines.between(breaks, grid, periodic)
     centres = splines.design(grid).argmax(axis=0)
     costs = np.diag(splines.penalty())
-    assert costs[centres == 460] == pytest.approx(costs[centres == 1000])
+    assert costs[centres == 460] == pytest.approx(costs[centres == 1000] / 8**2)
     plain = np.diag(Splines(breaks, periodic).penalty())
     assert plain[centres == 460] == pytest.approx(8**3 * plain[centres == 1000])
 
