@@ -7,7 +7,7 @@ white noise is subtracted instead, and the penalty fades as the study grows.
 
 import numpy as np
 
-from gmfpca.numerics.splines import Smoother
+from gmfpca.decomposition.multilevel import Covariances
 
 # Of the penalty with the least error, at which bias and standard error would be alike; bands that
 # show sampling error need the bias well below that.
@@ -31,22 +31,23 @@ def _denoised(signal: np.ndarray, variance: np.ndarray, roughness: np.ndarray) -
     return best[:, None] * signal * best
 
 
-def denoise_levels(
-    raw: np.ndarray, outside: np.ndarray, n_groups: np.ndarray, smoother: Smoother
-) -> np.ndarray:
-    """Return each level's smooth covariance, in the smoother's coordinates.
-
-    ``raw`` is levels x size x size, ``outside`` the rest of each trace, and ``n_groups`` the number
-    of independent functions at each level.
-    """
-    n_points, size = smoother.orthonormal.shape
-    unit = max(float(np.abs(raw).max()), 1e-300)  # keeps the squares within range
+def denoise(covariances: Covariances) -> list[np.ndarray]:
+    """Return each level's smooth covariance, in the smoother's coordinates."""
+    roughness, n_groups = covariances.smoother.roughness, covariances.equations.n_groups
+    size, unit = len(roughness), max(float(np.abs(covariances.raw).max()), 1e-300)
+    noise = covariances.white_noise[:, None, None] * np.eye(size)
+    # The unit keeps the squares within range.
+    raw, signals = (covariances.by_level((covariances.raw - less) / unit) for less in (0, noise))
+    of_curves = [
+        np.einsum("titj->ij", own.reshape(-1, size, len(own) // size, size)) for own in raw
+    ]
     smoothed = []
-    for own, rest, count in zip(raw / unit, outside / unit, n_groups, strict=True):
-        signal = own - np.eye(size) * rest / max(n_points - size, 1)
+    for k, (signal, count) in enumerate(zip(signals, n_groups, strict=True)):
         # A group's mean curve also holds the finer levels, as far as they do not average out.
-        of_means = np.tensordot(count / n_groups * (n_groups >= count), raw / unit, 1)
+        finer = count / n_groups * (n_groups >= count) * (np.arange(len(raw)) != k)
+        n_terms = len(signal) // size
+        of_means = raw[k] + np.kron(np.eye(n_terms), np.tensordot(finer, of_curves, 1))
         # The signal's own sampling error lies among its eigenfunctions, and is no roughness.
         variance = np.maximum(_wishart(of_means) - _wishart(signal), 0) / count
-        smoothed.append(unit * _denoised(signal, variance, smoother.roughness))
-    return np.array(smoothed)
+        smoothed.append(unit * _denoised(signal, variance, np.tile(roughness, n_terms)))
+    return smoothed

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gmfpca.decomposition.projected import GaussianModel, Projected, factorised
+from gmfpca.decomposition.projected import GaussianModel, Projected
 from gmfpca.inference.sandwich import Equations, sandwich
 from gmfpca.inference.smoothing import bias_root, shrink
 from gmfpca.inference.survey import SampleDesign
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.solver import spans
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers, add_up
 
@@ -46,44 +48,43 @@ class Effects(NamedTuple):
 
 
 class _Imputation:
-    """How the missing cells of a block's subjects follow a change in their fixed effects."""
+    """How the missing cells of a block's clusters follow a change in their fixed effects."""
 
-    def __init__(self, block: Projected, model: GaussianModel) -> None:
-        self.subjects = np.flatnonzero(block.groups.sum(block.n_missing))
-        arrow, rows = factorised(block, self.subjects, model)
-        self.groups, self.design, self.gaps = (
-            arrow.groups,
-            block.design[rows],
-            block.gap_bands(rows),
-        )
-        self.banded, self.n_top = model.banded, model.n_top
-        roots = arrow.spline_roots(model.loadings)
+    def __init__(self, whole: Projected, model: GaussianModel) -> None:
+        self.block, self.clusters, _ = whole.with_gaps
+        (kind, gaps), curves = self.block.kinds, np.arange(len(self.block.design))
+        roots = np.hstack(self.block.predict(model)[0].errors(curves, model.loadings))
+        self.gaps = model.banded.dense(gaps)[kind]
         # The observed cells move the whitened scores, and those move the missing cells.
-        self.to_scores, self.to_gaps = (
-            np.ascontiguousarray(self.banded.multiply(bands, roots))
-            for bands in ((model.complete - self.gaps) / model.noise, self.gaps)
+        self.to_gaps = roots @ self.gaps
+        self.to_scores = (roots @ model.banded.dense(model.complete) - self.to_gaps) / model.noise
+        *self.upper, (_, self.own) = zip(
+            self.block.sums.design.groupings, spans(model.sizes), strict=True
         )
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        """Multiply its subjects' vectors, subjects x any x terms x splines, by what they lose."""
-        groups, top = self.groups, slice(self.n_top)
-        means = (self.design[:, None, None] @ vectors[groups.codes])[:, :, 0].swapaxes(1, 2)
-        scores = self.to_scores.swapaxes(1, 2) @ means
-        scores[:, top] = groups.sum(scores[:, top])[groups.codes]
-        lost = self.banded.multiply(self.gaps, means) - self.to_gaps @ scores
-        return groups.cross(self.design, lost).transpose(0, 3, 1, 2)
+        """Multiply its clusters' vectors, clusters x any x terms x splines, by what they lose."""
+        groups, design = self.block.groups, self.block.design
+        means = (design[:, None, None] @ vectors[groups.codes])[:, :, 0].swapaxes(1, 2)
+        scores = self.to_scores @ means
+        for grouping, at in self.upper:
+            scores[:, at] = grouping.spread(grouping.sum(scores[:, at]))
+        lost = self.gaps @ means - self.to_gaps.swapaxes(1, 2) @ scores
+        return groups.cross(design, lost).transpose(0, 3, 1, 2)
 
     def total(self) -> np.ndarray:
-        """Return the information lost by all subjects together."""
-        design, size = self.groups.weighed(self.design, 0.5), self.banded.size
-        sides = self.to_gaps, self.to_scores
-        left, right = (side[:, :, self.n_top :] for side in sides)
-        own = self.banded.dense(self.gaps) - left @ right.swapaxes(1, 2)
-        total = np.tensordot(design[:, :, None] * design[:, None], own, (0, 0)).swapaxes(1, 2)
-        left, right = (self.groups.cross(design, side[:, :, : self.n_top]) for side in sides)
-        return (total - np.tensordot(left, right, ([0, 3], [0, 3]))).reshape(
-            -1, len(design.T) * size
+        """Return the information lost by all clusters together."""
+        design, sides = (
+            self.block.groups.weighed(self.block.design, 0.5),
+            (self.to_gaps, self.to_scores),
         )
+        own = self.gaps - self.to_gaps[:, self.own].swapaxes(1, 2) @ self.to_scores[:, self.own]
+        total = np.tensordot(design[:, :, None] * design[:, None], own, (0, 0)).swapaxes(1, 2)
+        for grouping, at in self.upper:
+            groups, order = Groups.sorting(grouping.codes)
+            left, right = (groups.cross(design[order], side[order, at]) for side in sides)
+            total -= np.tensordot(left, right, ([0, 2], [0, 2]))
+        return total.reshape(-1, design.shape[1] * own.shape[1])
 
 
 def _lost_information(block: Projected, model: GaussianModel) -> Any:
@@ -94,7 +95,7 @@ def _run(
     block: Projected, residuals: np.ndarray, model: GaussianModel, task: Callable[[Equations], Any]
 ) -> Any:
     """Run a task on a block's equations; ``residuals`` holds B'r of its completed curves."""
-    groups, design, whole = block.groups, block.design, model.banded.dense(model.complete[0])
+    groups, design, whole = block.groups, block.design, model.banded.dense(model.complete)
     cross = groups.cross(design, design)[:, None]
     imputation = _Imputation(block, model) if block.n_missing.any() else None
 
@@ -102,7 +103,7 @@ def _run(
         by_term = vectors.reshape(*vectors.shape[:2], -1, len(whole))
         product = cross @ (by_term.reshape(-1, len(whole)) @ whole).reshape(by_term.shape)
         if imputation:
-            product[imputation.subjects] -= imputation.times(by_term[imputation.subjects])
+            product[imputation.clusters] -= imputation.times(by_term[imputation.clusters])
         return groups.weighed(product.reshape(vectors.shape))
 
     scores = groups.cross(design, residuals).reshape(len(groups), -1)

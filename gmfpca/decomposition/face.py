@@ -1,44 +1,48 @@
 """Fast covariance estimation (FACE): a sandwich smoother, with pooled GCV, in spline space."""
 
 import numpy as np
-from scipy import linalg
 
-from gmfpca.numerics.splines import Smoother
+from gmfpca.decomposition.moments import blocks_by_level
+from gmfpca.decomposition.multilevel import Covariances
 
 _LIGHT_PENALTY = 0.03  # of GCV's
 
 
-def face(covariance: np.ndarray, outside: float, smoother: Smoother) -> np.ndarray:
-    """Return the smoothed covariance S K S, in the smoother's coordinates.
+def _smoothed(covariances: Covariances, penalty: float, less_noise: bool) -> list[np.ndarray]:
+    """Smooth each level's intercept together with those nested in it, and take differences.
 
-    ``covariance`` is Q'KQ for the raw covariance K, and ``outside`` the rest of K's trace.
+    Such a sum is the covariance of some curves' differences, noise included, which is what GCV
+    needs. Two levels give the total and the within-subject covariance of multilevel FPCA.
     """
-    kept = smoother.shrinkage(np.diag(covariance), outside)
-    return kept[:, None] * covariance * kept
+    design, smoother = covariances.equations.design, covariances.smoother
+    places = blocks_by_level(design)
+    firsts = np.array([at.start for at in places])
+    plain = np.flatnonzero([np.all(terms[:, 0] == 1) for terms in design.terms])
+    inner = design.contains[np.ix_(plain, plain)]
+    summing = np.eye(len(covariances.raw))
+    summing[np.ix_(firsts[plain], firsts[plain])] = np.where(inner & inner.T, 0, inner)
+    summing[firsts[plain[:-1]], -1] = 1  # even where every group has one curve
+    np.fill_diagonal(summing, 1)
+    sums, outside = np.tensordot(summing, covariances.raw, 1), summing @ covariances.outside
+    white = summing @ covariances.white_noise * less_noise
+    for k, (at, terms) in enumerate(zip(places, design.terms, strict=True)):
+        pooled = [*range(at.start, at.stop, terms.shape[1] + 1), *[-1] * (k not in plain)]
+        energy = np.einsum("bii->i", np.tensordot(summing[pooled], covariances.raw, 1))
+        kept = smoother.shrinkage(energy, outside[pooled].sum())
+        kept = kept / (kept + penalty * (1 - kept))
+        sums[at] = kept[:, None] * (sums[at] - white[at, None, None] * np.eye(len(kept))) * kept
+    return covariances.by_level(np.tensordot(np.linalg.inv(summing), sums, 1))
 
 
-def light_face(covariance: np.ndarray, outside: float, smoother: Smoother) -> np.ndarray:
-    """Return the covariance less its white noise, smoothed lightly, to predict missing cells.
+def face(covariances: Covariances) -> list[np.ndarray]:
+    """Return each level's covariance K as S K S, for the smoother S."""
+    return _smoothed(covariances, 1.0, less_noise=False)
+
+
+def light_face(covariances: Covariances) -> list[np.ndarray]:
+    """Return the covariances less their white noise, smoothed lightly, to predict missing cells.
 
     Imputed cells are smoothed again in each round of EM. With `face` itself that compounds, and
     a weak component of curves with many gaps shrinks to nothing.
     """
-    n_points, size = smoother.orthonormal.shape
-    kept = smoother.shrinkage(np.diag(covariance), outside)
-    kept = kept / (kept + _LIGHT_PENALTY * (1 - kept))
-    signal = covariance - np.eye(size) * outside / max(n_points - size, 1)
-    return kept[:, None] * signal * kept
-
-
-def noise_variance(
-    covariance: np.ndarray, outside: float, basis: np.ndarray, functions: np.ndarray
-) -> float:
-    """Return the raw variance in each direction that ``functions`` (a row each) do not span.
-
-    ``basis`` is Q, and the rest as in `face`. Subtracting the functions' eigenvalues from the
-    trace instead would count what smoothing took from them as noise.
-    """
-    n_points, size = basis.shape
-    left = linalg.null_space(functions @ basis, rcond=1e-6) if len(functions) else np.eye(size)
-    n_directions = n_points - size + left.shape[1]
-    return max(np.trace(left.T @ covariance @ left) + outside, 0.0) / max(n_directions, 1)
+    return _smoothed(covariances, _LIGHT_PENALTY, less_noise=True)

@@ -1,149 +1,141 @@
-"""Fast MFPCA of Gaussian curves: two passes over the data, and the rest in spline space."""
+"""Step 3 on Gaussian curves: two passes over the data, and the rest in spline space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gmfpca.decomposition.denoising import denoise_levels
-from gmfpca.decomposition.effects import Effects, effect_errors
-from gmfpca.decomposition.imputation import (
-    MAX_ROUNDS,
-    Estimates,
-    Expected,
-    Imputer,
-    column_sums,
-    pilot_mean,
-)
-from gmfpca.decomposition.multilevel import Basis, Moments, decompose, subject_weights
-from gmfpca.decomposition.projected import GaussianModel, complete, mixed_model_scores, project
+from gmfpca.decomposition.denoising import denoise
+from gmfpca.decomposition.effects import effect_errors
+from gmfpca.decomposition.imputation import UNSETTLED, Effort, Estimates, Imputer
+from gmfpca.decomposition.moments import MomentEquations
+from gmfpca.decomposition.multilevel import Covariances, decompose
+from gmfpca.decomposition.projected import GaussianModel, mixed_model_scores
+from gmfpca.decomposition.streaming import Projections
 from gmfpca.inference.survey import SampleDesign
-from gmfpca.numerics.banded import Banded
+from gmfpca.numerics.components import Components
+from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
-from gmfpca.numerics.workers import Workers, add_up
+from gmfpca.numerics.workers import Workers
+
+_FEWEST_POINTS, _CELLS_A_RUN = 16, 1 << 21  # read at once
+_FEWEST_COMPLETE = 10  # curves that can tell how the levels share their roughness
+
+_Run = tuple[np.ndarray, Observations]  # some neighbouring points, and the curves there
 
 
 @dataclass(frozen=True)
-class GaussianFit:
-    """Fast MFPCA's estimates; curves stand subject by subject."""
+class GaussianMoments:
+    """The fixed effects and the covariances of Gaussian curves, by EM where cells are missing."""
 
-    fixed: np.ndarray  # terms x splines
-    fixed_covariance: np.ndarray  # of the flattened coefficients, with the bias of smoothing
-    fixed_freedom: np.ndarray  # of the contrasts
-    basis: Basis
-    noise: float
-    white_noise: float  # the part of the noise that no spline can follow
-    # (inflation): curves x components, distinct covariances of the scores x pairs, each curve's one
-    score: Callable[[float], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    imputer: Imputer
+    estimates: Estimates
     rounds: int
     converged: bool
 
+    @property
+    def fixed(self) -> np.ndarray:
+        """Terms x splines: smoothed least squares."""
+        return self.estimates.effects.coordinates @ self.covariances.smoother.to_coefficients.T
 
-def _column_sums(part: tuple[Observations, Any]) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return each point's sum and number of observed values, and the missing cells in all."""
-    values, groups = part[0].load(float)[0], part[0].groups
-    sums, counts = column_sums(values)
-    n_missing = values.size - counts.sum()
-    if groups.weight is not None:
-        seen = values == values
-        sums, counts = groups.row_weights @ np.where(seen, values, 0), groups.row_weights @ seen
-    return sums, counts, n_missing
+    @property
+    def covariances(self) -> Covariances:
+        """Those of the levels, raw."""
+        return self.imputer.covariances(self.estimates.guess)
 
+    @property
+    def notes(self) -> list[str]:
+        """The warnings."""
+        return [] if self.converged else [UNSETTLED.format(self.rounds)]
 
-def _column_squares(part: tuple[Observations, Any], mean: np.ndarray) -> np.ndarray:
-    return np.nansum(part[0].groups.weighed((part[0].load(float)[0] - mean) ** 2), axis=0)
+    def components(self) -> list[Components]:
+        """Return every component of each level."""
+        return decompose(self.covariances, denoise)
 
+    def model(self, kept: Sequence[Components]) -> GaussianModel:
+        """Return the mixed model with these components, and the noise that they leave."""
+        return self.imputer.model(self.estimates.guess, kept)
 
-def _components(moments: Moments, data: Observations, smoother: Smoother, floor: float) -> Basis:
-    """Return every component of the subject and the visit covariance."""
-    total, within, total_outside, within_outside = moments[:4]
-    between, within = denoise_levels(
-        np.array([total - within, within]),
-        np.array([total_outside - within_outside, within_outside]),
-        np.array(data.groups.counts),
-        smoother,
-    )
-    smoothed = moments._replace(total=between + within, within=within)
-    scale = max(np.trace(total) / data.n_points, floor)
-    return decompose(smoothed, smoother, scale, lambda covariance, *_: covariance)
+    def scores(
+        self, kept: Sequence[Components], inflation: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `mixed_model_scores` for all curves, under an inflated noise variance."""
+        model, sds = self.model(kept), np.sqrt(np.hstack([own.eigenvalues for own in kept]))
+        shared = replace(model, noise=model.noise * inflation), sds
+        held = [block for block, *_ in self.imputer.blocks]
+        parts = self.imputer.workers.map(mixed_model_scores, held, *shared)
+        scores, covariances, rows = zip(*parts, strict=True)
+        offsets = np.repeat(np.cumsum([0, *map(len, covariances[:-1])]), list(map(len, rows)))
+        return np.vstack(scores), np.vstack(covariances), np.concatenate(rows) + offsets
 
-
-def fit_gaussian(
-    data: Observations,
-    smoother: Smoother,
-    smoothing_group: np.ndarray,
-    contrasts: np.ndarray,
-    weight: str,
-    choose: Callable[[Basis], Basis],
-    workers: Workers,
-    survey: SampleDesign | None = None,
-) -> GaussianFit:
-    """Estimate the fixed effects, covariances (by EM where cells are missing) and scores."""
-    n_points = data.n_points
-    weights = subject_weights(data.groups.sizes, weight, data.groups.weights)
-    blocks = data.blocks()
-    cuts = np.cumsum([len(block.groups) for block in blocks])[:-1]
-    held = workers.hold(list(zip(blocks, np.split(weights, cuts), strict=True)))
-
-    sums, counts, n_missing = add_up(workers.map(_column_sums, held))
-    pilot = pilot_mean(sums, counts, smoother)
-    banded = Banded.of(smoother.design, float)
-    projected, rough = workers.advance(
-        project, held, None, smoother.orthonormal @ pilot, smoother, banded
-    )
-    within_share = rough[0] / rough[1] if rough[1] > 0 else float(data.nested)
-    rounding = 1e-16 * np.sum(pilot**2) / n_points
-    imputer = Imputer(smoother, banded, floor=rounding)
-    centre = np.eye(data.design.shape[1], 1) * pilot
-    weighed = data.groups.weighed(data.design)
-    unscaled, last = np.linalg.inv(weighed.T @ data.design), dict[str, Any]()
-
-    def update(model: GaussianModel | None) -> Estimates:
-        parts = list(workers.map(complete, projected, model))
-        curves = Expected.of(parts, weights[data.groups.codes, 0], smoother)
-        raw = unscaled @ (weighed.T @ curves.coordinates) + centre
-        effects = Effects.of(raw, curves.outside * np.diag(unscaled), smoothing_group, smoother)
-        curves.coordinates[:] -= data.design @ (effects.coordinates - centre)
-        last.update(model=model, effects=effects, residuals=curves.coordinates)
-        moments = curves.moments(data.groups, weights, within_share)
-        return Estimates(moments, effects.coordinates - centre)
-
-    estimates, rounds, converged = update(None), 0, True
-    if n_missing:
-        counter = partial(workers.progress.track, range(1, MAX_ROUNDS + 1), "Missing cells")
-        squares = add_up(workers.map(_column_squares, held, smoother.orthonormal @ pilot))
-        # Zeros in the gaps scale the moments down by the observed share, or by its square.
-        flat = estimates.flat() * (data.groups.counts[1] * n_points / counts.sum())
-        start = Estimates(estimates.moved_to(flat).moments, estimates.effects)
-        estimates, rounds, converged = imputer.run(start, update, (squares, counts), counter)
-    elif rough[1] > 0:  # without gaps this is known exactly
-        estimates = Estimates(
-            estimates.moments._replace(within_outside=rough[0]), estimates.effects
+    def fixed_errors(
+        self, kept: Sequence[Components], contrasts: np.ndarray, survey: SampleDesign | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `effect_errors` for a nested design."""
+        imputer, found = self.imputer, self.estimates
+        held, sizes, _ = zip(*imputer.blocks, strict=True)
+        return effect_errors(
+            list(held),
+            np.split(found.residuals, np.cumsum(sizes)[:-1]),
+            found.effects,
+            imputer.unscaled,
+            found.model or self.model(kept),
+            self.covariances.smoother,
+            contrasts,
+            imputer.workers,
+            survey,
         )
 
-    basis = choose(_components(estimates.moments, data, smoother, rounding))
-    model = imputer.model(estimates, basis)
 
-    def score(inflation: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        inflated = replace(model, noise=model.noise * inflation)
-        parts = workers.map(mixed_model_scores, projected, inflated)
-        scores, covariance, rows = zip(*parts, strict=True)
-        offsets = np.cumsum([0, *map(len, covariance)])
-        rows = tuple(row + offset for row, offset in zip(rows, offsets, strict=False))
-        return np.vstack(scores), np.vstack(covariance), np.concatenate(rows)
+def _column_sums(run: _Run) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's sum and number of observed values, and which curves lack one."""
+    values, weights = run[1].load(float)[0], run[1].groups.row_weights
+    missing = np.isnan(values)
+    incomplete = missing.any(axis=1)
+    np.copyto(values, 0, where=missing)
+    counts = weights[~incomplete].sum() + weights[incomplete] @ ~missing[incomplete]
+    return np.array([weights @ values, counts]), incomplete
 
-    residuals = np.split(last["residuals"], data.groups.starts[cuts])
-    shared = unscaled, last["model"] or model, smoother, contrasts, workers, survey
-    return GaussianFit(
-        last["effects"].coordinates @ smoother.to_coefficients.T,
-        *effect_errors(projected, residuals, last["effects"], *shared),
-        basis,
-        float(model.noise),
-        estimates.moments.total_outside / max(n_points - smoother.splines.size, 1),
-        score,
-        rounds,
-        converged,
-    )
+
+def _project(run: _Run, pilot: np.ndarray, digest: Callable[..., Any]) -> Any:
+    values = run[1].load(float)[0]
+    values -= pilot[run[0]]
+    missing = np.isnan(values)
+    np.copyto(values, 0, where=missing)
+    return digest(values.T, missing.T, run[0])
+
+
+def gaussian_moments(
+    data: Observations,
+    equations: MomentEquations,
+    smoother: Smoother,
+    grid: np.ndarray,
+    smoothing_group: np.ndarray,
+    workers: Workers,
+) -> GaussianMoments:
+    """Estimate the fixed effects, of which the first is the mean, and the covariances."""
+    points, longest = np.arange(len(grid)), _CELLS_A_RUN // _FEWEST_POINTS
+    slices = row_slices(len(grid), min(len(data), longest), _CELLS_A_RUN)
+    runs = workers.hold([(points[at], data.points(points[at])) for at in slices])
+    by_point, flags = zip(*workers.map(_column_sums, runs), strict=True)
+    (sums, counts), whole = np.hstack(by_point), np.flatnonzero(~np.any(flags, axis=0))
+    seen = np.flatnonzero(counts)
+    pilot = smoother.smooth(np.interp(points, seen, sums[seen] / counts[seen]))
+
+    # Only complete curves show the roughness of each level; failing those, it is white noise.
+    among = equations.among(whole) if _FEWEST_COMPLETE <= len(whole) < len(data) else None
+    measured = (among, whole) if among and not among.confounded else None
+    projections = Projections(equations, smoother, grid, measured=measured)
+    for part in workers.map(_project, runs, smoother.orthonormal @ pilot, projections.digest):
+        projections.collect(part)
+    # Zeros in the gaps scale the moments down by the observed share, or by its square.
+    (rough, shares), growth = projections.rough(), equations.survey.sum() / counts.mean()
+    if len(whole) < len(data) and not measured:
+        rough, shares = rough * growth, np.eye(len(shares))[-1]
+
+    centre, rounding = np.eye(data.design.shape[1], 1) * pilot, 1e-16 * pilot @ pilot / len(grid)
+    fixed = data.design, smoothing_group, centre
+    imputer = Imputer(projections, data.groups, *fixed, (rough, shares), rounding, workers)
+    return GaussianMoments(imputer, *imputer.run(Effort(), growth))

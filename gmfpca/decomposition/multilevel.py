@@ -1,96 +1,77 @@
-"""Step 3: subject and visit eigenfunctions from total and within-subject covariances."""
+"""Step 3: each level's eigenfunctions, from its raw covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from gmfpca.decomposition.face import face
+from gmfpca.decomposition.moments import MomentEquations, blocks_by_level
 from gmfpca.numerics.components import Components, principal_components
-from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother
-
-WEIGHTS = ("curve", "subject")
-
-
-class Moments(NamedTuple):
-    """Raw covariances in the smoother's coordinates, and the part of each trace outside them."""
-
-    total: np.ndarray
-    within: np.ndarray
-    total_outside: float
-    within_outside: float
-    n_subjects: int
 
 
 @dataclass(frozen=True)
-class Basis:
-    """The components of both levels; ``visit`` is empty where each subject has one curve."""
+class Covariances:
+    """The raw covariances of all levels, in the smoother's coordinates."""
 
-    subject: Components
-    visit: Components
+    equations: MomentEquations
+    smoother: Smoother
+    raw: np.ndarray  # the equations' blocks x size x size
+    outside: np.ndarray  # blocks: the rest of each trace
+    floor: float = 0.0  # a variance beside which to judge rounding error, if the curves' is smaller
+
+    @cached_property
+    def total(self) -> np.ndarray:
+        """The covariance of a curve."""
+        return np.tensordot(self.equations.averaging, self.raw, 1)
 
     @property
-    def functions(self) -> np.ndarray:
-        """All eigenfunctions, the subject's first: components x points."""
-        return np.vstack([self.subject.functions, self.visit.functions])
+    def total_outside(self) -> float:
+        """The rest of its trace."""
+        return max(float(self.equations.averaging @ self.outside), 0.0)
 
     @property
-    def eigenvalues(self) -> np.ndarray:
-        """All eigenvalues, the subject's first."""
-        return np.concatenate([self.subject.eigenvalues, self.visit.eigenvalues])
+    def white_noise(self) -> np.ndarray:
+        """Each block's variance in a direction that no spline can follow."""
+        n_points, size = self.smoother.orthonormal.shape
+        return self.outside / max(n_points - size, 1)
 
+    def by_level(self, blocks: np.ndarray) -> list[np.ndarray]:
+        """Join each level's blocks into a matrix of (terms x size) x (terms x size)."""
+        design, size = self.equations.design, blocks.shape[1]
+        counts = [terms.shape[1] for terms in design.terms]
+        return [
+            blocks[at].reshape(n, n, size, size).swapaxes(1, 2).reshape(n * size, n * size)
+            for at, n in zip(blocks_by_level(design), counts, strict=True)
+        ]
 
-def subject_weights(sizes: np.ndarray, weight: str, survey: Any = 1.0) -> np.ndarray:
-    """Return subjects x 2 weights: of a curve, and of its deviation from its subject's mean.
+    def noise(self, kept: Sequence[Components]) -> float:
+        """Return the raw variance in each direction that the ``kept`` components do not span.
 
-    The first makes the total covariance; the second the within-subject one, to which a subject
-    with one visit adds nothing. Each subject counts as often as its ``survey`` weight says.
-    """
-    sizes, counts = sizes.astype(float), np.broadcast_to(survey, sizes.shape)
-    repeated = sizes > 1
-    if weight == "curve":
-        total = counts / (counts @ sizes)
-        within = counts * sizes / (counts * sizes @ (sizes - 1) or 1)
-    else:
-        total = counts / (counts.sum() * sizes)
-        within = counts / ((counts @ repeated or 1) * np.maximum(sizes - 1, 1))
-    return np.column_stack([total, within * repeated])
-
-
-def transformed(
-    rows: np.ndarray, groups: Groups, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the data whose cross products are the total and the within-subject covariance."""
-    root = np.sqrt(weights)[groups.codes].astype(rows.dtype)
-    means = groups.sum(rows) / groups.sizes[:, None].astype(rows.dtype)
-    return rows * root[:, :1], (rows - means[groups.codes]) * root[:, 1:]
-
-
-def covariances(
-    coordinates: np.ndarray, groups: Groups, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the raw total and within-subject covariances of centred curves."""
-    total, within = transformed(coordinates, groups, weights)
-    return total.T @ total, within.T @ within
+        Subtracting their eigenvalues from the trace instead would count what smoothing took from
+        them as noise.
+        """
+        n_points, size = (basis := self.smoother.orthonormal).shape
+        functions = np.vstack([level.functions.reshape(-1, n_points) for level in kept])
+        left = linalg.null_space(functions @ basis, rcond=1e-6) if len(functions) else np.eye(size)
+        variance = max(np.trace(left.T @ self.total @ left) + self.total_outside, 0.0)
+        return variance / max(n_points - size + left.shape[1], 1)
 
 
 def decompose(
-    moments: Moments,
-    smoother: Smoother,
-    floor: float = 0.0,
-    smooth: Callable[..., np.ndarray] = face,
-) -> Basis:
-    """Smooth both covariances and return every component with a positive eigenvalue.
+    covariances: Covariances, smooth: Callable[[Covariances], list[np.ndarray]]
+) -> list[Components]:
+    """Smooth each level's covariance, and return every component with a positive eigenvalue.
 
-    ``floor`` is a variance beside which rounding error is judged, if the curves' own is smaller.
+    A level with several terms has their functions side by side.
     """
-    total = smooth(moments.total, moments.total_outside, smoother)
-    within = smooth(moments.within, moments.within_outside, smoother)
-    scale = max(np.trace(moments.total) / len(smoother.design), floor)
-    subject, visit = (
-        principal_components(covariance, smoother.orthonormal, smoother.weights, scale)
-        for covariance in (total - within, within)
-    )
-    return Basis(subject.within_rank(moments.n_subjects - 1), visit)
+    smoother, design = covariances.smoother, covariances.equations.design
+    scale = max(np.trace(covariances.total) / len(smoother.design), covariances.floor)
+    levels = []
+    for own, groups, terms in zip(smooth(covariances), design.groupings, design.terms, strict=True):
+        basis = linalg.block_diag(*[smoother.orthonormal] * terms.shape[1])
+        found = principal_components(own, basis, np.tile(smoother.weights, terms.shape[1]), scale)
+        levels.append(found.within_rank(len(groups) - 1))
+    return levels

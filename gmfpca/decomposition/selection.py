@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from gmfpca.arguments import per_level, positive_number, whole_number
-from gmfpca.decomposition.multilevel import Basis
 from gmfpca.limits import check_limit
 from gmfpca.numerics.components import Components, sssod
 from gmfpca.spelling import option
 
-LEVELS = ("subject", "visit")
 PAPERS_SHARE = 0.95  # of step 3's variance, which the main paper keeps
 _FIRST_COMPONENTS = 3  # of an open level: step 3 is reliable for the leading few
+
+
+def _roughness(level: Components, grid: np.ndarray) -> np.ndarray:
+    """Return each component's SSSOD, added up over its terms."""
+    by_term = np.hsplit(level.functions, level.functions.shape[1] // len(grid))
+    return np.sum([sssod(own, grid) for own in by_term], axis=0)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Selection:
         n_components: Any,
         explained: Any,
         max_sssod: Any,
-        names: Sequence[str] = LEVELS,
+        names: Sequence[str],
         usual: float = PAPERS_SHARE,
         refined: bool = False,
     ) -> "Selection":
@@ -62,11 +66,6 @@ class Selection:
         """Read the rule back from a fit's settings."""
         return cls(settings["n_components"], settings["explained"], settings["max_sssod"])
 
-    def apply(self, every: Basis, grid: np.ndarray, nested: bool, notes: list[str]) -> Basis:
-        """Keep the leading subject and visit components; unless ``nested``, there are no visits."""
-        kept = self.keep([every.subject, every.visit], LEVELS[: 1 + nested], grid, notes)
-        return Basis(kept[0], kept[1] if nested else every.visit)
-
     def keep(
         self, levels: Sequence[Components], names: Sequence[str], grid: np.ndarray, notes: list[str]
     ) -> list[Components]:
@@ -84,7 +83,7 @@ class Selection:
                     f"The data hold {len(level)} components at the {name} level"
                     + (f", fewer than the {wanted} asked for; all are returned." if wanted else ".")
                 )
-            rough = np.flatnonzero(sssod(chosen.functions, grid) > ceiling if ceiling else [])
+            rough = np.flatnonzero(_roughness(chosen, grid) > ceiling if ceiling else [])
             if rough.size and rough[0] == 0:
                 notes.append(
                     f"The first {name} component exceeds {option('max_sssod')}; it is kept alone."

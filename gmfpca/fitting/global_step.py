@@ -17,14 +17,15 @@ from gmfpca.scores.step import Estimate, fit_global_model
 _LEAST_START = 1e-3  # of an eigenvalue, since one that starts at zero stays there
 
 
-def first_model(starts: Sequence[Start]) -> GlobalModel:
+def first_model(starts: Sequence[Start], held: bool = False) -> GlobalModel:
     """Put the outcomes side by side, each with components of its own."""
     loadings = []
     for k, terms in enumerate(starts[0].data.levels.terms):
         parts = []
         for start in starts:
             level = LevelEstimate.of(start.kept[k])
-            level = level._replace(eigenvalues=np.maximum(level.eigenvalues, _LEAST_START))
+            least = 0 if held else _LEAST_START
+            level = level._replace(eigenvalues=np.maximum(level.eigenvalues, least))
             parts.append(np.split(level.loadings(start.outcome.smoother), terms.shape[1], axis=1))
         loadings.append(np.hstack([linalg.block_diag(*own) for own in zip(*parts, strict=True)]))
     outcomes = tuple(own.outcome for own in starts)
@@ -39,7 +40,7 @@ def fit_scores(
 ) -> list[Solution]:
     """Fit the global model of one or more outcomes, whose shared options are the first one's."""
     shared, data = specifications[0], tuple(own.data for own in starts)
-    first, counts = first_model(starts), None
+    first, counts = first_model(starts, hold_variances), None
     if shared.refine:
         rules = zip(
             first.loadings,

@@ -26,7 +26,9 @@ def label(study: Study, solution: Solution) -> Fit:
     family, design, errors = specification.family, specification.smoother.design, solution.errors
     bins = None
     if solution.local is not None and specification.bins is not None:
-        bins = bin_table(solution.local, terms, curves.grid[specification.bins.centres])
+        bins = bin_table(
+            solution.local, terms, study.levels, curves.grid[specification.bins.centres]
+        )
     notes = missing_data_notes(curves)
     notes += [] if bins is None else bin_notes(bins, specification.refine)
     support, scarcity = terms.support(errors.fixed_freedom, len(design))

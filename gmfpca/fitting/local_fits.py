@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data.curves import Curves
+from gmfpca.data.levels import SUBJECT, VISIT, LevelTerms, design_of, levels_of
 from gmfpca.data.requirements import check_curves, count_classes
+from gmfpca.decomposition.moments import MomentEquations
 from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.fixed_terms import FixedTerms
 from gmfpca.fitting.study import observations
 from gmfpca.local.bins import Bins
-from gmfpca.local.pilot import in_own_unit, pilot_estimates
-from gmfpca.local.sweep import BinEstimates, LocalModel, check_engine, fit_bins
+from gmfpca.local.sweep import BinEstimates, bin_curves, check_engine, fit_bins
 from gmfpca.numerics.workers import Workers
 from gmfpca.spelling import option
 
@@ -23,16 +24,17 @@ _SINGULAR_SHARE = 0.25  # a few singular bins are smoothed over
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LocalFits:
-    """A nested GLMM for each bin.
+    """A GLMM for each bin.
 
     Attributes
     ----------
     linear_predictor : ndarray
         Curves x centres, in the input's row order: fixed plus random effects.
     table : DataFrame
-        A row a bin, indexed by its centre on the grid: ``intercept``, ``subject_variance``,
-        ``visit_variance``, ``converged``, ``singular`` (a variance is zero) and ``n_curves``
-        (those observed in the bin).
+        A row a bin, indexed by its centre on the grid: ``intercept``, a variance for each level
+        (such as ``subject_variance`` and ``visit_variance``), ``converged``, ``singular`` (a
+        variance is zero) and ``n_curves`` (those observed in the bin). A level with slopes has the
+        variance that it adds to the linear predictor, averaged over the curves.
     """
 
     linear_predictor: np.ndarray
@@ -46,12 +48,16 @@ class LocalFits:
         )
 
 
-def bin_table(estimates: BinEstimates, terms: FixedTerms, centres: np.ndarray) -> pd.DataFrame:
+def bin_table(
+    estimates: BinEstimates, terms: FixedTerms, levels: list[LevelTerms], centres: np.ndarray
+) -> pd.DataFrame:
     """Tabulate the local fits, a row a bin."""
+    variances = {own.name: v for own, v in zip(levels, estimates.variances.T, strict=True)}
+    if list(variances) == [SUBJECT]:
+        variances[VISIT] = np.zeros(len(centres))
     columns = {
         "intercept": estimates.fixed @ terms.to_public[0],
-        "subject_variance": estimates.variances[:, 0],
-        "visit_variance": estimates.variances[:, 1:].sum(axis=1),
+        **{f"{name}_variance": values for name, values in variances.items()},
         "converged": estimates.converged,
         "singular": estimates.singular,
         "n_curves": estimates.n_curves,
@@ -105,7 +111,7 @@ def local_fits(
     progress: bool | None = None,
     client: Any = None,
 ) -> LocalFits:
-    """Fit a GLMM with subject and curve intercepts in a sliding bin at each grid point.
+    """Fit a GLMM with the formula's random terms in a sliding bin at each grid point.
 
     Parameters
     ----------
@@ -122,7 +128,7 @@ def local_fits(
     centres : sequence of int, optional
         Positions on the grid, counted from 0; by default all.
     visit_effects, formula, n_jobs, progress, client
-        As in `fit`.
+        As in `fit`. A level's terms are made orthonormal, and then taken for independent.
 
     Returns
     -------
@@ -134,18 +140,19 @@ def local_fits(
     if not chosen.binned:
         raise InputError("Gaussian curves need no local fits; use gmfpca.mfpca.")
     bins = Bins.of(len(curves.grid), bin_width, periodic, centres)
-    terms = FixedTerms.of(curves, visit_effects, formula)
-    data = observations(curves, chosen, terms.fitted)
+    terms, levels = FixedTerms.of(curves, visit_effects, formula), levels_of(formula, curves)
+    data = observations(curves, chosen, terms.fitted, design_of(levels, orthonormal=True))
+    MomentEquations.of(data.levels, data.groups.row_weights).check([own.name for own in levels])
     check_engine(engine, "engine", chosen, data)
     parts, n_classes = list[np.ndarray](), count_classes(curves, chosen)
     with Workers(n_jobs, client, progress) as workers:
-        data = in_own_unit(data, chosen, workers)
-        pilot = pilot_estimates(data.blocks(), chosen, bins.reach, workers, n_classes)
-        model = LocalModel(chosen, engine, *pilot)
-        estimates = fit_bins(data, model, bins, workers, _keep, parts.append).rescaled(data.unit)
+        binned = bin_curves(data, chosen, bins, n_classes, workers)
+        estimates = fit_bins(binned, engine, workers, _keep, parts.append).rescaled(
+            binned.data.unit
+        )
     predictor = terms.fitted @ estimates.fixed.T
     for part, stop in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
         predictor[data.rows, stop - len(part) : stop] += part.T
-    table = bin_table(estimates, terms, curves.grid[bins.centres])
+    table = bin_table(estimates, terms, levels, curves.grid[bins.centres])
     warn(*bin_notes(table))
     return LocalFits(predictor, table)

@@ -9,7 +9,7 @@ from gmfpca.arguments import check_type, one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.data.levels import SUBJECT, VISIT, fixed_part, levels_of
 from gmfpca.data.requirements import check_is_curves
-from gmfpca.decomposition.multilevel import WEIGHTS
+from gmfpca.decomposition.moments import WEIGHTS
 from gmfpca.decomposition.selection import Selection
 from gmfpca.inference.survey import Survey, survey_settings
 

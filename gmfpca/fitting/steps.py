@@ -1,51 +1,78 @@
 """The method's four steps, on arrays."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.decomposition.multilevel import decompose
-from gmfpca.decomposition.streaming import StreamedMoments
-from gmfpca.fitting.gaussian_steps import blank_components, is_two_level, solve_gaussian
+from gmfpca.decomposition.moments import MomentEquations
+from gmfpca.decomposition.predictors import decompose_predictors
+from gmfpca.decomposition.streaming import Projections
+from gmfpca.fitting.gaussian_steps import solve_gaussian
 from gmfpca.fitting.global_step import fit_scores, in_users_unit
 from gmfpca.fitting.specification import Solution, Specification, Start
-from gmfpca.local.pilot import in_own_unit, pilot_estimates
-from gmfpca.local.sweep import BinEstimates, LocalModel, fit_bins
+from gmfpca.local.sweep import BinEstimates, Binned, bin_curves, fit_bins
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.scores.model import Outcome, blocks_of
 
-_ROUNDING_SCALE = 1e-2  # local predictors are in single precision, and on the link scale
+_START_TOLERANCE = 2e-3  # of the local fits, on the link scale, where step 4 refines them anyway
+
+
+class LocalPredictors(NamedTuple):
+    """What step 2 hands to step 3."""
+
+    binned: Binned
+    estimates: BinEstimates
+    random: Projections  # of the linear predictors less their fixed effects
 
 
 def solve(data: Observations, specification: Specification, workers: Workers) -> Solution:
     """Bin, fit local GLMMs, decompose their predictors, and fit the global model."""
     if specification.bins is None:
         return solve_gaussian(data, specification, workers)
-    start = binned_start(data, specification, workers)
-    return in_users_unit(fit_scores([start], [specification], workers)[0], start)
+    binned = make_bins(data, specification, workers)
+    local = fit_local_models(binned, specification, workers)
+    start = decompose(local, specification, workers)
+    (found,) = fit_scores([start], [specification], workers)
+    return in_users_unit(found, start)
 
 
 def binned_start(data: Observations, specification: Specification, workers: Workers) -> Start:
-    """Run steps 1 to 3."""
-    family, smoother, bins = specification.family, specification.smoother, specification.bins
-    assert bins is not None
-    data, notes = in_own_unit(data, family, workers), list[str]()
-    level, dispersion = pilot_estimates(
-        data.blocks(), family, bins.reach, workers, specification.n_classes
+    """Run steps 1 to 3 alone."""
+    binned = make_bins(data, specification, workers)
+    return decompose(fit_local_models(binned, specification, workers), specification, workers)
+
+
+def make_bins(data: Observations, specification: Specification, workers: Workers) -> Binned:
+    """Step 1: lay the bins over the curves."""
+    assert specification.bins is not None
+    family, n_classes = specification.family, specification.n_classes
+    return bin_curves(data, family, specification.bins, n_classes, workers)
+
+
+def fit_local_models(
+    binned: Binned, specification: Specification, workers: Workers
+) -> LocalPredictors:
+    """Step 2: fit each bin's GLMM, and project its predictors on the splines as they come."""
+    equations = MomentEquations.of(binned.data.levels, binned.data.groups.row_weights)
+    random = Projections(equations, specification.smoother, specification.grid, binned.bins.centres)
+    options = {"tolerance": _START_TOLERANCE} if specification.refine else {}
+    found = fit_bins(
+        binned, specification.engine, workers, random.digest, random.collect, **options
     )
-    outcome = Outcome.of(family, dispersion, smoother, data, centre=level)
-    if not is_two_level(data):
-        fixed = np.eye(data.design.shape[1], 1) * np.full(smoother.splines.size, level)
-        return Start(data, outcome, fixed, *[blank_components(data, smoother)] * 2)
-    predictors = StreamedMoments(smoother, specification.grid, data.groups, bins.centres)
-    model = LocalModel(family, specification.engine, level, dispersion)
-    local = fit_bins(data, model, bins, workers, predictors.digest, predictors.collect)
-    basis = decompose(predictors.moments(workers), smoother, _ROUNDING_SCALE)
-    every = [basis.subject, basis.visit][: len(data.levels)]
+    return LocalPredictors(binned, found, random)
+
+
+def decompose(local: LocalPredictors, specification: Specification, workers: Workers) -> Start:
+    """Step 3: find each level's eigenfunctions, and keep the leading ones."""
+    (data, family, _, centre, dispersion), notes = local.binned, list[str]()
+    every = decompose_predictors(local.random, data.groups, workers)
     kept = specification.selection.keep(every, specification.level_names, specification.grid, notes)
-    return Start(data, outcome, _smoothed(local, specification), kept, every, local, notes)
+    outcome = Outcome.of(family, dispersion, specification.smoother, data, centre=centre)
+    fixed = _smoothed(local.estimates, specification)
+    return Start(data, outcome, fixed, kept, every, local.estimates, notes)
 
 
 def _smoothed(local: BinEstimates, specification: Specification) -> np.ndarray:

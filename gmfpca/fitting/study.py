@@ -10,6 +10,7 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.levels import LevelTerms, design_of, levels_like, levels_of
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_curves, check_response, count_classes
+from gmfpca.decomposition.moments import MomentEquations
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
@@ -68,6 +69,8 @@ class Study:
             survey = _of_clusters(survey, curves, data)
             counted = curves if len(data) == len(curves) else curves[np.sort(data.rows)]
             check_curves(counted)
+        names = [own.name for own in levels]
+        MomentEquations.of(data.levels, data.groups.row_weights).check(names)
         n_classes = count_classes(counted, family)
         check_classes(curves, n_classes)
         if family.binned:
@@ -85,7 +88,7 @@ class Study:
             smoother=smoother,
             contrasts=terms.contrasts(smoother.design),
             smoothing_group=terms.smoothing_group,
-            level_names=[own.name for own in levels],
+            level_names=names,
             selection=Selection.recorded(settings),
             weight=settings["weight"],
             bins=bins,

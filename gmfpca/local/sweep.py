@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from gmfpca.errors import InputError
 from gmfpca.families.record import Family
 from gmfpca.local.bins import BinFits, Bins, bin_totals
 from gmfpca.local.native import fit_native
+from gmfpca.local.pilot import in_own_unit, pilot_estimates
 from gmfpca.local.statsmodels_engine import NOT_CONVERGED, fit_statsmodels
-from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.solver import spans
 from gmfpca.numerics.workers import Workers
 from gmfpca.spelling import option
 
@@ -22,15 +23,14 @@ ENGINES = {"native": fit_native, "statsmodels": fit_statsmodels}
 _SINGULAR_VARIANCE = 1e-4  # an SD of 0.01 on the link scale is no variation
 
 
-@dataclass(frozen=True)
-class LocalModel:
-    """What every bin's GLMM shares."""
+class Binned(NamedTuple):
+    """Curves under their bins, with what every bin's GLMM shares."""
 
+    data: Observations
     family: Family
-    engine: str
-    level: float  # the link of the overall rate
+    bins: Bins
+    centre: float  # the link of the overall rate
     dispersion: Any  # its pilot estimate, where the family has one
-    tolerance: float = 1e-4  # the root mean square change on the link scale at which a fit ends
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class BinEstimates:
     """Each bin's parameters and diagnostics."""
 
     fixed: np.ndarray  # bins x terms
-    variances: np.ndarray  # bins x the levels' terms, level by level
+    variances: np.ndarray  # bins x levels: their orthonormal terms' variances, added up
     converged: np.ndarray
     singular: np.ndarray
     n_curves: np.ndarray  # curves with an observation in the bin
@@ -48,9 +48,8 @@ class BinEstimates:
         return replace(self, fixed=self.fixed + np.log(unit) * np.eye(1, self.fixed.shape[1]))
 
 
-# Reduces a run's random effects (bins x curves), given where a curve was not observed,
-# the centres and the subjects.
-Digest = Callable[[np.ndarray, np.ndarray, np.ndarray, Groups], Any]
+# Reduces a run's random effects (bins x curves), given which are unobserved, and the centres.
+Digest = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 
 def check_engine(engine: str, name: str, family: Family, data: Observations) -> None:
@@ -67,39 +66,48 @@ def check_engine(engine: str, name: str, family: Family, data: Observations) -> 
         raise InputError(f"statsmodels' GLMM takes no varying exposure; {remedy}.")
 
 
+def bin_curves(
+    data: Observations, family: Family, bins: Bins, n_classes: int, workers: Workers
+) -> Binned:
+    """Prepare for the bins' totals, which `fit_bins` takes a few bins at a time."""
+    data = in_own_unit(data, family, workers)
+    pilot = pilot_estimates(data.blocks(), family, bins.reach, workers, n_classes)
+    return Binned(data, family, bins, *pilot)
+
+
 def _fit_run(
-    run: tuple[Bins, Observations], model: LocalModel, digest: Digest
+    run: Binned, engine: str, tolerance: float, digest: Digest
 ) -> tuple[BinEstimates, Any]:
-    bins, window = run
-    totals = bin_totals(window, bins, model.family, model.dispersion)
-    fits: BinFits = ENGINES[model.engine](totals, window, model.level, model.tolerance)
-    singular = (fits.variances < _SINGULAR_VARIANCE).any(axis=1)
-    singular |= totals.one_outcome()
+    totals = bin_totals(run.data, run.bins, run.family, run.dispersion)
+    fits: BinFits = ENGINES[engine](totals, run.data, run.centre, tolerance)
+    levels = spans([terms.shape[1] for terms in run.data.levels.terms])
+    variances = np.column_stack([fits.variances[:, at].sum(axis=1) for at in levels])
+    singular = (variances < _SINGULAR_VARIANCE).any(axis=1) | totals.one_outcome()
     seen = totals.size.sum(axis=0) > 0
     n_curves = np.count_nonzero(seen, axis=1)
-    estimates = BinEstimates(fits.fixed, fits.variances, fits.converged, singular, n_curves)
-    return estimates, digest(fits.random, ~seen, bins.centres, window.groups)
+    estimates = BinEstimates(fits.fixed, variances, fits.converged, singular, n_curves)
+    return estimates, digest(fits.random, ~seen, run.bins.centres)
 
 
 def fit_bins(
-    data: Observations,
-    model: LocalModel,
-    bins: Bins,
+    binned: Binned,
+    engine: str,
     workers: Workers,
     digest: Digest,
     collect: Callable[[Any], None],
+    tolerance: float = 1e-4,
 ) -> BinEstimates:
-    """Fit every bin.
+    """Fit every bin, until the root mean square change on the link scale is under ``tolerance``.
 
     The local predictors are as large as the data, so none is kept: each run of bins is reduced by
     ``digest`` where it was fitted, and ``collect`` receives the digests in order.
     """
-    chunks = bins.chunks(len(data), None if model.engine == "native" else 1)
-    runs = [(chunk, data.points(chunk.window())) for chunk in chunks]
-    parts = []
+    chunks = binned.bins.chunks(len(binned.data), None if engine == "native" else 1)
+    runs = [binned._replace(data=binned.data.points(own.window()), bins=own) for own in chunks]
+    shared, parts = (engine, tolerance, digest), []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", NOT_CONVERGED)  # reported bin by bin instead
-        for estimates, digested in workers.map(_fit_run, runs, model, digest, label="Local fits"):
+        for estimates, digested in workers.map(_fit_run, runs, *shared, label="Local fits"):
             parts.append(vars(estimates).values())
             collect(digested)
     return BinEstimates(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,5 +1,1 @@
-"""Structured FPCA: covariances and scores for any nested or crossed design.
-
-A design is a list of *groupings*, one array of group codes for each term. The last level, a
-function for each curve, is implied.
-"""
+"""Structured FPCA: step 3 and the scores of Gaussian curves, smoothed or raw, in any design."""

@@ -9,13 +9,18 @@ from gmfpca.arguments import one_of, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.data.levels import curve_index
 from gmfpca.data.requirements import check_grid, check_response
-from gmfpca.decomposition.imputation import UNSETTLED
+from gmfpca.decomposition.gaussian import gaussian_moments
+from gmfpca.decomposition.moments import MomentEquations
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.study import missing_data_notes
+from gmfpca.numerics.design import Design
+from gmfpca.numerics.groupings import connected
+from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
@@ -23,9 +28,7 @@ from gmfpca.results.level import grid_index, label_level
 from gmfpca.spelling import option
 from gmfpca.structured.designs import CURVE, Term, design_terms
 from gmfpca.structured.missing import Gaps
-from gmfpca.structured.moments import Moments
 from gmfpca.structured.scores import predict_scores
-from gmfpca.structured.smoothed import smooth_covariances
 from gmfpca.structured.unsmoothed import raw_covariances
 
 _EXPLAINED = 0.99  # as in `mfpca`
@@ -90,32 +93,37 @@ def sfpca(
     used = np.flatnonzero(gaps.n_missing[gaps.kind] < len(curves.grid))
     if len(used) < 2:
         raise InputError("Fewer than two curves have an observed value; check for missing data.")
-    moments = Moments.of_design([codes[used] for codes in groupings], names, len(used))
+    clusters, order = Groups.sorting(connected([own[used] for own in groupings], len(used)).codes)
+    everyone, rows, ones = (
+        Design.of_intercepts(groupings, len(curves)),
+        used[order],
+        np.ones(len(used)),
+    )
+    data = Observations(curves.values, None, rows, clusters, ones[:, None], everyone.select(rows))
+    equations = MomentEquations.of(data.levels, ones, centred=False)
+    equations.check(names)
     smoother, notes = Smoother.on_grid(curves.grid, knots, periodic), missing_data_notes(curves)
 
     with workers:
-        model, rounds, converged = smooth_covariances(
-            curves.values, used, gaps, moments, smoother, workers
-        )
+        model = gaussian_moments(data, equations, smoother, curves.grid, np.zeros(1), workers)
         if smooth:
-            kept = selection.keep(model.levels, names, curves.grid, notes)
-            mean, noise = model.mean, model.noise(kept)
+            kept = selection.keep(model.components(), names, curves.grid, notes)
+            mean, noise = smoother.design @ model.fixed[0], model.covariances.noise(kept)
         else:
-            raw = raw_covariances(model.completion, moments, smoother, workers)
+            raw = raw_covariances(data, model, workers)
             kept = selection.keep(raw.levels, names, curves.grid, notes)
             mean, noise, kept = raw.mean, raw.noise(kept), raw.on_grid(kept)
         if not any(map(len, kept)):
             raise InputError(
                 "The curves do not vary, so they have no components; check the values."
             )
-        scores, exact = predict_scores(curves.values, gaps, mean, kept, noise, groupings, workers)
+        scores, exact = predict_scores(curves.values, gaps, mean, kept, noise, everyone, workers)
 
-    if not converged:
-        notes.append(UNSETTLED.format(rounds))
+    notes += model.notes
     if not exact:
         notes.append(
-            "The crossed terms have too many scores for exact SDs: score_sd holds the other "
-            f"groups' scores fixed, and is too small. Lower {option('n_components')} to get it."
+            "The crossed terms have too many scores for exact SDs: score_sd is approximate. "
+            f"Lower {option('n_components')} to get it exactly."
         )
     levels = {
         term.name: label_level(components, curves.grid, term.labels, term.codes, *table)
@@ -135,7 +143,7 @@ def sfpca(
         noise_variance=float(noise),
         settings=settings,
         warnings=tuple(notes),
-        diagnostics={"imputation": {"rounds": rounds, "converged": converged}},
+        diagnostics={"imputation": {"rounds": model.rounds, "converged": model.converged}},
     )
     # Without smoothing, what the components leave is not taken for white noise.
     return with_warnings_raised(with_checks(fit) if smooth else fit)

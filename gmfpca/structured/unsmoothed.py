@@ -11,12 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from gmfpca.decomposition.gaussian import GaussianMoments
 from gmfpca.numerics.components import Components, signs
-from gmfpca.numerics.splines import Smoother
+from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers, add_up
-from gmfpca.structured.imputation import Completion
 from gmfpca.structured.missing import Filled
-from gmfpca.structured.moments import Moments
 
 # Shares of the total variance below which a direction, or a component, is rounding error.
 _NO_DIRECTION, _NO_COMPONENT = 1e-13, 1e-10
@@ -68,11 +67,20 @@ def _combine(points: slice, curves: Filled, combinations: np.ndarray) -> np.ndar
     return combinations @ curves.block(points=points)
 
 
-def raw_covariances(
-    completion: Completion, moments: Moments, smoother: Smoother, workers: Workers
-) -> Unsmoothed:
+def _filled(data: Observations, smooth: GaussianMoments) -> Filled:
+    """Give each curve a spline: its prediction if it has gaps, and otherwise its projection."""
+    smoother, found = smooth.covariances.smoother, smooth.estimates
+    splines = (found.residuals + found.guess.effects) @ smoother.to_coefficients.T
+    if found.completed:
+        splines[smooth.imputer.projections.n_missing > 0] = found.completed.predicted
+    pilot = smoother.orthonormal @ smooth.imputer.pilot[0]
+    return Filled(data.values, data.rows, pilot, splines, smoother.design.T)
+
+
+def raw_covariances(data: Observations, smooth: GaussianMoments, workers: Workers) -> Unsmoothed:
     """Decompose the moments of curves whose missing cells the smooth model has filled in."""
-    curves, weights = completion.curves, smoother.weights
+    moments, smoother = smooth.covariances.equations, smooth.covariances.smoother
+    curves, weights = _filled(data, smooth), smoother.weights
     slices, root = curves.column_slices(), np.sqrt(weights)
     # Filled cells take on the part of the mean that is too rough for the splines.
     rough = np.concatenate(list(workers.map(_mean_residual, slices, curves)))
@@ -100,8 +108,10 @@ def raw_covariances(
         def expand(coordinates: np.ndarray) -> np.ndarray:
             return np.hstack(list(workers.map(_combine, slices, curves, coordinates @ from_curves)))
 
-    if completion.inside.any():
-        covariances += splines @ completion.inside @ splines.T
+    outside = np.zeros(len(covariances))
+    if errors := smooth.estimates.completed:
+        covariances += splines @ moments.solve(errors.sums) @ splines.T
+        outside[-1] = errors.rough.sum() / len(data)
     variances = np.einsum("lii->l", covariances).copy()
     least = _NO_COMPONENT * max(variances.sum(), 1e-16 * np.mean(mean**2))
     levels = []
@@ -111,4 +121,4 @@ def raw_covariances(
         levels.append(
             Components(axes[:, keep].T, eigenvalues[keep], float(eigenvalues[keep].sum()))
         )
-    return Unsmoothed(mean, levels, variances + completion.outside / len(mean), weights, expand)
+    return Unsmoothed(mean, levels, variances + outside / len(mean), weights, expand)

@@ -8,9 +8,6 @@ import pytest
 from scipy import linalg
 
 import gmfpca
-from gmfpca.decomposition.multilevel import covariances, subject_weights
-from gmfpca.decomposition.streaming import StreamedMoments
-from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.splines import Smoother
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
@@ -79,21 +76,6 @@ def test_scores_are_the_dense_best_linear_predictions(missing):
         sds = np.append(upper.score_sd.iloc[subject], lower.score_sd.iloc[rows])
         np.testing.assert_allclose(scores, gain @ residual, atol=1e-8)
         np.testing.assert_allclose(sds**2, np.diag(prior - gain @ design @ prior), atol=1e-8)
-
-
-def test_moments_streamed_over_the_grid_are_the_dense_ones():
-    y, grid = values(), np.arange(40.0)
-    groups, smoother = Groups.sorting(SUBJECT)[0], Smoother.on_grid(grid, 10)
-    streamed = StreamedMoments(smoother, grid, groups)
-    for points in np.array_split(np.arange(40), 3):
-        part = y.T[points]
-        streamed.collect(streamed.digest(part, np.isnan(part), points, groups))
-    moments, basis = streamed.moments(), smoother.orthonormal
-    dense = dense_covariances(y, "curve")
-    np.testing.assert_allclose(covariances(y, groups, subject_weights(SIZES, "curve")), dense)
-    for raw, inside, outside in zip(dense, moments[:2], moments[2:4], strict=True):
-        np.testing.assert_allclose(inside, basis.T @ raw @ basis, atol=1e-10)
-        assert outside == pytest.approx(np.trace(raw) - np.trace(inside))
 
 
 def test_imputation_keeps_a_weak_component_of_curves_with_many_gaps():

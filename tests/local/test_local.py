@@ -81,10 +81,8 @@ def test_the_pilot_finds_the_overall_rate_and_the_dispersion():
     assert dispersion == pytest.approx(3, rel=0.15)
 
 
-def dense_variational_fit(total, size, fixed, subject, family):
+def dense_variational_fit(total, size, fixed, blocks, family):
     """Maximise the evidence bound over a normal with a full covariance of all random effects."""
-    blocks = [np.eye(subject.max() + 1)[subject]]
-    blocks += [np.eye(len(subject))] if blocks[0].shape[1] < len(subject) else []
     random = np.hstack(blocks)
     level_of = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     both, n_fixed = np.hstack([fixed, random]), fixed.shape[1]
@@ -141,14 +139,40 @@ def test_the_native_fit_maximises_the_dense_evidence_bound(family, sizes, interc
     fits = gmfpca.local_fits(curves, family, bin_width=8, centres=[4], formula="x")
     size = getattr(curves, get_family(family).size_name) * ~np.isnan(curves.values)
     fixed = np.column_stack([np.ones(len(curves)), stats.zscore(curves.covariates["x"])])
+    blocks = [np.eye(len(sizes))[curves.subject], *[np.eye(len(curves))] * (max(sizes) > 1)]
     predictor, variances = dense_variational_fit(
-        np.nansum(curves.values, axis=1), size.sum(axis=1), fixed, curves.subject.values, family
+        np.nansum(curves.values, axis=1), size.sum(axis=1), fixed, blocks, family
     )
     np.testing.assert_allclose(fits.linear_predictor[:, 0], predictor, atol=2e-3)
     found = fits.table[["subject_variance", "visit_variance"]].to_numpy()[0]
     np.testing.assert_allclose(found, np.append(variances, 0)[:2], atol=3e-3)
     assert fits.table["converged"].all()
     assert fits.table["n_curves"].item() == len(curves) - 1
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_nested_levels_with_a_slope_maximise_the_dense_evidence_bound(family):
+    rng = np.random.default_rng(1)
+    subject, session = np.indices((8, 3, 3)).reshape(3, -1)[:2, rng.permutation(72)[:60]]
+    x = stats.zscore(rng.normal(size=60))
+    blocks = [
+        np.eye(8)[subject],
+        np.eye(8)[subject] * x[:, None],
+        np.eye(24)[3 * subject + session],
+    ]
+    blocks.append(np.eye(60))
+    random = np.hstack(blocks) @ rng.normal(0, 0.7, 100)
+    chosen = get_family(family)
+    values = chosen.draw(rng, chosen.inverse_link(random)[:, None], np.ones((60, 15), int), None)
+    curves = gmfpca.Curves(values, subject, covariates={"x": 5 + 9 * x, "session": session})
+    formula = "(1 + x | subject) + (1 | subject:session)"
+    fits = gmfpca.local_fits(curves, family, bin_width=14, centres=[7], formula=formula)
+    predictor, (intercept, slope, *lower) = dense_variational_fit(
+        values.sum(axis=1), np.full(60, 15), np.ones((60, 1)), blocks, family
+    )
+    np.testing.assert_allclose(fits.linear_predictor[:, 0], predictor, atol=2e-3)
+    found = fits.table[["subject_variance", "subject:session_variance", "curve_variance"]]
+    np.testing.assert_allclose(found.iloc[0], [intercept + slope, *lower], atol=3e-3)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial"])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gmfpca
+from tests.helpers.flat_curves import flat_curves
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
@@ -29,6 +30,28 @@ def test_daytime_bins_agree_with_lme4_and_night_ones_are_not_inflated(shared):
     np.testing.assert_allclose(fits.table.loc[day, columns], lme4.loc[day, columns], rtol=0.2)
     assert fits.table["converged"].all()
     assert (fits.table.loc[night, "visit_variance"] < lme4.loc[night, "visit_variance"] / 2).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("design", ["nested", "crossed"])
+def test_nested_and_crossed_variances_agree_with_lme4(design, family):
+    curves, options, estimates = flat_curves(design, family)
+    table = gmfpca.local_fits(curves, **options, bin_width=40, centres=[20]).table
+    lme4 = estimates["lme4"].filter(like="variance")
+    found = [table[f"{name.split()[1]}_variance"].item() for name in lme4.index]
+    # Taking crossed levels for independent leaves out a shift between them: up to one group in 20.
+    np.testing.assert_allclose(found, lme4, rtol=0.05 if design == "crossed" else 0.02)
+    assert table["intercept"].item() == pytest.approx(
+        estimates["lme4"]["beta Intercept"], abs=0.005
+    )
+
+
+@pytest.mark.parametrize("design", ["nested", "crossed", "slopes"])
+def test_the_engines_agree_in_any_design(design):
+    curves, options, _ = flat_curves(design, "poisson")
+    native, peer = both_engines(curves, **options, centres=[20])
+    assert correlations(native.linear_predictor, peer.linear_predictor).min() > 0.99
+    assert list(native.table) == list(peer.table)
 
 
 def both_engines(curves, family, **options):

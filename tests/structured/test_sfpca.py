@@ -9,7 +9,6 @@ from scipy import linalg
 
 import gmfpca
 from gmfpca import Curves, FitWarning, InputError, sfpca
-from gmfpca.structured import crossed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Neighbouring points stay correlated")
 
@@ -260,7 +259,7 @@ def test_too_many_components_warn():
 def test_a_very_large_crossing_keeps_its_scores_and_warns_about_their_sds(monkeypatch):
     curves = simulate((12, 10), noise=0.5, keep=0.7)
     exact = sfpca(curves, "a + b", n_components=3)
-    monkeypatch.setattr(crossed, "MAX_DENSE", 10)
+    monkeypatch.setattr("gmfpca.numerics.solver.crossed.MOST_WORK", 0)
     with pytest.warns(FitWarning, match="score_sd"):
         fit = sfpca(curves, "a + b", n_components=3)
     np.testing.assert_allclose(fit.levels["b"].scores, exact.levels["b"].scores, atol=1e-7)

@@ -8,6 +8,7 @@ that is small, and otherwise conjugate gradients with belief propagation.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from gmfpca.numerics.solver.pattern import Factorisation, Pattern, spans
 __all__ = ["Factorisation", "Pattern", "factor", "spans"]
 
 
-def factor(pattern: Pattern, precision: np.ndarray, sizes: Sequence[int]) -> Factorisation:
+def factor(
+    pattern: Pattern, precision: np.ndarray, sizes: Sequence[int], patience: float = 1.0
+) -> Factorisation:
     """Factor the posterior precision.
 
     Parameters
@@ -29,13 +32,17 @@ def factor(pattern: Pattern, precision: np.ndarray, sizes: Sequence[int]) -> Fac
         Rows x width x width: the likelihood's.
     sizes : sequence of int
         The number of scores that a group has at each level; they add up to the width.
+    patience : float
+        Multiplies the work that an exact factorisation of crossed levels may take.
     """
     if not pattern.levels:
         return NoLevels(pattern, ())
     empty = [k for k, size in enumerate(sizes) if not size]
     level = empty[0] if empty and pattern.innermost is None else pattern.innermost
     if level is not None:
-        return Nested.of(pattern, precision, tuple(sizes), level, factor)
-    if split := cheapest_split(pattern, tuple(sizes)):
+        return Nested.of(
+            pattern, precision, tuple(sizes), level, partial(factor, patience=patience)
+        )
+    if split := cheapest_split(pattern, tuple(sizes), patience):
         return Crossed.of(pattern, precision, tuple(sizes), split)
     return Iterative.of(pattern, precision, tuple(sizes), factor)

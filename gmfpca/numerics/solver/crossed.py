@@ -79,14 +79,14 @@ class Split:
         return found
 
 
-def cheapest_split(pattern: Pattern, sizes: tuple[int, ...]) -> Split | None:
+def cheapest_split(pattern: Pattern, sizes: tuple[int, ...], patience: float) -> Split | None:
     """Return the split that costs least, unless even that costs too much."""
 
     def choose() -> Split:
         return min((Split.by(k, pattern, sizes) for k in range(len(sizes))), key=Split.cost)
 
     best = pattern.remembered(sizes, choose)
-    return best if best.cost() <= MOST_WORK else None
+    return best if best.cost() <= patience * MOST_WORK else None
 
 
 @leaf_kernel

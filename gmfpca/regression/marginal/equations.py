@@ -6,12 +6,10 @@ inverse of V with matrices no larger than the basis.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfpca.decomposition.projected import Projected, project
 from gmfpca.inference.sandwich import Equations
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.groups import Groups
@@ -32,6 +30,17 @@ class WorkingCovariance(NamedTuple):
     def independence(cls, size: int) -> "WorkingCovariance":
         """Return the identity."""
         return cls(np.zeros((size, 0)), np.zeros((size, 0)), 1.0)
+
+
+class Projected(NamedTuple):
+    """Curves reduced to sums over their observed cells."""
+
+    groups: Groups
+    design: np.ndarray  # curves x regressors
+    projection: np.ndarray  # curves x splines: B'y
+    squares: np.ndarray  # curves: y'y
+    n_missing: np.ndarray  # curves
+    gaps: np.ndarray  # incomplete curves x pairs: the band of B'B over the missing cells
 
 
 class Block(NamedTuple):
@@ -61,8 +70,12 @@ def reduce(
 ) -> Block:
     """Take the one pass over a block's cells, less ``offset``; ``subject`` has the rows' codes."""
     used, size = np.flatnonzero(data.design.any(axis=0)), smoother.splines.size
-    own = replace(data, design=data.design[:, used]), np.zeros((len(data.groups), 2))
-    curves = project(own, None, np.array(offset), smoother, banded)[0]
+    y = data.load(float)[0] - offset
+    missing = np.isnan(y)
+    y[missing], n_missing = 0, missing.sum(axis=1)
+    sums = y @ smoother.design, np.einsum("ck,ck->c", y, y), n_missing
+    gaps = banded.gram(missing[n_missing > 0].astype(float))
+    curves = Projected(data.groups, data.design[:, used], *sums, gaps)
     subjects = subject[data.rows[data.groups.starts[:-1]]]
     return Block(
         curves, (used[:, None] * size + np.arange(size)).ravel(), subjects, weight[subjects]
