@@ -22,9 +22,16 @@ from gmfpca.scores.wishart import Wishart
 
 # The best direction in pure noise gains about one for each of its degrees of freedom.
 _GAIN_A_FREEDOM, _GAIN_MARGIN = 1.25, 5.0
-_SEARCHED = (8, 16, np.inf)  # a smooth component stands out sooner among so many smooth functions
+_SEARCHED = (
+    4,
+    8,
+    16,
+    np.inf,
+)  # a smooth component stands out sooner among so many smooth functions
 _SMOOTHING = np.geomspace(1e-3, 1e3, 40)  # beside the range of the penalty's eigenvalues
 _MOST_STEPS, _SETTLED = 15, 1e-3  # of a search in the sample; the change is a log likelihood
+_NEGLIGIBLE = 0.02  # a remainder's signal in one direction, or a share of its variance
+_REMAINDER_FREEDOM = 4  # its curves overlap, and most of their weights are zero
 _CHANCES = 2  # once newcomers have failed this often, a level gets no more
 _FEW_COMPONENTS = 4  # that are tried in place of a remainder
 _MISFIT = 2.0  # times the gain of a step: what its misfit can show in the residuals
@@ -154,7 +161,8 @@ class LevelCovariance:
     @property
     def is_remainder_clear(self) -> bool:
         """Whether the remainder has as much evidence as a component needs."""
-        return self.remainder_gain > _GAIN_A_FREEDOM * len(self._curves) + _GAIN_MARGIN
+        freedom = _REMAINDER_FREEDOM * len(self.smoothers)
+        return self.remainder_gain > _GAIN_A_FREEDOM * freedom + _GAIN_MARGIN
 
     def read(self, wishart: Wishart, sample: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """Take in a sample; return the loadings' penalty weights in each term and outcome."""
@@ -191,7 +199,11 @@ class LevelCovariance:
         root = root + move @ np.linalg.pinv(whitening @ before) @ (whitening @ root)
         self.count, spectrum = root.shape[1], self.spectrum
         self._has_grown |= self.count > count
-        return np.hstack([root, np.diag(np.sqrt(spectrum))[:, spectrum > 0]])
+        # The solver's work grows with the rank, and the spectrum's far tail changes nothing.
+        signal = spectrum * np.sum(self._fitted.whitening**2, axis=0)
+        tail = (spectrum[:, None] >= spectrum) @ spectrum
+        kept = (signal > _NEGLIGIBLE) | (tail > _NEGLIGIBLE * spectrum.sum())
+        return np.hstack([root, np.diag(np.sqrt(spectrum))[:, kept]])
 
     def _spare_gain(self, ratios: np.ndarray, freedom: np.ndarray | int) -> np.ndarray:
         """Return by how much components' evidence exceeds what they need."""
@@ -202,7 +214,8 @@ class LevelCovariance:
 
     def _drop(self) -> None:
         """Drop the weakest components while they lack evidence, or room."""
-        axes, ratios = self._fitted.turned(self._functions)
+        rest = self.spectrum * self.is_remainder_clear  # a doubtful one displaces no component
+        axes, ratios = self._fitted.given(np.diag(rest)).turned(self._functions)
         supported = np.flatnonzero(self._spare_gain(ratios, self.freedom) > 0).max(initial=-1) + 1
         count = int(max(min(supported, self.rules.most), self.rules.fewest))
         self._functions, self.freedom = axes[:, :count], self.freedom[:count]

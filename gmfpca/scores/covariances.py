@@ -46,11 +46,9 @@ class Eigenvalues:
         """Scale each component by its observed over its expected squares."""
         found, gain = [], 0.0
         for k, (loadings, own) in enumerate(zip(model.loadings, sums, strict=True)):
-            squares, learnt = (
-                np.sum(loadings @ m * loadings, 1) for m in (own.observed, own.expected)
-            )
+            excess, learnt = (np.sum(loadings @ m * loadings, 1) for m in (own.gradient, own.whole))
             old = model.variances(k)
-            new = old * np.clip(squares / np.maximum(learnt, 1e-9), *_RATIO_RANGE)
+            new = old * np.clip(1 + excess / np.maximum(learnt, 1e-9), *_RATIO_RANGE)
             new = np.clip(
                 np.minimum(new, _GROWTH[0] * old + _GROWTH[1]), LEAST_EIGENVALUE, self.ceiling
             )
@@ -109,8 +107,8 @@ class Covariances:
         finer = {k: order[: order.index(k)] for k in order}
         counted = np.concatenate([[own.family.binned] * own.banded.size for own in model.outcomes])
         wisharts = [
-            Wishart.of(own, basis, root @ root.T, np.resize(counted, len(root)))
-            for own, basis, root in zip(sums, bases, roots, strict=True)
+            Wishart.of(own, basis, root, rank, np.resize(counted, len(root)))
+            for own, basis, root, rank in zip(sums, bases, roots, self.ranks, strict=True)
         ]
         misfits = wisharts[-1].misfit()
         wisharts = [

@@ -14,6 +14,7 @@ import numpy as np
 
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.groupings import Grouping
+from gmfpca.numerics.workers import add_up
 from gmfpca.scores.posterior import transposed
 from gmfpca.scores.sites import Solved
 
@@ -23,9 +24,10 @@ _LEAST_CONTRASTS = 0.05  # of a level's groups; with fewer, part of the groups a
 class LevelSums(NamedTuple):
     """Sums over a level's groups; a matrix has a row for each of its terms x splines."""
 
-    observed: np.ndarray
+    gradient: np.ndarray  # the residuals' observed less expected products
+    whole: np.ndarray  # the expected ones
+    observed: np.ndarray  # of the contrasts
     expected: np.ndarray
-    gradient: np.ndarray  # observed less expected, before any contrasts are taken
     freedom: float  # the number of independent contrasts
     n_groups: float
     curvature: np.ndarray  # what would be expected if all scores were known
@@ -58,17 +60,22 @@ class Residuals:
         self.design, self.banded = solved.posterior.design, solved.posterior.model.banded
         self._pulls: dict[tuple[int, ...], list[np.ndarray]] = {}
 
+    def _first(self, level: int | None) -> tuple[int, ...]:
+        """Return the crossed levels that must come first, for a level's errors to be its own."""
+        if level is None or self.design.is_nested:
+            return ()
+        around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
+        coarse = np.argsort(list(map(len, self.design.groupings[:-1])), kind="stable")
+        return () if set(around) == set(coarse[: len(around)]) else tuple(around)
+
     def pulls(self, level: int | None = None) -> list[np.ndarray]:
         """Return how the errors at each level move the residuals, those around ``level`` first."""
-        posterior, first = self.solved.posterior, ()
-        if level is not None and not self.design.is_nested:
-            around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
-            coarse = np.argsort(list(map(len, self.design.groupings[:-1])), kind="stable")
-            first = () if set(around) == set(coarse[: len(around)]) else tuple(around)
+        posterior, first = self.solved.posterior, self._first(level)
         if first not in self._pulls:
+            self._pulls.clear()
             upper = posterior.roots(first)[:-1]
             found = [self.banded.times(posterior.bands, upper.pop(0)) for _ in range(len(upper))]
-            self._pulls = {first: [*found, posterior.own_pull]}
+            self._pulls[first] = [*found, posterior.own_pull]
         return self._pulls[first]
 
     def products(self, level: int, terms: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -100,7 +107,7 @@ class Residuals:
         if not len(loadings):
             return expected
         around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
-        root, starts = posterior.upper.root(around), np.cumsum([0, *posterior.sizes])
+        root, starts = posterior.upper_root(self._first(level)), np.cumsum([0, *posterior.sizes])
         root = root[self.design.alike.codes[groups.first], starts[level] : starts[level + 1]]
         exact, weights = np.zeros(loadings.shape), groups.mean(self.weights)
         for other in around:
@@ -112,33 +119,36 @@ class Residuals:
             expected = expected + sign * along.T @ np.linalg.pinv(along @ loadings.T) @ along
         return (expected + expected.T) / 2
 
-    def sums(self, level: int, within: bool) -> LevelSums:
-        """Add up a level's groups, or their contrasts ``within`` those around them."""
+    def sums(self, within: bool) -> tuple[LevelSums, ...]:
+        """Add up each level's groups, or their contrasts ``within`` those around them."""
+        design, levels = self.design, range(len(self.design))
+        means = [_group_means(design, k, self.weights) if within else [] for k in levels]
+        whole, between = dict[int, list](), [list[tuple]() for _ in levels]
+        for k in sorted(levels, key=self._first):  # so that each order's pulls are found once
+            whole[k] = list(self.products(k, design.terms[k]))
+            if k < len(design) - 1 and not design.is_nested:
+                whole[k][1] = self._exact_along_loadings(k, whole[k][1])
+            for inner, own in enumerate(means):
+                between[inner] += [(*self.products(k, z)[:2], n) for at, z, n in own if at == k]
+        return tuple(self._level_sums(k, whole[k], between[k]) for k in levels)
+
+    def _level_sums(self, level: int, whole: list[np.ndarray], between: list[tuple]) -> LevelSums:
         design, weights = self.design, self.design.groupings[level].mean(self.weights)
-        observed, expected, curvature, information = self.products(level, design.terms[level])
-        if level < len(design) - 1 and not design.is_nested:
-            expected = self._exact_along_loadings(level, expected)
-        freedom = n_groups = float(weights.sum())
-        gradient = observed - expected
-        means = _group_means(design, level, self.weights) if within else []
-        taken = sum(count for *_, count in means)
-        share = min((1 - _LEAST_CONTRASTS) * n_groups / max(taken, 1e-300), 1)
-        for outer, terms, count in means:
-            between = self.products(outer, terms)
-            observed, expected = observed - share * between[0], expected - share * between[1]
-            freedom -= share * count
+        observed, expected, curvature, information = whole
+        taken = add_up([(0.0, 0.0, 0.0), *between])
+        share = min((1 - _LEAST_CONTRASTS) * weights.sum() / max(taken[2], 1e-300), 1)
+        shared = (design.intersection(level, k) for k in range(len(design)))
         return LevelSums(
-            observed,
+            observed - expected,
             expected,
-            gradient,
-            freedom,
-            n_groups,
+            observed - share * taken[0],
+            expected - share * taken[1],
+            weights.sum() - share * taken[2],
+            weights.sum(),
             curvature,
             weights @ information,
             information.T * weights @ information,
-            np.array(
-                [design.intersection(level, k).mean(self.weights).sum() for k in range(len(design))]
-            ),
+            np.array([own.mean(self.weights).sum() for own in shared]),
             tuple(design.terms[level].T * self.weights @ other for other in design.terms),
         )
 

@@ -54,6 +54,7 @@ class Posterior:
         passed = product(self.own_pull, transposed(self._by_curve(upper)))
         precision -= alike.sum(transposed(passed) @ passed)
         self.upper = factor(design.pattern, precision, self.sizes[:-1])
+        self._root: tuple[tuple[int, ...], np.ndarray] | None = None
 
     @cached_property
     def _upper(self) -> np.ndarray:
@@ -63,6 +64,13 @@ class Posterior:
         for level, terms in enumerate(self.design.terms[:-1]):
             parts.append(np.tensordot(terms[first], self.model.by_term(level), (1, 1)))
         return np.concatenate(parts, axis=1)
+
+    def upper_root(self, first: Sequence[int] = ()) -> np.ndarray:
+        """Return `Factorisation.root` of the upper levels; the last one is kept."""
+        if self._root is None or self._root[0] != tuple(first):
+            self._root = None  # it can be large
+            self._root = tuple(first), self.upper.root(first)
+        return self._root[1]
 
     def _by_curve(self, stack: np.ndarray) -> np.ndarray:
         return stack if len(stack) == 1 else self.design.alike.spread(stack)
@@ -108,9 +116,9 @@ class Posterior:
         """
         if len(self.sizes) == 1:
             return [self.own_root]
-        above, parts = product(transposed(self.upper.root(first)), self._upper), []
+        above, parts = product(transposed(self.upper_root(first)), self._upper), []
         for own in spans(self.sizes[:-1]):
-            part = above[:, own].take(self.design.alike.codes, axis=0)
+            part = above[self.design.alike.codes, own]
             part -= part @ transposed(self.own_pull) @ self.own_root
             parts.append(part)
         return [*parts, self.own_root]
@@ -124,7 +132,7 @@ class Posterior:
 
         Their columns are the rows of `roots`.
         """
-        root, alike = self.upper.root(), self.design.alike
+        root, alike = self.upper_root(), self.design.alike
         starts = np.cumsum([0, *self.sizes])
         kept = np.concatenate([np.arange(n) + at for n, at in zip(counts, starts, strict=False)])
         kept, width = kept[kept < starts[-2]], starts[-2]

@@ -11,8 +11,8 @@ from gmfpca.numerics.splines import Smoother
 
 # The frequencies, in half waves, at which the curves fall away. Below the first the spectrum is
 # flat, so that the leading shapes stand out as components.
-_FIRST_CUTOFF, _CUTOFF_RATIO = 3.0, 2.0
-_STEEPNESS = 6
+_FIRST_CUTOFF, _CUTOFF_RATIO = 3.0, 1.5
+_STEEPNESS = 12
 _RIDGE = 1e-3  # for curves that differ only where the components leave nothing to see
 
 

@@ -38,9 +38,9 @@ class Sums(NamedTuple):
 
     gradient: np.ndarray  # of the fixed effects
     information: np.ndarray
+    joint: np.ndarray | None  # the information of all functions, given the scores
     windows: tuple[Windows | None, ...]  # for each outcome
     levels: tuple[LevelSums, ...]
-    joint: np.ndarray | None  # the information of all functions, given the scores
     dispersions: tuple[np.ndarray | None, ...]
 
 
@@ -58,9 +58,9 @@ def _pass(
     return solver.sites, Sums(
         data.design.T * weights @ solved.residuals,
         information(solved.posterior, data),
-        tuple(window_sums(residuals, k) if on else None for k, on in enumerate(measured)),
-        tuple(residuals.sums(k, ranks is not None) for k in range(len(model.loadings))),
         None if ranks is None else joint_information(solved, data, ranks, STEP_SHARE),
+        tuple(window_sums(residuals, k) if on else None for k, on in enumerate(measured)),
+        residuals.sums(within=ranks is not None),
         solver.dispersion_derivatives(),
     )
 

@@ -31,16 +31,23 @@ class Wishart:
 
     @classmethod
     def of(
-        cls, sums: LevelSums, basis: np.ndarray, covariance: np.ndarray, counted: np.ndarray
+        cls,
+        sums: LevelSums,
+        basis: np.ndarray,
+        loadings: np.ndarray,
+        rank: int,
+        counted: np.ndarray,
     ) -> "Wishart":
-        """Build it at a ``covariance`` in the coordinates of ``basis``.
+        """Build it at a root of the covariance in the coordinates of ``basis``.
+
+        The first ``rank`` columns of that are the components.
 
         ``counted`` flags the splines whose cells count events, rather than being normal.
         """
         least = np.diag(_FEW_EVENTS * counted + _ROUNDING * np.diag(sums.curvature).mean())
         values, axes = np.linalg.eigh(basis.T @ (sums.expected + least) @ basis / sums.freedom)
         root = axes * np.sqrt(np.maximum(values, _ROUNDING * max(values[-1], _ROUNDING)))
-        learnt, turn = np.linalg.eigh(root.T @ covariance @ root)
+        learnt, turn = np.linalg.eigh(root.T @ loadings @ loadings.T @ root)
         # No group can tell more than its function; a direction that seems to is scaled back.
         scale = np.sqrt(np.maximum(learnt / (1 - _LEAST_NOISE), 1))
         whitening, noise = (root @ turn / scale).T, 1 - np.maximum(learnt, 0) / scale**2
@@ -60,7 +67,16 @@ class Wishart:
             _WITHIN_A_SPLINE * np.diag(spread)
             + counted / (2 * cells.sum(axis=1).clip(np.diag(cells)))
         )
-        return cls(whitening, noise, _scored(gradient, local, spread), sums.freedom, unevenness)
+        excess = _scored(gradient, local, spread)
+
+        # Among the components nothing is lacking, so their variances can use all of the likelihood.
+        span = np.linalg.qr(whitening @ loadings[:, :rank])[0]
+        along = white @ span
+        values, axes = np.linalg.eigh(along.T @ sums.whole @ along / sums.freedom)
+        along = along @ (axes / np.sqrt(np.maximum(values, 1))) @ axes.T
+        own = span @ (along.T @ sums.gradient @ along / sums.freedom) @ span.T
+        excess += span @ (span.T @ (_scored(own, local, spread) - excess) @ span) @ span.T
+        return cls(whitening, noise, excess, sums.freedom, unevenness)
 
     def misfit(self) -> np.ndarray:
         """Return the change of the covariance that would leave no gradient, in its coordinates."""

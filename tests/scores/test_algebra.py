@@ -202,10 +202,10 @@ def marginal_precision(block, model, basis):
 def test_a_levels_sums_give_the_gradient_of_the_marginal_likelihood(kind):
     block, model, smoother = problem("gaussian", 30, kind=kind)
     precision, residuals = marginal_precision(block, model, smoother.design)
-    found = Residuals(settle((block,), model), np.ones(9))
+    found = Residuals(settle((block,), model), np.ones(9)).sums(within=False)
     for level, loadings in enumerate(model.loadings):
         design = function_design(block, level, smoother.design)[~np.isnan(block.values)]
-        totals, sums = np.tensordot(residuals, design, 1), found.sums(level, within=False)
+        totals, sums = np.tensordot(residuals, design, 1), found[level]
         expected = np.einsum("nga,ngb->ab", design, np.tensordot(precision, design, 1))
         np.testing.assert_allclose(sums.observed, totals.T @ totals, atol=1e-6)
         # Crossed levels are exact only along their loadings, which is what moves those.
@@ -218,7 +218,7 @@ def test_contrasts_within_subjects_are_free_of_what_a_subject_shares():
     block = replace(block, values=np.nan_to_num(block.values))
     shifted = replace(block, values=block.values + np.sin(np.arange(30.0)) * SUBJECT[:, None])
     one, other = (
-        Residuals(settle((own,), model), np.ones(9)).sums(1, within=True)
+        Residuals(settle((own,), model), np.ones(9)).sums(within=True)[1]
         for own in (block, shifted)
     )
     assert one.freedom == pytest.approx(9 - 3)
