@@ -1,21 +1,24 @@
 """Generalized multilevel functional PCA: the four steps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from gmfpca.data.curves import Curves
+from gmfpca.fitting.joint import fit_outcomes
 from gmfpca.fitting.labelling import label, with_warnings_raised
-from gmfpca.fitting.poisson_limit import keeping_the_mean
+from gmfpca.fitting.poisson_limit import at_its_limit
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve, with_everyone
 from gmfpca.fitting.study import Study
 from gmfpca.inference.survey import Survey
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit
 
 
 def fit(
-    curves: Curves,
-    family: str,
+    curves: Curves | Mapping[str, Curves],
+    family: Any,
     *,
     bin_width: float = 0.05,
     periodic: bool = False,
@@ -32,13 +35,15 @@ def fit(
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
-) -> Fit:
+) -> Any:
     """Decompose repeated curves into subject and visit components on the link scale.
 
     Parameters
     ----------
-    curves : Curves
-        Where every subject has one curve, the fit has the subject level alone.
+    curves : Curves, or dict of str to Curves
+        Where every subject has one curve, the fit has the subject level alone. A dict holds
+        outcomes that share their scores, matched by subject and visit; ``family``, ``bin_width``,
+        ``periodic`` and ``knots`` may then be dicts with the same names.
     family : {"binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson"}
         Binomial curves are 0/1, or counts with ``trials``. Ordinal ones hold classes 0, 1, ...,
         and quasi-Poisson ones any values of 0 or more. The families with a log link take
@@ -86,27 +91,29 @@ def fit(
 
     Returns
     -------
-    Fit
+    Fit, or JointFit
         With the approximate posterior of the scores; `sample` draws from the exact one.
     """
-    settings = fit_settings(
-        bin_width,
-        periodic,
-        n_components,
-        explained,
-        visit_effects,
-        formula,
-        local,
-        refine,
-        knots,
-        max_sssod,
-        calibrate,
-        survey,
-        curves,
-    )
-    return with_warnings_raised(
-        run_fit(Study.of(curves, family, settings), Workers(n_jobs, client, progress))
-    )
+    options: dict[str, Any] = {
+        "bin_width": bin_width,
+        "periodic": periodic,
+        "n_components": n_components,
+        "explained": explained,
+        "visit_effects": visit_effects,
+        "formula": formula,
+        "local": local,
+        "refine": refine,
+        "knots": knots,
+        "max_sssod": max_sssod,
+        "calibrate": calibrate,
+        "survey": survey,
+    }
+    workers = Workers(n_jobs, client, progress)
+    if isinstance(curves, Mapping):
+        outcomes = fit_outcomes(curves, options | {"family": family}, workers)
+        return with_warnings_raised(JointFit(outcomes=outcomes))
+    study = Study.of(curves, family, fit_settings(**options, curves=curves))
+    return with_warnings_raised(run_fit(study, workers))
 
 
 def run_fit(study: Study, workers: Workers) -> Fit:
@@ -118,4 +125,5 @@ def run_fit(study: Study, workers: Workers) -> Fit:
             solution = with_everyone(solution, chosen.everyone, chosen.specification, workers)
         return label(chosen, solution)
 
-    return keeping_the_mean(study, run)
+    chosen, mark = at_its_limit(study, run)
+    return mark(run(chosen))

@@ -97,7 +97,9 @@ def _level(
     if specification.refine and specification.calibrate:
         held = root**2 @ weights
         retained = float(held[:count].sum() / held.sum()) if held.any() else 1.0
-    return LevelEstimate(functions, variances[:count], initial.eigenvalues, retained, root[count:])
+    norms = functions**2 @ weights if len(model.outcomes) > 1 else None
+    values = variances[:count], initial.eigenvalues, retained
+    return LevelEstimate(functions, *values, root[count:], norms)
 
 
 def in_users_unit(found: Solution, start: Start, shares_scores: bool = False) -> Solution:
@@ -119,6 +121,7 @@ def in_users_unit(found: Solution, start: Start, shares_scores: bool = False) ->
             eigenvalues=own.eigenvalues * of_scores**2,
             initial_eigenvalues=own.initial_eigenvalues * of_scores**2,
             remainder=own.remainder * unit,
+            norms=None if own.norms is None else own.norms * unit**2,
         )
         for own in found.levels
     ]

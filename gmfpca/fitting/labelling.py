@@ -15,6 +15,7 @@ from gmfpca.fitting.study import Study, missing_data_notes
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.solver import spans
 from gmfpca.results.fit import Fit, Internals
+from gmfpca.results.joint import AnyFit
 from gmfpca.results.level import Level, label_functions, label_scores
 from gmfpca.results.uncertainty import score_sds
 from gmfpca.scores.conclusion import Scores
@@ -73,7 +74,8 @@ def _level(terms: LevelTerms, found: LevelEstimate, grid: np.ndarray) -> Level:
 
     values = found.eigenvalues, found.initial_eigenvalues, found.retained
     level = label_functions(public(found.functions), *values, grid, terms.slopes)
-    return replace(level, remainder=public(found.remainder) if len(found.remainder) else None)
+    remainder = public(found.remainder) if len(found.remainder) else None
+    return replace(level, remainder=remainder, norms=found.norms)
 
 
 def _function_weights(study: Study, solution: Solution) -> np.ndarray | None:
@@ -127,7 +129,7 @@ def with_scores(fit: Fit, terms: list[LevelTerms], data: Observations, scores: S
     return replace(fit, levels=levels, internals=internals)
 
 
-def with_warnings_raised(fit: Fit) -> Fit:
+def with_warnings_raised(fit: AnyFit) -> AnyFit:
     """Raise a fit's warnings, and return it."""
     warn(*fit.warnings)
     return fit

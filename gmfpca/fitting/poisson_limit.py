@@ -50,21 +50,27 @@ def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
     return float(weights @ (drawn > values[largest[last]]) / cells[last])
 
 
-def keeping_the_mean(study: Study, run: Callable[[Study], Fit]) -> Fit:
-    """Fit a study; if its family expects counts far beyond the observed, fit the family's limit."""
+def _unmarked(fit: Fit) -> Fit:
+    return fit
+
+
+def at_its_limit(study: Study, run: Callable[[Study], Fit]) -> tuple[Study, Callable[[Fit], Fit]]:
+    """Return the study to fit, and what marks its fit.
+
+    Where the family expects counts far beyond the observed, it is the study of the family's limit.
+    """
     specification, family = study.specification, study.specification.family
     if not (specification.calibrate and family.dispersion and family.dispersion.limit):
-        return run(study)
+        return study, _unmarked
     if (excess := _tail_excess(study, run)) < _FAR_TOO_MANY:
-        return run(study)
+        return study, _unmarked
     limit, dispersion_for = family.dispersion.limit
-    fit = run(replace(study, specification=replace(specification, family=limit)))
     note = (
         f"The {family.name.replace('_', ' ')} family does not describe these counts: it expects "
         f"the largest {excess:.0f} times as often as they occur. Its dispersion is set to the "
         f"{limit.name.capitalize()} limit, and the inflation holds the extra variance."
     )
-    return replace(
+    return replace(study, specification=replace(specification, family=limit)), lambda fit: replace(
         fit,
         family=family.name,
         dispersion=dispersion_for(float(np.nanmean(study.curves.values))),

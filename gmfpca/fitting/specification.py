@@ -58,6 +58,7 @@ class LevelEstimate(NamedTuple):
     initial_eigenvalues: np.ndarray  # step 3's variance along each function
     retained: float
     remainder: np.ndarray  # a root of its covariance
+    norms: np.ndarray | None = None  # of the functions, squared, where they are parts of joint ones
 
     @classmethod
     def of(cls, components: Components) -> "LevelEstimate":

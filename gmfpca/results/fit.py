@@ -122,7 +122,7 @@ class Fit:
     @property
     def variance_shares(self) -> pd.Series:
         """Each level's share of the variance that all components hold."""
-        variances = pd.Series({name: lv.eigenvalues.sum() for name, lv in self.levels.items()})
+        variances = pd.Series({name: lv.variances.sum() for name, lv in self.levels.items()})
         return (variances / variances.sum()).rename("share").rename_axis("level")
 
     @property
@@ -130,7 +130,7 @@ class Fit:
         """For Gaussian curves, the components' variance over itself plus the noise's."""
         if self.noise_variance is None:
             return None
-        signal = sum(level.eigenvalues.sum() for level in self.levels.values())
+        signal = sum(level.variances.sum() for level in self.levels.values())
         return float(signal / (signal + self.noise_variance))
 
     def summary(self) -> Summary:

@@ -62,11 +62,17 @@ class Level:
     # The rest is no part of the public interface. A level's terms are its intercept and its slopes.
     slope_values: np.ndarray | None = None  # curves x slopes
     remainder: np.ndarray | None = None  # terms x points x rank: a root of its covariance
+    norms: np.ndarray | None = None  # in a joint fit: those of this outcome's parts, squared
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variance that each component gives the curves; outside joint fits, its eigenvalue."""
+        return (self.eigenvalues * (1 if self.norms is None else self.norms)).rename("variance")
 
     @property
     def explained(self) -> pd.Series:
         """Each component's share of the variance that the level's components hold."""
-        return (self.eigenvalues / self.eigenvalues.sum()).rename("explained")
+        return (self.variances / self.variances.sum()).rename("explained")
 
     @property
     def share(self) -> pd.Series:
@@ -77,14 +83,17 @@ class Level:
     def sssod(self) -> pd.Series:
         """Each eigenfunction's roughness: its scaled sum of squared second-order differences."""
         functions = self.eigenfunctions
-        values = sssod(functions.to_numpy().T, functions.index.to_numpy())
+        outcomes = [functions]
+        if functions.index.nlevels > 1:
+            outcomes = [own for _, own in functions.groupby(level=0)]
+        values = sum(sssod(own.to_numpy().T, own.index.get_level_values(-1)) for own in outcomes)
         return pd.Series(values, index=functions.columns, name="sssod")
 
     def __repr__(self) -> str:
         units, components = self.scores.shape
         return (
             f"Level({components} components, {units:,} rows of scores, "
-            f"variance {self.eigenvalues.sum():.4g})"
+            f"variance {self.variances.sum():.4g})"
         )
 
 

@@ -4,6 +4,7 @@ Where there are several outcomes, a function is their coefficients side by side.
 several terms, one of its components is their functions side by side.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -126,3 +127,13 @@ class GlobalModel:
     def metric(self, n_terms: int) -> np.ndarray:
         """Return what takes a level's loadings to coordinates whose length is their norm."""
         return linalg.block_diag(*[own.smoother.metric for own in self.outcomes] * n_terms)
+
+
+def side_by_side(models: Sequence[GlobalModel]) -> GlobalModel:
+    """Join the models of outcomes whose loadings stand for the same scores."""
+    by_level = ([own.by_term(k) for own in models] for k in range(len(models[0].loadings)))
+    return GlobalModel(
+        tuple(outcome for own in models for outcome in own.outcomes),
+        np.hstack([own.fixed for own in models]),
+        tuple(np.hstack(list(np.concatenate(own, axis=2).swapaxes(0, 1))) for own in by_level),
+    )

@@ -27,6 +27,7 @@ class Record(NamedTuple):
 RECORDS = {
     "fit": Record("results.fit.Fit", {"model": "internals", "draws": "idata"}),
     "fit_model": Record("results.fit.Internals"),
+    "joint_fit": Record("results.joint.JointFit"),
     "level": Record("results.level.Level"),
     "bands": Record("results.bands.Bands"),
     "bin_widths": Record("fitting.bin_widths.BinWidths"),

@@ -1,0 +1,135 @@
+"""Several outcomes at once: steps 1 to 3 for each, and step 4 for all."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmfpca.data.curves import Curves
+from gmfpca.data.outcomes import matched
+from gmfpca.errors import InputError
+from gmfpca.fitting.gaussian_steps import gaussian_start
+from gmfpca.fitting.global_step import fit_scores, in_users_unit
+from gmfpca.fitting.labelling import label
+from gmfpca.fitting.poisson_limit import at_its_limit
+from gmfpca.fitting.settings import fit_settings
+from gmfpca.fitting.specification import Solution, Start
+from gmfpca.fitting.steps import binned_start, solve
+from gmfpca.fitting.study import Study
+from gmfpca.numerics.workers import Workers
+from gmfpca.results.fit import Fit
+from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
+from gmfpca.scores.model import blocks_of, side_by_side
+from gmfpca.spelling import option
+
+_BY_OUTCOME = ("family", "bin_width", "periodic", "knots")  # options that may be a dict of outcomes
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Say which outcome an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Outcome {name!r}: {error}") from error
+
+
+def _own_options(options: Mapping[str, Any], name: str, names: list[str]) -> dict[str, Any]:
+    own = dict(options)
+    for key in _BY_OUTCOME:
+        if isinstance(given := own[key], Mapping):
+            if set(given) != set(names):
+                raise InputError(f"{option(key)} names {list(given)}; name the outcomes {names}.")
+            own[key] = given[name]
+    return own
+
+
+def _check_same_terms(studies: Mapping[str, Study]) -> None:
+    """Refuse outcomes whose own covariates give them different designs."""
+
+    def terms(study: Study) -> list[np.ndarray]:
+        levels = [part for own in study.levels for part in (own.codes, own.values)]
+        return [study.terms.public, study.everyone.groups.row_weights, *levels]
+
+    (first, wanted), *others = ((name, terms(own)) for name, own in studies.items())
+    for name, own in others:
+        if len(own) != len(wanted) or not all(map(np.array_equal, own, wanted)):
+            raise InputError(
+                f"Outcomes {first!r} and {name!r} differ in a covariate that the formula or the "
+                "survey reads, for the same subject and visit; give it with one outcome only."
+            )
+
+
+def _start(study: Study, workers: Workers) -> Start:
+    steps = gaussian_start if study.specification.bins is None else binned_start
+    return steps(study.data, study.specification, workers)
+
+
+def _retained(found: Sequence[Solution], studies: Sequence[Study]) -> dict[str, float]:
+    """Return the share of each level's variance, over all outcomes, that its components hold."""
+    shares = {}
+    for k, level in enumerate(studies[0].levels):
+        left = 0.0
+        for own, study in zip(found, studies, strict=True):
+            rest, weights = own.levels[k].remainder, study.specification.smoother.weights
+            left += np.sum(rest**2 * np.resize(weights, rest.shape[1]))
+        held = found[0].levels[k].eigenvalues.sum()
+        shares[level.name] = float(held / (held + left)) if held + left else 1.0
+    return shares
+
+
+def _as_part(found: Solution, start: Start, retained: dict[str, float]) -> Solution:
+    """Return an outcome's solution in the user's unit, with a record of the whole."""
+    unit = 1.0 if start.outcome.family.binned else float(start.data.unit)
+    diagnostics = found.diagnostics | {"joint": {"unit": unit, "retained": retained}}
+    return replace(in_users_unit(found, start, shares_scores=True), diagnostics=diagnostics)
+
+
+def _with_everyone(found: list[Solution], studies: list[Study], workers: Workers) -> list[Solution]:
+    """Score the subjects of weight zero too, who took no part in the steps."""
+    block = tuple(own.everyone for own in studies)
+    if block[0].groups.row_weights.all():
+        return found
+    pairs = zip(found, studies, strict=True)
+    model = side_by_side([own.model(study.specification, study.everyone) for own, study in pairs])
+    variances = [level.eigenvalues for level in found[0].levels]
+    scores = solve_scores(blocks_of(block), model, variances, workers)
+    notes = [UNSETTLED_SCORES.format(scores.unsettled)] if scores.unsettled else []
+    return [replace(own, scores=scores, notes=own.notes + notes) for own in found]
+
+
+def fit_outcomes(
+    curves: Mapping[str, Curves], options: Mapping[str, Any], workers: Workers
+) -> dict[str, Fit]:
+    """Fit outcomes that share their scores; ``options`` are `fit`'s, with the family."""
+    if not options["refine"]:
+        raise InputError(
+            f"Outcomes come to share components in refinement, so {option('refine', False)} would "
+            "fit each on its own; leave it out, or fit them separately."
+        )
+    if len(curves) < 2:
+        raise InputError(
+            f"A joint fit needs two outcomes or more, not {list(curves)}; give "
+            " the Curves of one without a dict."
+        )
+    curves, checked = matched(curves), dict[str, Study]()
+    for name, own in curves.items():
+        chosen = _own_options(options, name, list(curves))
+        with about(name):
+            checked[name] = Study.of(own, chosen.pop("family"), fit_settings(**chosen, curves=own))
+    _check_same_terms(checked)
+
+    def alone(trial: Study) -> Fit:
+        return label(trial, solve(trial.data, trial.specification, workers))
+
+    with workers:
+        studies, marks = zip(*(at_its_limit(own, alone) for own in checked.values()), strict=True)
+        starts = [_start(own, workers) for own in studies]
+        found = fit_scores(starts, [own.specification for own in studies], workers)
+        retained = _retained(found, studies)
+        found = [_as_part(*own, retained) for own in zip(found, starts, strict=True)]
+        found = _with_everyone(found, list(studies), workers)
+    fits = zip(curves, marks, studies, found, strict=True)
+    return {name: mark(label(study, own)) for name, mark, study, own in fits}
