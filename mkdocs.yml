@@ -32,6 +32,7 @@ nav:
       - tutorials/posterior.md
   - How to:
       - preparing-data.md
+      - designs.md
       - Choosing and checking: choosing.md
       - inference.md
       - surveys.md

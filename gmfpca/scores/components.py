@@ -32,6 +32,7 @@ _SMOOTHING = np.geomspace(1e-3, 1e3, 40)  # beside the range of the penalty's ei
 _MOST_STEPS, _SETTLED = 15, 1e-3  # of a search in the sample; the change is a log likelihood
 _NEGLIGIBLE = 0.02  # a remainder's signal in one direction, or a share of its variance
 _REMAINDER_FREEDOM = 4  # its curves overlap, and most of their weights are zero
+_STAYING_SIGNAL = 0.6  # of that needed to come in, so that one near the bar does not come and go
 _CHANCES = 2  # once newcomers have failed this often, a level gets no more
 _FEW_COMPONENTS = 4  # that are tried in place of a remainder
 _MISFIT = 2.0  # times the gain of a step: what its misfit can show in the residuals
@@ -174,11 +175,6 @@ class LevelCovariance:
         to_axes = np.linalg.pinv(fitted.whitening @ loadings) @ (fitted.whitening @ axes)
         return to_axes @ smoothed.penalty_weights @ to_axes.T
 
-    def across(self, loadings: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """Return the part of the loadings' move that turns their span."""
-        whitening = self._fitted.whitening
-        return move - loadings @ np.linalg.pinv(whitening @ loadings) @ (whitening @ move)
-
     def update(self, move: np.ndarray, misfit: float, may_grow: bool) -> np.ndarray:
         """Return a root of the new covariance: the components' columns, and then the remainder's.
 
@@ -205,18 +201,27 @@ class LevelCovariance:
         kept = (signal > _NEGLIGIBLE) | (tail > _NEGLIGIBLE * spectrum.sum())
         return np.hstack([root, np.diag(np.sqrt(spectrum))[:, kept]])
 
-    def _spare_gain(self, ratios: np.ndarray, freedom: np.ndarray | int) -> np.ndarray:
+    def _spare_gain(
+        self, ratios: np.ndarray, freedom: np.ndarray | int, share: float = 1.0
+    ) -> np.ndarray:
         """Return by how much components' evidence exceeds what they need."""
         wishart = self._fitted.wishart
         count = wishart.count(np.maximum(ratios, 1) ** -2.0)
-        needed = wishart.freedom * _gain(1 + self.rules.least_signal) + _GAIN_A_FREEDOM * freedom
+        needed = (
+            wishart.freedom * _gain(1 + share * self.rules.least_signal) + _GAIN_A_FREEDOM * freedom
+        )
         return count * _gain(ratios) - needed - _GAIN_MARGIN
 
     def _drop(self) -> None:
         """Drop the weakest components while they lack evidence, or room."""
         rest = self.spectrum * self.is_remainder_clear  # a doubtful one displaces no component
         axes, ratios = self._fitted.given(np.diag(rest)).turned(self._functions)
-        supported = np.flatnonzero(self._spare_gain(ratios, self.freedom) > 0).max(initial=-1) + 1
+        supported = (
+            np.flatnonzero(self._spare_gain(ratios, self.freedom, _STAYING_SIGNAL) > 0).max(
+                initial=-1
+            )
+            + 1
+        )
         count = int(max(min(supported, self.rules.most), self.rules.fewest))
         self._functions, self.freedom = axes[:, :count], self.freedom[:count]
 

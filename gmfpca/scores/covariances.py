@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.scores.components import LevelCovariance, Rules
 from gmfpca.scores.fixed_effects import FixedStep
-from gmfpca.scores.functions import Part, joint_step
+from gmfpca.scores.functions import joint_step, level_part
 from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
 from gmfpca.scores.moments import LevelSums
 from gmfpca.scores.wishart import Wishart
@@ -17,7 +16,8 @@ from gmfpca.scores.wishart import Wishart
 LARGEST_EIGENVALUE = 25.0  # an SD of 5 on the link scale spans never to always
 _RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
 _GROWTH = 2.0, 1.0  # a round may take a variance v to 2 v + 1, or the exponential overflows
-_SLOWEST_PACE = 0.2
+_SLOWEST_PACE = 0.25
+_DIFFERENCES = np.array([[-0.5], [0], [0.5]])  # on the link scale, for the inverse link's bend
 _LONGEST_STEP = 1.5  # of the functions on the link scale, where Newton's can be trusted
 # Bouts are not equally strong at every frequency, and a weak component cannot be told from that.
 _LEAST_SIGNAL_IN_BOUTS = 0.3
@@ -104,52 +104,40 @@ class Covariances:
         bases = [model.smooth_basis(model.by_term(k).shape[1]) for k in range(len(sums))]
         roots = [np.linalg.solve(a, b.T) for a, b in zip(bases, model.loadings, strict=True)]
         order = sorted(range(len(sums)), key=lambda k: (-sums[k].n_groups, -k))
-        finer = {k: order[: order.index(k)] for k in order}
         counted = np.concatenate([[own.family.binned] * own.banded.size for own in model.outcomes])
-        wisharts = [
-            Wishart.of(own, basis, root, rank, np.resize(counted, len(root)))
-            for own, basis, root, rank in zip(sums, bases, roots, self.ranks, strict=True)
-        ]
-        misfits = wisharts[-1].misfit()
-        wisharts = [
-            replace(own, excess=own.excess * pace)
-            for own, pace in zip(wisharts, self._paces, strict=True)
-        ]
-        parts, covariances = [], [own.T @ own for own in model.loadings]
-        for k, (level, wishart) in enumerate(zip(self.levels, wisharts, strict=True)):
+        if any(in_bouts):
+            sums = [*(_without_bouts(own, sums[-1]) for own in sums[:-1]), sums[-1]]
+        wisharts, parts = [], []
+        for k, (level, own, root) in enumerate(zip(self.levels, sums, roots, strict=True)):
             level.rules, rest = self._rules_at(k, model, in_bouts), model.loadings[k][level.count :]
-            weights = level.read(wishart, wishart.sample(), roots[k][:, : level.count])
-            others = rest.T @ rest + _seen_from(sums, k, {j: covariances[j] for j in finer[k]})
-            parts.append(_part(model, k, level.count, weights, sums[k], others))
-        of_fixed, *moves = joint_step(
-            model, joint, step.gradient, (step.penalty, step.information), parts
-        )
+            wisharts.append(
+                Wishart.of(own, bases[k], root, level.count, np.resize(counted, len(root)))
+            )
+            weights = level.read(wisharts[k], wisharts[k].sample(), root[:, : level.count])
+            finer = {j: model.loadings[j].T @ model.loadings[j] for j in order[: order.index(k)]}
+            others = rest.T @ rest + _seen_from(sums, k, finer)
+            parts.append(level_part(model, k, weights, own, others))
+        of_fixed, *moves = joint_step(model, joint, step, parts)
         misfit = step.gain
         for k, level in enumerate(self.levels):
-            old, move = (
-                roots[k][:, : level.count],
-                np.hstack(np.split(moves[k], model.by_term(k).shape[1])),
-            )
-            moves[k] = level.across(old, np.linalg.solve(bases[k], move.T))
+            old, move = roots[k][:, : level.count], np.split(moves[k], model.by_term(k).shape[1])
+            moves[k] = np.linalg.solve(bases[k], np.hstack(move).T)
             misfit += wisharts[k].gain(moves[k] @ old.T + old @ moves[k].T)
-        largest = max(np.linalg.norm(of_fixed @ model.metric(1)), *map(np.linalg.norm, moves))
-        pace = 1 / max(largest / _LONGEST_STEP, 1)
+        longest = max(np.linalg.norm(of_fixed @ model.metric(1)), *map(np.linalg.norm, moves))
+        share = 1 / max(longest / _LONGEST_STEP, 1)
 
         found, changes, gain = list(model.loadings), dict[int, np.ndarray](), 0.0
+        fixed = model.fixed + share * of_fixed
         for k in order:
-            level, old, wishart = self.levels[k], roots[k], wisharts[k]
-            if changes:
-                level.read(
-                    wishart, wishart.sample(_seen_from(sums, k, changes)), old[:, : level.count]
-                )
-            new = self._limited(level.update(pace * moves[k], misfit, may_grow), old)
+            level, old, wishart, rank = self.levels[k], roots[k], wisharts[k], self.ranks[k]
+            sample = wishart.sample(_seen_from(sums, k, changes), self._paces[k])
+            level.read(wishart, sample, old[:, :rank])
+            new = self._limited(level.update(share * moves[k], misfit, may_grow), old)
             found[k], changes[k] = (bases[k] @ new).T, new @ new.T - old @ old.T
             gain += wishart.gain(changes[k]) / self._paces[k]
-            self._adapt_pace(k, wishart, changes[k])
-            if any(in_bouts) and k == len(sums) - 1:  # what bouts leave belongs to no level above
-                changes[k] = misfits
-        freedom = sum(level.freedom.sum() + 1 for level in self.levels)
-        return Update(model.fixed + pace * of_fixed, tuple(found), gain, freedom)
+            self._adapt_pace(k, wishart, changes[k] * (level.count == rank))
+            fixed[0] += _mean_shift(model, bases[k] @ wishart.unlearnt(changes[k]) @ bases[k].T)
+        return Update(fixed, tuple(found), gain, sum(own.freedom.sum() + 1 for own in self.levels))
 
     def _adapt_pace(self, level: int, wishart: Wishart, change: np.ndarray) -> None:
         """Shorten a level's steps by the secant where one undoes the last, as in sparse data."""
@@ -172,37 +160,41 @@ class Covariances:
         return new
 
 
+def _without_bouts(level: LevelSums, curves: LevelSums) -> LevelSums:
+    """Take from a level's products what single curves' residuals show beyond the inflation.
+
+    Bouts are stronger at some frequencies than at others, and that belongs to no level above.
+    """
+    terms = np.eye(len(level.expected) // len(curves.expected))
+    own = curves.expected + np.eye(len(curves.expected)) * (1 + 1e-9 * np.trace(curves.expected))
+    passed = level.expected @ np.kron(terms, np.linalg.inv(own))
+    share = curves.freedom / curves.n_groups * level.n_groups / level.freedom
+    excess = share * passed @ np.kron(terms, curves.observed - curves.expected) @ passed.T
+    return level._replace(observed=level.observed - excess)
+
+
 def _seen_from(sums: Sequence[LevelSums], level: int, finer: dict[int, np.ndarray]) -> np.ndarray:
     """Return what covariances of some finer levels add to that of a group's estimated function."""
     own, total = sums[level], np.zeros(sums[level].expected.shape)
     for k, covariance in finer.items():
         terms = own.cross_terms[k] / sums[-1].n_groups
-        mixing = np.kron(terms, np.eye(len(total) // len(terms)))
-        total += mixing @ covariance @ mixing.T * own.n_groups / own.overlaps[k]
+        if terms.shape[1] == 1 and own.overlaps[k] > own.n_groups:  # it is noise to every term
+            added = np.kron(np.eye(len(terms)), covariance)
+        else:
+            mixing = np.kron(terms, np.eye(len(total) // len(terms)))
+            added = mixing @ covariance @ mixing.T
+        total += added * own.n_groups / own.overlaps[k]
     return total
 
 
-def _part(
-    model: GlobalModel,
-    level: int,
-    count: int,
-    weights: np.ndarray,
-    sums: LevelSums,
-    others: np.ndarray,
-) -> Part:
-    """Describe a level's components, term by term, for `joint_step`."""
-    loadings, (n_terms, size) = model.loadings[level][:count], model.by_term(level).shape[1:]
-    penalty = np.zeros((n_terms, count, size) * 2)
-    blocks = product(range(n_terms), zip(model.splines, model.outcomes, strict=True))
-    for (term, (at, outcome)), own in zip(blocks, weights, strict=True):
-        bends = outcome.smoother.splines.penalty() / len(outcome.smoother.design)
-        penalty[term, :, at, term, :, at] = np.einsum("kl,ab->kalb", own, bends)
-    flat = (n_terms * count * size,) * 2
-    gradient, current = (
-        np.vstack(np.split(own, n_terms, 1)) for own in (loadings @ sums.gradient, loadings)
-    )
-    gradient -= (penalty.reshape(flat) @ current.ravel()).reshape(current.shape)
-    # The sums of the scores' expected squares.
-    squares = sums.n_groups + np.maximum(np.sum(loadings @ sums.gradient * loadings, axis=1), 0)
-    error = np.einsum("kl,taub->tkaulb", np.diag(1 / squares), others.reshape((n_terms, size) * 2))
-    return Part(gradient, penalty.reshape(flat), error.reshape(flat))
+def _mean_shift(model: GlobalModel, added: np.ndarray) -> np.ndarray:
+    """Return the move of the mean that keeps the rates, when the posteriors' covariance grows."""
+    size, shifts = model.banded.size, []
+    added = np.einsum("tatb->ab", added.reshape((len(added) // size, size) * 2))
+    for outcome, own in zip(model.outcomes, model.splines, strict=True):
+        design = outcome.smoother.design
+        low, middle, high = outcome.law.inverse_link(design @ model.fixed[0, own] + _DIFFERENCES)
+        bend = np.clip(4 * (high - 2 * middle + low) / np.maximum(high - low, 1e-12), -1, 1)
+        shift = -bend / 2 * np.sum(design @ added[own, own] * design, axis=1)
+        shifts.append(shift @ design / design.sum(axis=0))
+    return np.concatenate(shifts)

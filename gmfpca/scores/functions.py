@@ -11,6 +11,7 @@ Below, w is a curve's weights on the functions: its design row, and then its sco
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,21 +20,24 @@ from scipy import linalg
 from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import inverse
+from gmfpca.scores.fixed_effects import FixedStep
 from gmfpca.scores.model import GlobalModel
+from gmfpca.scores.moments import LevelSums
 from gmfpca.scores.posterior import transposed
 from gmfpca.scores.sites import Solved
 
 # Of the scores' posterior covariance, in the information. EM takes all of it, which is safe and
 # slow. None is right for a true model, and any share above a half cannot diverge.
 STEP_SHARE = 0.6
-_FEW_EVENTS = 1.0  # added under each spline, which keeps the step finite where there are none
+_STIFFNESS = 1e6  # times their information, along the loadings' own span
+_FEW_EVENTS = 0.1  # added under each spline, which keeps the step finite where there are none
 
 
 class Part(NamedTuple):
     """Some of the functions; matrices are for their flattened coefficients."""
 
     gradient: np.ndarray  # functions x splines: of the penalised log likelihood
-    penalty: np.ndarray
+    penalty: np.ndarray  # and whatever else holds the move back
     shared_error: np.ndarray  # the covariance that other scores add to their estimate
 
 
@@ -69,24 +73,52 @@ def joint_information(
     return (products.T @ bands)[triangle_places(rows.shape[1])]
 
 
+def level_part(
+    model: GlobalModel, level: int, weights: np.ndarray, sums: LevelSums, others: np.ndarray
+) -> Part:
+    """Describe a level's components, term by term. They may only turn: their variances stay.
+
+    ``weights`` are their penalty's in each term and outcome, and ``others`` is the covariance that
+    other scores add to a group's estimated function.
+    """
+    count, (n_terms, size) = weights.shape[1], model.by_term(level).shape[1:]
+    loadings, flat = model.loadings[level][:count], (n_terms * count * size,) * 2
+
+    def for_each(scales: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        by_term = matrix.reshape((n_terms, size) * 2)
+        return np.einsum("kl,taub->tkaulb", np.diag(scales), by_term).reshape(flat)
+
+    penalty = np.zeros((n_terms, count, size) * 2)
+    blocks = product(range(n_terms), zip(model.splines, model.outcomes, strict=True))
+    for (term, (at, outcome)), own in zip(blocks, weights, strict=True):
+        bends = outcome.smoother.splines.penalty() / len(outcome.smoother.design)
+        penalty[term, :, at, term, :, at] = np.einsum("kl,ab->kalb", own, bends)
+    slopes, pulls = (
+        loadings @ sums.gradient,
+        loadings @ (sums.whole + _FEW_EVENTS * np.eye(len(others))),
+    )
+    gradient, current = (np.vstack(np.split(own, n_terms, axis=1)) for own in (slopes, loadings))
+    gradient -= (penalty.reshape(flat) @ current.ravel()).reshape(current.shape)
+    held = for_each(
+        np.full(count, _STIFFNESS), pulls.T @ np.linalg.pinv(pulls @ loadings.T) @ pulls
+    )
+    squares = sums.n_groups + np.maximum(np.sum(slopes * loadings, axis=1), 0)  # of the scores
+    return Part(gradient, penalty.reshape(flat) + held, for_each(1 / squares, others))
+
+
 def joint_step(
-    model: GlobalModel,
-    information: np.ndarray,
-    gradient: np.ndarray,
-    of_fixed: tuple[np.ndarray, np.ndarray],
-    levels: Sequence[Part],
+    model: GlobalModel, information: np.ndarray, alone: FixedStep, levels: Sequence[Part]
 ) -> list[np.ndarray]:
     """Return the moves of the fixed effects and of each level's functions.
 
-    ``information`` is `joint_information`. ``gradient`` is the fixed effects' penalised one, and
-    ``of_fixed`` holds their penalty and their information with the scores integrated out.
+    ``information`` is `joint_information`, and ``alone`` the fixed effects' step by themselves.
     """
     size, fixed = len(information) * model.banded.size, slice(model.fixed.size)
     given_scores = model.banded.dense(information).swapaxes(1, 2).reshape(size, size)
     given_scores[np.diag_indices(size)] += _FEW_EVENTS
     few = _FEW_EVENTS * np.eye(model.fixed.size)
-    shared = inverse(of_fixed[1] + few) - inverse(given_scores[fixed, fixed])
-    parts = [Part(gradient, of_fixed[0], shared), *levels]
+    shared = inverse(alone.information + few) - inverse(given_scores[fixed, fixed])
+    parts = [Part(alone.gradient, alone.penalty, shared), *levels]
     covariance = inverse(given_scores) + linalg.block_diag(*(own.shared_error for own in parts))
     curvature = inverse(covariance) + linalg.block_diag(*(own.penalty for own in parts))
     move = np.linalg.solve(curvature, np.concatenate([own.gradient for own in parts], axis=None))

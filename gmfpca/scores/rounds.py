@@ -77,6 +77,7 @@ class Rounds:
     count: int = 0
     converged: bool = False
     sites: list[Any] | None = None  # of the blocks that it last ran on
+    skew: list[np.ndarray] | None = None  # from `skew_correction`
 
     @property
     def ranks(self) -> list[int]:
@@ -92,9 +93,12 @@ class Rounds:
             before, ranks = self.model, self.ranks
             shared = before, ranks if refined else None, self.measured
             self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
+            if self.skew is not None:
+                for level, own in zip(self.sums.levels, self.skew, strict=True):
+                    level.gradient[:] += level.n_groups * own
             self.model, gain = self._maximised(may_grow)
-            image = _flattened(self.model, self.ranks)
-            change = image - _flattened(before, ranks)
+            image = _flattened(self.model)
+            change = image - _flattened(before)
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
@@ -104,9 +108,7 @@ class Rounds:
                 return
             if ranks == self.ranks and distance < _NEAR:
                 leap = anderson.leap(image, change, np.ones(1))
-                self.model = _moved(
-                    self.model, ranks, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1)
-                )
+                self.model = _moved(self.model, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
             else:
                 anderson = Anderson()
 
@@ -159,10 +161,10 @@ class Rounds:
         return new, max(*gains, update.gain / max(update.freedom, 1))
 
 
-def _polar(model: GlobalModel, level: int, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor a level's components into a rotation of their scores and the symmetric root."""
+def _polar(model: GlobalModel, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Factor a level's loadings into a rotation of their scores and the symmetric root."""
     metric = model.metric(model.by_term(level).shape[1])
-    left, sizes, right = np.linalg.svd(model.loadings[level][:rank] @ metric, full_matrices=False)
+    left, sizes, right = np.linalg.svd(model.loadings[level] @ metric, full_matrices=False)
     return left @ right, right.T * sizes @ right, metric
 
 
@@ -170,14 +172,14 @@ def _scalar_dispersions(model: GlobalModel) -> list[int]:
     return [k for k, own in enumerate(model.outcomes) if np.ndim(own.dispersion) == 0]
 
 
-def _flattened(model: GlobalModel, ranks: list[int]) -> np.ndarray:
+def _flattened(model: GlobalModel) -> np.ndarray:
     """Return the parameters on the link scale, free of the arbitrary rotation of the scores."""
-    roots = [_polar(model, k, rank)[1] for k, rank in enumerate(ranks)]
+    roots = [_polar(model, k)[1] for k in range(len(model.loadings))]
     logs = [np.log(model.outcomes[k].dispersion) / 10 for k in _scalar_dispersions(model)]
     return np.concatenate([model.fixed @ model.metric(1), *roots, logs], axis=None)
 
 
-def _moved(model: GlobalModel, ranks: list[int], step: np.ndarray) -> GlobalModel:
+def _moved(model: GlobalModel, step: np.ndarray) -> GlobalModel:
     """Add a step in `_flattened`; each level keeps its rank."""
     sizes = [model.fixed.size, *(own.shape[1] ** 2 for own in model.loadings)]
     of_fixed, *of_roots, of_logs = np.split(step, np.cumsum(sizes))
@@ -186,9 +188,9 @@ def _moved(model: GlobalModel, ranks: list[int], step: np.ndarray) -> GlobalMode
         [own.copy() for own in model.loadings],
         [own.dispersion for own in model.outcomes],
     )
-    for k, (rank, own) in enumerate(zip(ranks, of_roots, strict=True)):
-        turn, root, metric = _polar(model, k, rank)
-        loadings[k][:rank] += turn @ own.reshape(root.shape) @ np.linalg.inv(metric)
+    for k, own in enumerate(of_roots):
+        turn, root, metric = _polar(model, k)
+        loadings[k] += turn @ own.reshape(root.shape) @ np.linalg.inv(metric)
     for k, own in zip(_scalar_dispersions(model), of_logs, strict=True):
         dispersions[k] *= float(np.exp(10 * own))
     return replace(model, fixed=fixed, loadings=tuple(loadings)).with_outcomes(

@@ -4,6 +4,7 @@ A site is taken at a normal distribution of the curve's linear predictor. The ev
 is at its maximum when each of those is the posterior that all the sites give.
 """
 
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ class Accuracy(NamedTuple):
 ROUGH = Accuracy(0.05, 30)  # while the model is about to change anyway
 FINE = Accuracy(2e-5, 300)  # leaves a mean within about 0.01 of its SD
 _SLOWER, _FASTER = 0.5, 1.5  # a curve's pace, after it has swung back or has not
+_NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _WIDENING = 4.0  # of a variance in one step, since the exponential magnifies it
 
 
@@ -167,6 +169,14 @@ class SiteSolver:
                 data = data.clusters(active)
         self.unsettled = len(active)
         return solve(self.block[0], sites, model)
+
+    def third_derivatives(self) -> np.ndarray:
+        """Return curves x splines: how the weights under each grow with the predictor."""
+        raised = copy(self)
+        raised.sites = self.sites.under(self.model)
+        raised.sites.at[:] += _NUDGE
+        raised._take(slice(None))
+        return self.model.banded.row_sums(raised.sites.band - self.sites.band) / _NUDGE
 
     def dispersion_derivatives(self) -> tuple[np.ndarray | None, ...]:
         """Return the block's part of what updates each outcome's dispersion, if it has one."""

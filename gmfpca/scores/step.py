@@ -17,6 +17,7 @@ from gmfpca.scores.independence import short_range_inflation
 from gmfpca.scores.inflation import CROWDED_SHARE, revealed_inflation, window_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, Block, GlobalModel, blocks_of
 from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
+from gmfpca.scores.skew import skew_correction
 
 _SAMPLE_CURVES = 2000  # enough to find the components and the inflation
 _LOSS_CURVES = 300  # enough to show what refinement gained
@@ -51,55 +52,69 @@ def fit_global_model(
     With ``counts`` it is refined, and a level whose count is None keeps the components that the
     data support. Otherwise the eigenfunctions stay as they are.
     """
+    rounds = _first_round(data, first, smoothing_group, calibrate)
+    if not hold_variances:
+        rounds.covariances = (
+            Eigenvalues(first) if counts is None else Covariances(first, counts, calibrate)
+        )
+    cells, sample = [own.banded for own in first.outcomes], sample_of(data, _SAMPLE_CURVES)
+    blocks = workers.hold(blocks_of(sample))
+    sums, rounds.model = coarsened(blocks, rounds.model, workers)
+    rounds.run(sums, workers, _START_GAIN)
+    if calibrate:
+        _correct(rounds, sums, workers)
+    if sample is not data:
+        blocks, rounds.sites = workers.hold(blocks_of(data)), None
+        sums, rounds.model = coarsened(blocks, rounds.model.with_outcomes(banded=cells), workers)
+    rounds.run(sums, workers, SETTLED_GAIN)
+    if sums is not blocks:
+        rounds.model = rounds.model.with_outcomes(banded=cells)
+        rounds.run(blocks, workers, _AGREEING_GAIN, may_grow=False)
+    if counts is None:
+        return Estimate(rounds.model, [len(own) for own in first.loadings], rounds, blocks, None)
+    levels = range(len(counts))
+    model = replace(rounds.model, loadings=tuple(_eigenfunctions(rounds.model, k) for k in levels))
+    kept = [_reported(rounds, model, k, counts[k]) for k in levels]
+    return Estimate(model, kept, rounds, blocks, _losses(data, first, model, workers))
+
+
+def _first_round(
+    data: Block, first: GlobalModel, smoothing_group: np.ndarray, calibrate: bool
+) -> Rounds:
+    """Find out whose cells are dependent, and start their inflation from that over short windows."""
     short = [
         short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else 1.0
         for own, outcome, at in zip(data, first.outcomes, first.splines, strict=True)
     ]
-    free = [calibrate and own.family.free_scale for own in first.outcomes]
-    covariances = Eigenvalues(first) if counts is None else Covariances(first, counts, calibrate)
-    rounds = Rounds(
-        first.with_outcomes(inflation=short),
-        None if hold_variances else covariances,
-        FixedEffects(smoothing_group, calibrate),
-        dependent=[own > 1 for own in short],
-        measured=[own > 1 or scaled for own, scaled in zip(short, free, strict=True)],
-    )
-    cells, sample = [own.banded for own in first.outcomes], sample_of(data, _SAMPLE_CURVES)
-    for part in [data] if sample is data else [sample, data]:
-        blocks = workers.hold(blocks_of(part))
-        sums, rounds.model = coarsened(blocks, rounds.model.with_outcomes(banded=cells), workers)
-        rounds.sites = None
-        rounds.run(sums, workers, SETTLED_GAIN if part is data else _START_GAIN)
-        if (
-            rounds.measured == [True]
-            and len(rounds.model.loadings[-1]) > CROWDED_SHARE * cells[0].size
-            and rounds.ranks[-1] > CROWDED_SHARE * cells[0].size
-        ):
-            inflation = revealed_inflation(sums, rounds.model, workers)
-            rounds.model, rounds.measured = (
-                rounds.model.with_outcomes(inflation=[inflation]),
-                [False],
-            )
-            rounds.run(sums, workers, SETTLED_GAIN if part is data else _START_GAIN)
-    if sums is not blocks:
-        rounds.model = rounds.model.with_outcomes(banded=cells)
-        rounds.run(blocks, workers, _AGREEING_GAIN, may_grow=False)
-    if not isinstance(rounds.covariances, Covariances):
-        return Estimate(rounds.model, [len(own) for own in first.loadings], rounds, blocks, None)
-    assert counts is not None
-    model = replace(
-        rounds.model, loadings=tuple(_eigenfunctions(rounds.model, k) for k in range(len(counts)))
-    )
-    kept = [
-        _reported(rounds, model, k) if count is None else min(count, len(model.loadings[k]))
-        for k, count in enumerate(counts)
-    ]
-    start = replace(first, outcomes=model.outcomes)
+    dependent = [own > 1 for own in short]
+    scaled = [calibrate and own.family.free_scale for own in first.outcomes]
+    measured = [a or b for a, b in zip(dependent, scaled, strict=True)]
+    fixed_effects = FixedEffects(smoothing_group, calibrate)
+    return Rounds(first.with_outcomes(inflation=short), None, fixed_effects, dependent, measured)
+
+
+def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
+    """Make the corrections that need a model near its end, and are then held fixed."""
+    model, ranks = rounds.model, rounds.ranks
+    if rounds.dependent == [True] and ranks[-1] > CROWDED_SHARE * model.banded.size:
+        inflation = revealed_inflation(blocks, model, workers)
+        rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
+    elif isinstance(rounds.covariances, Covariances) and any(
+        own.family.binned for own in model.outcomes
+    ):
+        rounds.skew = skew_correction(
+            blocks, rounds.sites, model, ranks, rounds.sums.levels, workers
+        )
+
+
+def _losses(
+    data: Block, first: GlobalModel, last: GlobalModel, workers: Workers
+) -> tuple[float, float]:
+    """Return the mean loss on hidden stretches of some curves, with the first and last functions."""
     few = blocks_of(sample_of(data, _LOSS_CURVES, _LOSS_CURVES // 10))
-    before, after = (
-        float(np.divide(*cluster_losses(few, own, workers)).sum()) for own in (start, model)
-    )
-    return Estimate(model, kept, rounds, blocks, (before, after))
+    models = replace(first, outcomes=last.outcomes), last
+    before, after = (np.divide(*cluster_losses(few, own, workers)).sum() for own in models)
+    return float(before), float(after)
 
 
 def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> float:
@@ -125,9 +140,11 @@ def _eigenfunctions(model: GlobalModel, level: int) -> np.ndarray:
     return functions * (sign * np.maximum(sizes, np.sqrt(LEAST_EIGENVALUE)))[:, None]
 
 
-def _reported(rounds: Rounds, model: GlobalModel, level: int) -> int:
+def _reported(rounds: Rounds, model: GlobalModel, level: int, wanted: int | None) -> int:
     """Count a level's components, with those of a clear remainder that its groups reveal."""
     assert isinstance(rounds.covariances, Covariances)
+    if wanted is not None:
+        return min(wanted, len(model.loadings[level]))
     covariance, sums = rounds.covariances.levels[level], rounds.sums.levels[level]
     if not covariance.is_remainder_clear:
         return covariance.count

@@ -78,18 +78,18 @@ class Wishart:
         excess += span @ (span.T @ (_scored(own, local, spread) - excess) @ span) @ span.T
         return cls(whitening, noise, excess, sums.freedom, unevenness)
 
-    def misfit(self) -> np.ndarray:
-        """Return the change of the covariance that would leave no gradient, in its coordinates."""
-        inverse = np.linalg.inv(self.whitening)
-        return inverse @ self.excess @ inverse.T
-
-    def sample(self, explained: np.ndarray | None = None) -> np.ndarray:
+    def sample(self, explained: np.ndarray | None = None, pace: float = 1.0) -> np.ndarray:
         """Return the whitened sample covariance, less what other levels' changes have explained."""
         excess = self.excess
         if explained is not None:
             excess = excess - self.whitening @ explained @ self.whitening.T
-        values, axes = np.linalg.eigh(excess)
+        values, axes = np.linalg.eigh(pace * excess)
         return axes * np.maximum(1 + values, _LEAST_SAMPLE) @ axes.T
+
+    def unlearnt(self, change: np.ndarray) -> np.ndarray:
+        """Return what a change of the covariance adds to that of a group's posterior."""
+        left = np.linalg.solve(self.whitening, self.noise[:, None] * self.whitening)
+        return left @ change @ left.T
 
     def count(self, noise_share: np.ndarray | float) -> np.ndarray | float:
         """Return the number of equal groups that would curve the likelihood as much."""
