@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
+from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groups import row_slices
 from gmfpca.regression.cox.evidence import Evidence
 
@@ -128,26 +130,36 @@ class _Residuals:
         squares = self.residual[:, :, None] * self.residual[:, None]
         return squares * n_subjects / (n_subjects - n_covariates) - self.precision
 
-    def _inverse_information(self, left: Callable[[slice], np.ndarray], size: int) -> np.ndarray:
-        """Invert the weighted sum over subjects of kron(left, precision)."""
-        n_features, total = self.residual.shape[1], np.zeros((size**2, self.precision[0].size))
+    @cached_property
+    def _of_effects(self) -> np.ndarray:
+        """The inverse of the weighted sum over subjects of kron(covariates' square, precision)."""
+        size, n_features = self.covariates.shape[1], self.residual.shape[1]
+        total = np.zeros((size**2, n_features**2))
         for rows in row_slices(len(self.weight), size**2):
-            weighted = left(rows).reshape(-1, size**2).T * self.weight[rows]
+            squares = self.covariates[rows, :, None] * self.covariates[rows, None]
+            weighted = squares.reshape(-1, size**2).T * self.weight[rows]
             total += weighted @ self.precision[rows].reshape(-1, n_features**2)
         blocks = total.reshape(size, size, n_features, n_features).transpose(0, 2, 1, 3)
         return np.linalg.inv(blocks.reshape(size * n_features, -1))
 
     @cached_property
-    def _of_effects(self) -> np.ndarray:
-        known = self.covariates
-        return self._inverse_information(lambda r: known[r, :, None] * known[r, None], len(known.T))
+    def _of_covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factored map from a symmetric X to the sum of precision @ X @ precision.
 
-    @cached_property
-    def _of_covariance(self) -> np.ndarray:
-        return self._inverse_information(lambda r: self.precision[r], self.residual.shape[1])
+        It acts on upper triangles, which takes an eighth of the work.
+        """
+        place = triangle_places(self.residual.shape[1])
+        a, b = np.triu_indices(len(place))
+        triangles = self.precision[:, a, b] * np.sqrt(self.weight)[:, None]
+        products = triangles.T @ triangles
+        direct = products[place[np.ix_(a, a)], place[np.ix_(b, b)]]
+        mirrored = products[place[np.ix_(a, b)], place[np.ix_(b, a)]]
+        return linalg.lu_factor(direct + mirrored * (a != b))
 
     def solve_effects(self, gradient: np.ndarray) -> np.ndarray:
         return (self._of_effects @ gradient.ravel()).reshape(gradient.shape)
 
     def solve_covariance(self, gradient: np.ndarray) -> np.ndarray:
-        return (self._of_covariance @ gradient.ravel()).reshape(gradient.shape)
+        """Solve for the gradient's symmetric part."""
+        triangle = (gradient + gradient.T)[np.triu_indices(len(gradient))] / 2
+        return linalg.lu_solve(self._of_covariance, triangle)[triangle_places(len(gradient))]

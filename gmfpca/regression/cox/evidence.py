@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.regression.cox.spread import Contrasts, SpreadPrior
@@ -98,12 +99,9 @@ class _Stored:
             numbers[name] = [number for number in index if f"{name}_{number}{suffix}" in names]
             columns[name] = size + np.flatnonzero(index.isin(numbers[name]))
             size += len(index)
-        first, second = np.triu_indices(size)
-        place = np.empty((size, size), np.int64)
-        place[first, second] = place[second, first] = np.arange(len(first))
         groupings = {name: Grouping(level.unit_of_curve) for name, level in fit.levels.items()}
         unit = np.sqrt(np.concatenate([level.eigenvalues for level in fit.levels.values()]))
-        return cls(fit, groupings, numbers, columns, unit, place)
+        return cls(fit, groupings, numbers, columns, unit, triangle_places(size))
 
     def scores(self, name: str, curves: np.ndarray) -> np.ndarray:
         level = self.fit.levels[name]
