@@ -88,7 +88,11 @@ def rotate(fit: Fit, scale: str = "response") -> Fit:
         its eigenvalues and shares of variance measure the movement of the outcome.
     """
     check_is_fit(fit, "rotate")
-    weights = scale_weights(fit, one_of(scale, "scale", SCALES))
+    return under_weights(fit, scale, scale_weights(fit, one_of(scale, "scale", SCALES)))
+
+
+def under_weights(fit: Fit, scale: str, weights: np.ndarray) -> Fit:
+    """Turn the components to be orthonormal under a scale's weights."""
     turns = {
         name: turned(whole_functions(level), level.eigenvalues.to_numpy(), weights)
         for name, level in fit.levels.items()

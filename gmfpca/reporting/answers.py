@@ -60,7 +60,7 @@ def _measure(fit: Fit, found: Findings) -> tuple[str, float]:
         return f"{family.response_label.lower()} averaged {span}", 1 / found.points
     name = f"total from {start} to {stop}"
     if whole:
-        name = "daily total" if fit.curves.time_of_day else "total of a curve"
+        name = "daily total" if fit.curves.time_of_day else "total over the grid"
     unit = "trial" if family.size_name == "trials" else "unit of exposure"
     return name + f", at one {unit} a point," * found.per_unit, 1.0
 

@@ -10,8 +10,9 @@ import pandas as pd
 from gmfpca import plot
 from gmfpca.data.preparation import observed_points
 from gmfpca.families import get_family
-from gmfpca.fitting.checks import check_model
-from gmfpca.fitting.rotate import rotate
+from gmfpca.fitting.checks import check_model, spread_rows
+from gmfpca.fitting.rotate import under_weights
+from gmfpca.fitting.scales import scale_weights
 from gmfpca.plot import choices, scales, style
 from gmfpca.plot.variability import comparable_spreads, visit_level
 from gmfpca.regression.cox.comparison import CoxComparison
@@ -35,6 +36,7 @@ from gmfpca.results.summary import (
 _METHODS = {"fit": "Generalized", "mfpca": "Gaussian", "sfpca": "Structured"}
 _DRAWN_COMPONENTS = 8  # of each level
 _EXPLAINED_COMPONENTS = 3  # of each level, shown on the response scale and in the data
+_CELLS_WEIGHED = 3_000_000  # for the rotation, whose weights are then good to a few percent
 _CELLS_CHECKED = 1_000_000  # as many as the fit's own check, whose figures its warnings quote
 _MEANINGS = {
     "subject": "These components describe how subjects differ from one another.",
@@ -201,7 +203,8 @@ def _leading_components(fit: Fit) -> Iterator[Part]:
     assert fit.internals.score_covariance is not None
     one, rows = fit.internals.score_covariance[:1], np.zeros(len(fit.curves), int)
     internals = replace(fit.internals, score_covariance=one, covariance_row=rows)
-    rotated = rotate(replace(fit, internals=internals, idata=None))
+    weights = scale_weights(fit, "response", spread_rows(fit, _CELLS_WEIGHED))
+    rotated = under_weights(replace(fit, internals=internals, idata=None), "response", weights)
     for name in fit.levels:
         if len(live := choices.live_components(rotated, name)):
             yield Text(f"{level_title(name)} level", "heading")

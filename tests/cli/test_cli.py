@@ -217,7 +217,7 @@ def test_the_demo_in_a_process_of_its_own():
 
 def test_the_answers_are_the_librarys(capsys):
     assert run(f"{FIT} --covariates people.csv --formula 'age + died' --out out") == 0
-    assert "In the population, the total of a curve is" in capsys.readouterr().out
+    assert "In the population, the total over the grid is" in capsys.readouterr().out
     fit, numbers = gmfpca.load("out"), ["estimate", "se", "lower", "upper"]
 
     def check(name, expected, rows=slice(None)):
