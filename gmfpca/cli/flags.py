@@ -77,7 +77,7 @@ def add_model(command: argparse.ArgumentParser, name: str) -> None:
         text = "grid points, such as 10 30 60, or shares of them, such as 0.02 0.05"
         add("--widths", required=True, nargs="+", type=number, metavar="WIDTH", help=text)
     add("--periodic", **_SWITCH, help="join the ends of the domain, as for a day")
-    text = "components to keep: one number, or the subject and the visit level's"
+    text = "components to keep: one number, or one for each level"
     add("--components", dest="n_components", nargs="+", type=count, metavar="N", help=text)
     text = "or keep this share of each level's variance (default: what the data support)"
     add("--explained", nargs="+", type=number, metavar="SHARE", help=text)

@@ -1,5 +1,6 @@
 """The answers, the regressions and the report of nested, crossed and longitudinal fits."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,7 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 @cache
 def fitted(design):
     study = draw(design, np.random.default_rng(0), gap=0.2)
-    return study, gmfpca.fit(study.curves, "binomial", formula=study.formula, knots=8, n_components=2)
+    return study, gmfpca.fit(
+        study.curves, "binomial", formula=study.formula, knots=8, n_components=2
+    )
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -49,6 +52,9 @@ def test_scores_are_related_to_outcomes_and_reported(design, tmp_path, monkeypat
 def test_the_evidence_on_nested_sds_is_that_of_a_dense_posterior():
     curves = draw("nested", np.random.default_rng(0)).curves
     fit = gmfpca.fit(curves, "gaussian", formula="(1 | subject/session)", n_components=1, knots=8)
+    # The scores of remainders are not stored, so the evidence is exact only without them.
+    levels = {name: replace(level, remainder=None) for name, level in fit.levels.items()}
+    fit = gmfpca.predict(replace(fit, levels=levels), curves[:12])
     found = Posteriors.of(fit, np.array([0]), list(fit.features()))
     blocks = [
         np.kron(np.eye(12 // size).repeat(size, axis=0), covariance_root(level)[0])
@@ -61,8 +67,7 @@ def test_the_evidence_on_nested_sds_is_that_of_a_dense_posterior():
     for k, count in enumerate((3, 12)):
         own = np.linspace(starts[k], starts[k + 1], count, endpoint=False).astype(int)
         learnt = np.linalg.eigvalsh(np.eye(count) - covariance[np.ix_(own, own)])
-        # A fit does not store the little that groups share through the remainders.
-        np.testing.assert_allclose(found.visits[k].learnt, learnt, atol=0.005)
+        np.testing.assert_allclose(found.visits[k].learnt, learnt, atol=1e-4)
 
 
 def test_cross_validation_prefers_the_true_design():

@@ -244,3 +244,19 @@ def test_cross_validate_compares_every_combination():
     table = pd.read_csv("out/cross_validation.csv")
     assert table["model"].tolist() == ["poisson; 1", "poisson; 2"]
     np.testing.assert_allclose(table["loss"], expected["loss"])
+
+
+def test_every_level_of_a_design_has_its_scores(table):
+    table.assign(years=np.tile([0, 1, 3], 40), site=np.arange(120) // 12).to_csv(
+        "counts.csv", index=False
+    )
+    formula = "--formula 'years + (1 | site) + (1 + years | subject)'"
+    assert run(f"{FIT.removesuffix(' 1')} {formula} --knots 6 --out out") == 0
+    fit = gmfpca.load("out")
+    for name, level in fit.levels.items():
+        np.testing.assert_allclose(
+            pd.read_csv(f"out/{name}_scores.csv")["score_1"], level.scores[1]
+        )
+    assert pd.read_csv("out/site_scores.csv")["site"].tolist() == list(range(10))
+    slope = fit.levels["subject"].slopes["years"][2]
+    np.testing.assert_allclose(pd.read_csv("out/eigenfunctions.csv")["subject_2_years"], slope)

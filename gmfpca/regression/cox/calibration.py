@@ -4,7 +4,7 @@ A score shrunk toward zero leaves part of itself in every covariate that predict
 true features are jointly normal about a linear function of the covariates, and shrink toward that.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 

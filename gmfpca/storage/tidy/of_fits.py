@@ -48,7 +48,7 @@ def _score_table(fit: Fit, name: str) -> pd.DataFrame:
     first = np.unique(level.unit_of_curve, return_index=True)[1]
     if len(first) == len(fit.curves) and name != "subject":
         labels = _curve_labels(fit).iloc[first]
-    elif fit.method == "sfpca":
+    elif fit.method == "sfpca" or name != "subject":
         labels = label_columns(name, level.scores.index.to_frame(index=False))
     else:
         labels = label_columns(name, fit.curves.subject_columns).iloc[first]
@@ -65,6 +65,10 @@ def _feature_table(fit: Fit) -> pd.DataFrame:
 def _eigenfunction_table(fit: Fit) -> pd.DataFrame:
     """Return a row for each grid point and a column for each component."""
     parts = [level.eigenfunctions.add_prefix(f"{name}_") for name, level in fit.levels.items()]
+    for name, level in fit.levels.items():
+        parts += [
+            own.add_prefix(f"{name}_").add_suffix(f"_{term}") for term, own in level.slopes.items()
+        ]
     return pd.concat(parts, axis=1).reset_index()
 
 
@@ -123,7 +127,8 @@ def _effect_table(fit: Fit) -> pd.DataFrame:
 def fit_tables(fit: Fit) -> Tables:
     """Yield the scores, the components, the fixed effects and the preparation."""
     taken: list[str] = []
-    for name in fit.levels if fit.method == "sfpca" else ("subject", "visit"):
+    alone = fit.method != "sfpca" and list(fit.levels) == ["subject"]
+    for name in ("subject", "visit") if alone else fit.levels:
         stem = re.sub(r"\W", "_", name)[:60]  # the user's name for a level may hold a slash
         while stem.casefold() in taken:
             stem += "_"
@@ -138,6 +143,6 @@ def fit_tables(fit: Fit) -> Tables:
         yield "cutpoints", pd.DataFrame(cuts)
     if fit.internals.fixed_roots is not None:
         yield "effects", _effect_table(fit)
-    if fit.method != "sfpca":
+    if fit.method != "sfpca" and "subject" in fit.levels:
         yield "features", _feature_table(fit)
     yield "preparation", fit.curves.preparation
