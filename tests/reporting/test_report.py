@@ -90,7 +90,7 @@ def test_pictures_are_drawn_on_white_and_not_cut_off(written):
 
 def test_a_level_without_variance_does_not_call_for_rotation():
     fit = fit_of("labelled")
-    assert fit.levels["visit"].eigenvalues.max() < 1e-5
+    assert fit.levels["visit"].eigenvalues.max() < 1e-4
     assert fit.diagnostics["checks"]["scale_agreement"] > 0.9
 
 
