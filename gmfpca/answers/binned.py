@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmfpca.answers.cells import size_and_offset
 from gmfpca.data.curves import Curves
 from gmfpca.fitting.study import smoother_of
 from gmfpca.numerics.groups import row_slices
@@ -33,6 +34,9 @@ def splines_of(fit: Fit) -> Splines:
 
 def bin_starts(fit: Fit) -> np.ndarray:
     """Return each bin's first point."""
+    offset = size_and_offset(fit, fit.curves)[1]
+    if offset is not None and offset.shape[1] > 1:  # the mean can then jump between two points
+        return np.arange(len(fit.mean))
     shortest = np.diff(np.searchsorted(fit.curves.grid, splines_of(fit).breaks)).min()
     return np.arange(0, len(fit.mean), max(shortest // _BINS_A_SPLINE, 1))
 
@@ -63,13 +67,15 @@ def _at_points(fit: Fit, points: np.ndarray) -> Fit:
     fixed = {
         name: thinned(getattr(fit, name)) for name in ("mean", "visit_effects", "coefficients")
     }
-    return replace(fit, curves=blank, levels=levels, **fixed)
+    offset = size_and_offset(fit, fit.curves)[1]
+    offset = offset if offset is None or offset.shape[1] == 1 else offset[:, points]
+    return replace(fit, curves=blank, levels=levels, offset=offset, **fixed)
 
 
 def binned_sums(fit: Fit, curves: Curves, weights: np.ndarray | None = None) -> Sums:
     """Add up a fit's curves, or an imputation of them, with a weight for each point."""
     family, starts, n_points = family_of(fit), bin_starts(fit), len(fit.mean)
-    size = getattr(curves, family.size_name) if family.size_name else None
+    size = size_and_offset(fit, curves)[0]
     whole = _in_bins(np.ones((1, n_points)), starts, weights)[0]
     observed, cells = np.empty((len(curves), len(starts))), np.tile(whole, (len(curves), 1))
     largest = -np.inf

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.data.curves import Curves
+from gmfpca.data.offsets import into_exposure
 from gmfpca.data.preparation.windows import window_slices
 from gmfpca.errors import InputError
 from gmfpca.results.fit import Fit, family_of
@@ -43,10 +44,16 @@ def window_index(window: Any) -> pd.Index:
     return pd.Index([text], name="window")
 
 
+def size_and_offset(fit: Fit, curves: Curves) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return those of a fit's curves, or of an imputation; a log link's offset is an exposure."""
+    family = family_of(fit)
+    size = getattr(curves, family.size_name) if family.size_name else None
+    return into_exposure(family, size, fit.offset, curves.values.shape)
+
+
 def usual_size(fit: Fit) -> np.ndarray | None:
     """Return the trials or exposure that most cells have at each point, if there is such."""
-    name = family_of(fit).size_name
-    if name is None or (size := getattr(fit.curves, name)) is None:
+    if (size := size_and_offset(fit, fit.curves)[0]) is None:
         return np.ones(len(fit.mean))
     rows = np.unique(np.linspace(0, len(size) - 1, _CURVES_FOR_SIZES).astype(int))
     seen = ~np.isnan(fit.curves.values[rows]) & (size[rows] > 0)

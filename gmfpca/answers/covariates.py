@@ -35,7 +35,8 @@ class Covariates:
     """The fixed terms and, where the link bends, the products of the random slopes' terms.
 
     Under such a link the mean grows with the random functions' variance, which is quadratic in
-    the slopes' covariates.
+    the slopes' covariates. Averaging over them also flattens an offset's effect, so a bounded
+    family has each curve's mean offset as a column too.
     """
 
     table: pd.DataFrame
@@ -43,6 +44,7 @@ class Covariates:
     slopes: list[FixedDesign]
     visits: pd.Index | None
     rotation: np.ndarray  # to orthonormal columns, the first of which is constant
+    offset: np.ndarray | None = None  # curves
 
     @classmethod
     def of(cls, fit: Fit, weight: np.ndarray) -> "Covariates":
@@ -52,6 +54,8 @@ class Covariates:
         slopes = [FixedDesign.learn(text.rpartition("|")[0].rstrip("|"), table) for text in texts]
         visits = None if fit.visit_effects is None else fit.curves.visit.unique()
         found = cls(table, FixedDesign.learn(fixed_part(formula), table), slopes, visits, np.eye(0))
+        if fit.offset is not None and family_of(fit).bounded:
+            found = replace(found, offset=np.broadcast_to(fit.offset.mean(axis=1), len(table)))
         columns = found._columns(table) * np.sqrt(weight / weight.sum())[:, None]
         return replace(found, rotation=_orthonormalising(columns))
 
@@ -68,7 +72,7 @@ class Covariates:
         for design in self.slopes:
             pairs = combinations_with_replacement(design.apply(table).T, 2)
             parts += [first * second for first, second in pairs]
-        return np.column_stack(parts)
+        return np.column_stack(parts if self.offset is None else [*parts, self.offset])
 
     def design(self, at: Mapping[str, Any] | None = None, argument: str = "at") -> np.ndarray:
         """Return every curve's columns, with some covariates set to the same value for all."""

@@ -42,7 +42,7 @@ def _check_models(models: Any, curves: Curves) -> None:
         check_type(options, f"Model {name!r}", Mapping, "a dict of fit's options, with its family")
         try:
             inspect.signature(fit).bind(curves, **options)
-            check_response(curves, get_family(options["family"]))
+            check_response(curves, get_family(options["family"], options.get("link")))
         except (TypeError, InputError) as error:
             raise InputError(f"Model {name!r}: {error}") from error
     first, *others = (options.get("survey") for options in models.values())

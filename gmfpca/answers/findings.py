@@ -12,6 +12,7 @@ import pandas as pd
 from gmfpca.answers.cells import usual_size, window_mask
 from gmfpca.answers.means import Population
 from gmfpca.answers.reliability import Intraclass, missing_share, needs_imputing
+from gmfpca.data.offsets import offset_rows
 from gmfpca.errors import FitWarning, InputError
 from gmfpca.fitting.predict import predict
 from gmfpca.results.fit import Fit
@@ -62,7 +63,8 @@ def _fewer_subjects(fit: Fit) -> Fit:
     step = fit.curves.values.size // _CELLS_IMPUTED
     if step < 2 or fit.method == "sfpca" or fit.curves.subject.nunique() < 100 * step:
         return fit
-    fewer = predict(fit, fit.curves[fit.curves.subject.factorize()[0] % step == 0])
+    rows = fit.curves.subject.factorize()[0] % step == 0
+    fewer = predict(fit, fit.curves[rows], offset=offset_rows(fit.offset, rows))
     return replace(fewer, diagnostics=fit.diagnostics)
 
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfpca.answers.binned import Sums, bin_starts, binned_sums, splines_of
+from gmfpca.answers.cells import size_and_offset
 from gmfpca.answers.clusters import Clusters, Error
 from gmfpca.answers.covariates import Covariates
 from gmfpca.families.record import Family
@@ -49,8 +50,13 @@ def mean_and_slope(family: Family, predictor: np.ndarray) -> tuple[np.ndarray, n
     return mean, (family.inverse_link(predictor + step) - mean) / step
 
 
-def _distinct(design: np.ndarray) -> Grouping:
-    return Grouping.of(list(design.T), len(design))
+def _distinct(design: np.ndarray, offset: np.ndarray | None) -> tuple[Grouping, np.ndarray]:
+    """Group the curves that have the same mean, and return each group's offset."""
+    n = len(design)
+    offset = np.zeros((1, 1)) if offset is None else offset
+    own = [] if len(offset) == 1 else [offset[:, 0] if offset.shape[1] == 1 else np.arange(n)]
+    alike = Grouping.of([*design.T, *own], n)
+    return alike, np.broadcast_to(offset, (n, offset.shape[1]))[alike.first]
 
 
 def _jacobian(weights: Iterable[np.ndarray], rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -63,6 +69,7 @@ def _solve(
     totals: np.ndarray,
     instruments: np.ndarray,
     rows: np.ndarray,
+    offset: np.ndarray,
     basis: np.ndarray,
     widths: np.ndarray,
 ) -> tuple[np.ndarray, float, bool]:
@@ -72,10 +79,10 @@ def _solve(
         margin = 1e-3 * max(min(pooled.mean(), family.highest_rate - pooled.mean()), 1e-9)
         pooled = np.clip(pooled, margin, family.highest_rate - margin)
     start = np.zeros((rows.shape[1], basis.shape[1]))
-    start[0] = family.link(pooled)
+    start[0] = family.link(pooled) - offset.mean()
     coefficients, ridge = start.copy(), 0.0
     for _ in range(_MAX_STEPS):
-        mean, slope = mean_and_slope(family, rows @ coefficients @ basis.T)
+        mean, slope = mean_and_slope(family, rows @ coefficients @ basis.T + offset)
         jacobian = _jacobian((own[:, None] * slope * widths for own in instruments.T), rows, basis)
         ridge = ridge or _RIDGE * float(np.diag(jacobian)[: basis.shape[1]].mean())
         score = (totals - instruments.T @ mean * widths) @ basis - ridge * (coefficients - start)
@@ -121,6 +128,7 @@ class MarginalModel:
     residuals: np.ndarray  # curves x splines, of the observed cells
     unseen: np.ndarray  # points whose splines cover next to no observed cell
     notes: list[str]
+    offset: np.ndarray | None  # as `Fit.offset`; where it varies along a curve, bins are points
 
     @classmethod
     def of(cls, fit: Fit) -> "MarginalModel":
@@ -135,17 +143,18 @@ class MarginalModel:
         notes = list(sums.notes)
 
         instruments = clusters.instruments(design, sums.completed.sum(axis=1))
-        alike = _distinct(design)
-        rows = design[alike.first]
+        given = size_and_offset(fit, fit.curves)[1]
+        alike, offset = _distinct(design, given)
+        rows, totals = design[alike.first], instruments.T @ sums.completed
         coefficients, ridge, converged = _solve(
-            family, instruments.T @ sums.completed, alike.sum(instruments), rows, basis, widths
+            family, totals, alike.sum(instruments), rows, offset, basis, widths
         )
         if not converged:
             notes.append(
                 "The population mean did not converge, as when a category has no events for a "
                 "long stretch; merge rare categories, or use fewer knots."
             )
-        mean, slope = mean_and_slope(family, rows @ coefficients @ basis.T)
+        mean, slope = mean_and_slope(family, rows @ coefficients @ basis.T + offset)
         jacobian = _jacobian((alike.sum(sums.cells, z) * slope for z in instruments.T), rows, basis)
         support = splines @ ((clusters.weight > 0) @ sums.cells @ basis)
         return cls(
@@ -161,22 +170,24 @@ class MarginalModel:
             _residuals(sums, alike.spread(mean), widths, clusters) @ basis,
             support < _LEAST_CELLS,
             notes,
+            given,
         )
 
     def average(self, design: np.ndarray) -> Average:
         """Average the mean over the subjects, who count equally whatever their number of curves."""
-        subjects, alike = self.clusters.subjects, _distinct(design)
+        subjects, (alike, offset) = self.clusters.subjects, _distinct(design, self.offset)
         weight = self.clusters.weight / subjects.spread(subjects.sizes)
         weight /= weight.sum()
         rows, shares = design[alike.first], alike.sum(weight)
         functions = self.coefficients @ self.splines.T
         values, by_term = np.zeros(len(self.splines)), np.zeros(functions.shape)
         for part in row_slices(len(rows), len(values), 1 << 17):
-            mean, slope = mean_and_slope(self.family, rows[part] @ functions)
+            mean, slope = mean_and_slope(self.family, rows[part] @ functions + offset[part])
             values += shares[part] @ mean
             by_term += rows[part].T * shares[part] @ slope
         gradient = (by_term.T[:, :, None] * self.splines[:, None]).reshape(len(values), -1)
-        own = mean_and_slope(self.family, rows @ self.coefficients @ self.binned_splines.T)[0]
+        predictor = rows @ self.coefficients @ self.binned_splines.T + offset
+        own = mean_and_slope(self.family, predictor)[0]
         own = (own - shares @ own) @ np.linalg.pinv(self.binned_splines).T
         return Average(values, gradient, weight[:, None] * alike.spread(own), weight @ design)
 

@@ -30,7 +30,7 @@ from gmfpca.storage.saving import FIT_FILE
 _BINNED = ("bin_width", "local")
 _MODEL = (
     *("periodic", "n_components", "explained", "max_sssod", "visit_effects", "formula", "knots"),
-    *("calibrate", "refine"),
+    *("calibrate", "refine", "link", "offset"),
 )
 _REGRESSION = ("formula", "per_sd", "calibrate", "features")
 _PRIOR = ("prior", "prior_scale", "prior_shape")
@@ -69,7 +69,7 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     options = inputs.given(arguments, _MODEL + _BINNED)
     fit_settings(**options)
-    if get_family(arguments.family).binned:
+    if get_family(arguments.family, arguments.link).binned:
         if arguments.weight:
             raise InputError("--weight is an option of --family gaussian; leave it out.")
         return options
@@ -78,6 +78,8 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         del options[name]
     if not arguments.weight:
         return options
+    if options.keys() & {"link", "offset"}:
+        raise InputError("--weight belongs to fast MFPCA, which takes no --link or --offset.")
     if options.pop("refine", False):
         raise InputError("--weight belongs to fast MFPCA, which is not refined; leave one out.")
     return {"explained": PAPERS_SHARE, "calibrate": True, "weight": arguments.weight} | options

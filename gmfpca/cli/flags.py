@@ -66,6 +66,8 @@ def add_model(command: argparse.ArgumentParser, name: str) -> None:
     """Add the options of `gmfpca.fit`."""
     add = command.add_argument_group("model").add_argument
     add("--family", required=True, type=_underscored, choices=families.NAMES)
+    add("--link", help=f"for binomial curves: logit (the default), {', '.join(families.LINKS)}")
+    add("--offset", metavar="COLUMN", help="a known term on the link scale, such as a log exposure")
     if name != "bin-widths":
         text = "grid points, such as 30, or a share of them, such as 0.05 (the default)"
         add("--bin-width", type=number, metavar="WIDTH", help=text)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gmfpca.errors import InputError
+from gmfpca.families.links import LINKS
 from gmfpca.spelling import option
 
 if TYPE_CHECKING:
@@ -13,8 +14,17 @@ if TYPE_CHECKING:
 NAMES = ("binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson")
 
 
-def get_family(name: str) -> "Family":
-    """Look a family up by name."""
+def get_family(name: str, link: str | None = None) -> "Family":
+    """Look a family up by name, with its usual link or another."""
     if not isinstance(name, str) or name not in NAMES:
         raise InputError(f"{option('family', name)} is unknown; choose one of {', '.join(NAMES)}.")
-    return import_module(f"{__name__}.{name}").FAMILY
+    family = import_module(f"{__name__}.{name}").FAMILY
+    if link is None or (isinstance(link, str) and link == family.link_name):
+        return family
+    links = (family.link_name, *LINKS) if family.takes_links else (family.link_name,)
+    if not isinstance(link, str) or link not in links:
+        raise InputError(
+            f"{option('link', link)} is no link of {option('family', name)}, which has "
+            f"{', '.join(links)}."
+        )
+    return import_module(f"{__name__}.links.{link}").FAMILY

@@ -1,5 +1,7 @@
-"""Binary cells, or successes in some trials, with the logit link."""
+"""Binary cells, or successes in some trials, with the logit link or another."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +17,9 @@ from gmfpca.spelling import either, option
 _WIDER_RULES_FROM, _NODES_A_RULE = (1.0, 2.5), (7, 21, 81)
 
 
-def _expected_rate(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _expected_rate(
+    mean: np.ndarray, variance: np.ndarray, inverse: Any = special.expit
+) -> np.ndarray:
     mean, sd = np.broadcast_arrays(mean, np.sqrt(variance))
     rate, rule = np.empty(mean.shape), np.digitize(sd, _WIDER_RULES_FROM)
     for k, n_nodes in enumerate(_NODES_A_RULE):
@@ -23,7 +27,7 @@ def _expected_rate(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         if cells.any():
             centre, spread = mean[cells], sd[cells]
             nodes = zip(*normal_quadrature(n_nodes), strict=True)
-            rate[cells] = sum(weight * special.expit(centre + z * spread) for z, weight in nodes)
+            rate[cells] = sum(weight * inverse(centre + z * spread) for z, weight in nodes)
     return rate
 
 
@@ -49,6 +53,8 @@ def _pymc_density(pm: Any, predictor: Any, size: np.ndarray, _: float) -> Any:
 
 FAMILY = Family(
     name="binomial",
+    link_name="logit",
+    takes_links=True,
     form=LOGISTIC,
     size_name="trials",
     highest_rate=1,
@@ -70,3 +76,36 @@ FAMILY = Family(
     stan_density=lambda size: "bernoulli" if np.all(size == 1) else "binomial",
     pymc_density=_pymc_density,
 )
+
+
+def with_link(
+    name: str,
+    label: str,
+    *,
+    link: Callable[..., Any],
+    log_success: Callable[..., Any],
+    log_failure: Callable[..., Any],
+    expected_rate: Callable[..., Any] | None = None,
+) -> Family:
+    """Return the family under a link whose log probabilities are concave in the predictor.
+
+    Without a closed form, the ``expected_rate`` is found by quadrature.
+    """
+    from gmfpca.numerics.tabulated import Tabulated  # it loads numba, which reading data need not
+
+    def inverse(at: Any) -> Any:
+        return np.exp(log_success(at))
+
+    def by_quadrature(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        # Such links are steeper than the logit, so each rule serves narrower predictors.
+        return _expected_rate(2 * mean, 4 * variance, lambda at: inverse(at / 2))
+
+    return replace(
+        FAMILY,
+        link_name=name,
+        link_label=label,
+        form=Tabulated(log_success, log_failure, link),
+        link=link,
+        inverse_link=inverse,
+        expected_rate=expected_rate or by_quadrature,
+    )

@@ -24,6 +24,7 @@ def _update(noise: float, squares: np.ndarray) -> tuple[float, float]:
 
 FAMILY = Family(
     name="gaussian",
+    link_name="identity",
     form=NORMAL,
     in_form=lambda _, size, __, noise: (size / noise, None),
     additive=False,

@@ -159,6 +159,7 @@ def _needs_cutpoints(*_: Any) -> Any:
 
 FAMILY: Family = Family(
     name="ordinal",
+    link_name="logit",
     form=LOGISTIC,
     layers=_layers,
     in_form=lambda _, size, __, cutpoints: (size, -cutpoints.astype(size.dtype)[:, None, None]),

@@ -28,6 +28,7 @@ def _log_density(y: Any, rate: Any, size: Any, _: float) -> np.ndarray:
 
 FAMILY = Family(
     name="poisson",
+    link_name="log",
     form=EXPONENTIAL,
     size_name="exposure",
     link=np.log,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.families import get_family
-from gmfpca.numerics.forms import LOGISTIC, NORMAL
+from gmfpca.numerics.forms import NORMAL, Form
 
 
 def _as_it_is(_: Any, size: Any, *__: Any) -> tuple[Any, None]:
@@ -46,7 +46,9 @@ class Family:
     """A response distribution with its link."""
 
     name: str
-    form: int  # of its likelihood, from `numerics.forms`
+    link_name: str
+    takes_links: bool = False  # whether those in `families.links` can replace its own
+    form: Form  # of its likelihood, from `numerics.forms`
     # (total, size, count, dispersion) of a sum of `count` cells: the form's size and offset
     in_form: Callable[..., tuple[Any, Any]] = _as_it_is
     layers: Callable[..., tuple[Any, Any]] = _one_layer  # (y, size, dispersion), on a first axis
@@ -76,7 +78,7 @@ class Family:
     pymc_density: Callable[..., Any]  # (pymc, predictor, size, dispersion): takes name and data
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return get_family, (self.name,)
+        return get_family, (self.name, self.link_name)
 
     def given(self, dispersion: Any) -> "Family":
         """Return the family with the link that it has at this dispersion."""
@@ -95,7 +97,7 @@ class Family:
     @property
     def bounded(self) -> bool:
         """Whether rates have an upper limit, so that either end can be the rare one."""
-        return self.form == LOGISTIC and not self.has_log_link
+        return self.binned and not self.has_log_link
 
     @property
     def has_log_link(self) -> bool:

@@ -17,7 +17,7 @@ from gmfpca.fitting.scales import scale_weights, turned
 from gmfpca.fitting.settings import checked_survey
 from gmfpca.fitting.specification import Specification
 from gmfpca.fitting.steps import solve
-from gmfpca.fitting.study import Study, check_is_fit, model_of, observations_of
+from gmfpca.fitting.study import Study, check_is_fit, model_of, observations_of, settings_of
 from gmfpca.inference.bands import LEAST_FREEDOM
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.numerics.matching import match
@@ -50,10 +50,10 @@ def _simulated(
     """Draw new groups and cells from the model, whose terms ``own`` has; gaps stay as they are."""
     (y, size), outcome = own.load(float), model.outcomes[0]
     coefficients = own.design @ model.fixed + prior_draw(own.levels, model, rng)
-    rate = outcome.law.inverse_link(coefficients @ outcome.smoother.design.T)
+    rate = outcome.law.inverse_link(own.plus_offset(coefficients @ outcome.smoother.design.T))
     seen, size = y == y, np.broadcast_to(size, y.shape)
     # The observed curves stand behind the new ones, to lend them their bouts.
-    lent = drawn_rates(settle((own,), model, ROUGH), rng) if borrows(outcome) else rate
+    lent = drawn_rates(own, settle((own,), model, ROUGH), rng) if borrows(outcome) else rate
     stacked = map(np.vstack, ([rate, lent], [y * np.nan, y], [size, size], [seen, seen & False]))
     y[seen] = draw_cells(outcome, *stacked, rng)  # type: ignore[call-arg, arg-type]
     return data.holding(y, None if data.size is None else size)
@@ -79,7 +79,7 @@ def _replicate(
 
 def _under(survey: Any, fit: Fit, workers: Workers) -> Fit:
     """Fit again under another design, since bands must stand around that design's estimate."""
-    settings = {name: value for name, value in fit.settings.items() if name != "scale"}
+    settings = {name: value for name, value in settings_of(fit).items() if name != "scale"}
     again = run_fit(Study.of(fit.curves, fit.family, settings | {"survey": survey}), workers)
     return with_warnings_raised(
         rotate(again, fit.settings["scale"]) if "scale" in fit.settings else again

@@ -9,6 +9,7 @@ import itertools
 
 import numpy as np
 
+from gmfpca.numerics.observations import Observations
 from gmfpca.scores.model import Outcome
 from gmfpca.scores.sites import Solved
 
@@ -24,11 +25,12 @@ def borrows(outcome: Outcome) -> bool:
     return outcome.inflation != 1 or outcome.family.free_scale
 
 
-def drawn_rates(solved: Solved, rng: np.random.Generator) -> np.ndarray:
+def drawn_rates(data: Observations, solved: Solved, rng: np.random.Generator) -> np.ndarray:
     """Return curves x points: the first outcome's rates in one draw from the posterior."""
     model = solved.posterior.model
     coefficients = (solved.predictor + solved.posterior.draw(rng))[:, model.splines[0]]
-    return model.outcomes[0].law.inverse_link(coefficients @ model.outcomes[0].smoother.design.T)
+    predictor = data.plus_offset(coefficients @ model.outcomes[0].smoother.design.T)
+    return model.outcomes[0].law.inverse_link(predictor)
 
 
 def _donors(
@@ -90,6 +92,8 @@ def draw_cells(
             given, asked = (
                 np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own)
             )
+            if outcome.offset_varies:  # the rate is then too rough for its mean to stand for it
+                given, asked = rate[lent], rate[own]
             with np.errstate(divide="ignore", invalid="ignore"):  # where nothing is filled
                 shares = family.moved(rng, y[lent] / size[lent], given, asked, outcome.dispersion)
             values = size[own] * shares

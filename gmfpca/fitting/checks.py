@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from gmfpca.data.offsets import offset_rows
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
@@ -47,7 +48,9 @@ def _fitted(fit: Fit, rows: np.ndarray) -> np.ndarray:
     model = model_of(fit, data)
     solved, (outcome,) = settle((data,), model, ROUGH), model.outcomes
     moments = outcome.banded.on_grid(solved.predictor, solved.posterior.variance())
-    return data.to_input_order(outcome.law.expected_rate(*moments))
+    mean, variance = map(data.to_input_order, moments)
+    offset = offset_rows(fit.offset, rows)
+    return outcome.law.expected_rate(mean if offset is None else mean + offset, variance)
 
 
 def _sums(

@@ -20,6 +20,8 @@ def fit(
     curves: Curves | Mapping[str, Curves],
     family: Any,
     *,
+    link: str | None = None,
+    offset: Any = None,
     bin_width: float = 0.05,
     periodic: bool = False,
     n_components: Any = None,
@@ -48,6 +50,11 @@ def fit(
         Binomial curves are 0/1, or counts with ``trials``. Ordinal ones hold classes 0, 1, ...,
         and quasi-Poisson ones any values of 0 or more. The families with a log link take
         ``exposure``. Gaussian curves need no bins, and start from `mfpca`.
+    link : str, optional
+        For binomial curves, "probit" or "cloglog" in place of "logit".
+    offset : str or array_like, optional
+        A known term of the linear predictor, such as the log of the minutes worn: the name of a
+        covariate, or an array of curves x points (or one number for each curve or point).
     bin_width : int or float
         An int counts grid points; a float is a share of them. A bin is its centre and
         ``ceil(width / 2)`` points to each side.
@@ -95,6 +102,8 @@ def fit(
         With the approximate posterior of the scores; `sample` draws from the exact one.
     """
     options: dict[str, Any] = {
+        "link": link,
+        "offset": offset,
         "bin_width": bin_width,
         "periodic": periodic,
         "n_components": n_components,

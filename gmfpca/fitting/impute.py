@@ -8,6 +8,7 @@ import numpy as np
 
 from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.data.curves import Curves
+from gmfpca.data.offsets import offset_rows
 from gmfpca.errors import InputError
 from gmfpca.fitting.bouts import borrows, draw_cells, drawn_rates
 from gmfpca.fitting.study import check_is_fit, model_of, observations_of
@@ -58,10 +59,12 @@ class _Imputations(Sequence[Curves]):
         values, outcome = np.array(curves.values), self.model.outcomes[0]
         for pool in self.pools:
             (y, size), own = pool.data.load(float), values[pool.data.rows]
-            rate, missing = drawn_rates(pool.solved, rng), np.isnan(own)
+            rate, missing = drawn_rates(pool.data, pool.solved, rng), np.isnan(own)
             own[missing] = draw_cells(
                 outcome, rate, y, np.broadcast_to(size, y.shape), missing, rng
             )
+            if self.fit.offset is not None and not outcome.family.binned:  # y was read without it
+                own += missing * offset_rows(self.fit.offset, pool.data.rows)
             values[pool.data.rows] = own
         return Curves(
             values,

@@ -24,7 +24,8 @@ from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.scores.model import blocks_of, side_by_side
 from gmfpca.spelling import option
 
-_BY_OUTCOME = ("family", "bin_width", "periodic", "knots")  # options that may be a dict of outcomes
+# The options that may be a dict of outcomes.
+_BY_OUTCOME = ("family", "link", "offset", "bin_width", "periodic", "knots")
 
 
 @contextmanager

@@ -49,6 +49,7 @@ def label(study: Study, solution: Solution) -> Fit:
         cutpoints=solution.dispersion if family.has_classes else None,
         noise_variance=None if family.binned else solution.dispersion,
         inflation=solution.inflation,
+        offset=study.offset,
         bins=bins,
         settings=study.settings,
         diagnostics=diagnostics,

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gmfpca.data.offsets import offset_rows
 from gmfpca.fitting.study import Study, weights_of
 from gmfpca.results.fit import Fit
 
@@ -34,8 +35,9 @@ def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
     counting = np.unique(codes[np.fmax.reduce(curves.values, axis=1) > 0])
     counting = np.intersect1d(counting, codes[study.data.rows])
     step = min(len(study.data) * len(curves.grid) // _TRIAL_CELLS, len(counting) // _TRIAL_SUBJECTS)
-    curves = curves[np.isin(codes, counting[::step])] if step > 1 else curves
-    settings = {**study.settings, **_TRIAL}
+    rows = np.isin(codes, counting[::step]) if step > 1 else slice(None)
+    curves = curves[rows] if step > 1 else curves
+    settings = {**study.settings, **_TRIAL, "offset": offset_rows(study.offset, rows)}
     if survey := settings.get("survey"):  # a few subjects may leave a stratum with one unit
         settings["survey"] = {"weights": survey["weights"]}
     trial = run(Study.of(curves, family.name, settings))

@@ -7,10 +7,11 @@ import numpy as np
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.levels import LevelTerms, design_of
+from gmfpca.data.offsets import checked_offset
 from gmfpca.data.own_times import on_grid_of
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_is_curves
-from gmfpca.families import get_family
+from gmfpca.errors import InputError
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.fixed_terms import design_for
 from gmfpca.fitting.labelling import with_scores, with_warnings_raised
@@ -27,7 +28,7 @@ from gmfpca.numerics.groupings import Grouping, connected
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
-from gmfpca.results.fit import Fit
+from gmfpca.results.fit import Fit, family_of
 from gmfpca.results.level import term_values
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, Scores, solve_scores
 from gmfpca.scores.model import blocks_of
@@ -56,19 +57,33 @@ def _after(fit: Fit, curves: Curves, levels: list[LevelTerms], data: Observation
     linked = np.flatnonzero(cluster <= cluster[: len(curves)].max())
     groups, order = Groups.sorting(cluster[linked])
     rows, behind = linked[order], linked[len(curves) :] - len(curves)
-    values, size = np.vstack([curves.values, old.values[behind]]), None
-    if data.size is not None or old.size is not None:
-        sizes = (
-            np.broadcast_to(1 if own.size is None else own.size, own.values.shape)
-            for own in (data, old)
+
+    def stacked(new: Any, seen: Any) -> Any:
+        if new is None and seen is None:
+            return None
+        new = np.broadcast_to(1 if new is None else new, data.values.shape)
+        return np.vstack(
+            [new, np.broadcast_to(1 if seen is None else seen, old.values.shape)[behind]]
         )
-        size = np.vstack([own[at] for own, at in zip(sizes, (slice(None), behind), strict=True)])
+
+    values, size = stacked(data.values, old.values), stacked(data.size, old.size)
     fixed = np.vstack([data.design[place], old.to_input_order(old.design)])[rows]
     upper = [Grouping.of([own[rows]], len(rows)).codes for own in codes]
     terms = [*(own[rows] for own in terms), np.ones((len(rows), 1))]
-    return Observations(
-        values, size, order, groups, fixed, Design.of([*upper, np.arange(len(rows))], terms)
+    design, offset = (
+        Design.of([*upper, np.arange(len(rows))], terms),
+        stacked(data.offset, old.offset),
     )
+    return Observations(values, size, order, groups, fixed, design, offset=offset)
+
+
+def _offset_for(fit: Fit, curves: Curves, given: Any) -> np.ndarray | None:
+    recorded = fit.settings.get("offset")
+    if given is not None and recorded is None:
+        raise InputError("The fit has no offset, so new curves can have none; leave it out.")
+    if given is None and recorded is True:
+        raise InputError("The fit has an offset, so give the new curves' own, as offset=.")
+    return checked_offset(recorded if given is None else given, curves, family_of(fit))
 
 
 def predict(
@@ -76,6 +91,7 @@ def predict(
     curves: Curves,
     *,
     known: bool = False,
+    offset: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -92,6 +108,8 @@ def predict(
     known : bool
         Let the subjects, dates and other groups that the fit saw start from their posterior, as
         for a subject's further days. The curves themselves still count as new.
+    offset : str or array_like, optional
+        The new curves' offset, if the fit has one; by default the covariate that the fit named.
     n_jobs, progress, client
         As in `fit`.
 
@@ -105,7 +123,8 @@ def predict(
     curves = on_grid_of(fit.curves, curves)
     design = design_for(fit, curves)
     levels = levels_for(fit, curves)
-    data = observations(curves, get_family(fit.family), design, design_of(levels))
+    offset = _offset_for(fit, curves, offset)
+    data = observations(curves, family_of(fit), design, design_of(levels), offset=offset)
     if fit.cutpoints is not None:
         check_classes(curves, len(fit.cutpoints) + 1, fit.curves.classes)
     data = _after(fit, curves, levels, data) if known else data
@@ -126,6 +145,7 @@ def predict(
     result = replace(
         fit,
         curves=curves,
+        offset=offset,
         idata=None,
         diagnostics=diagnostics,
         warnings=tuple(notes),

@@ -74,8 +74,10 @@ def fit_settings(
     calibrate: bool = True,
     survey: Survey | None = None,
     curves: Curves | None = None,
+    link: str | None = None,
+    offset: Any = None,
 ) -> dict[str, Any]:
-    """Check `fit`'s options."""
+    """Check `fit`'s options; `Study.of` checks the last two, and takes an array out."""
     shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
     rules = n_components, explained, max_sssod
     return mfpca_settings(*shared, calibrate, survey, curves) | {
@@ -83,4 +85,5 @@ def fit_settings(
         "bin_width": bin_width.item() if isinstance(bin_width, np.generic) else bin_width,
         "local": local,
         "refine": bool(refine),
+        **{name: own for name, own in (("link", link), ("offset", offset)) if own is not None},
     }

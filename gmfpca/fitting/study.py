@@ -8,6 +8,7 @@ import numpy as np
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.levels import LevelTerms, design_of, levels_like, levels_of
+from gmfpca.data.offsets import checked_offset, into_exposure
 from gmfpca.data.preparation import observed_points
 from gmfpca.data.requirements import check_classes, check_curves, check_response, count_classes
 from gmfpca.decomposition.moments import MomentEquations
@@ -27,7 +28,7 @@ from gmfpca.numerics.groupings import connected
 from gmfpca.numerics.groups import Groups, is_nested
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother, Splines
-from gmfpca.results.fit import Fit, dispersion_of, fixed_functions_of
+from gmfpca.results.fit import Fit, dispersion_of, family_of, fixed_functions_of
 from gmfpca.results.level import covariance_root, term_values
 from gmfpca.scores.model import GlobalModel, Outcome
 from gmfpca.spelling import option
@@ -47,18 +48,25 @@ class Study:
     settings: Mapping[str, Any]
     everyone: Observations
     effective_subjects: float
+    offset: np.ndarray | None = None
 
     @classmethod
     def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "Study":
         """Check everything that can be checked before the long work."""
         check_curves(curves)
-        family, grid, periodic = get_family(family_name), curves.grid, settings["periodic"]
+        family = get_family(family_name, settings.get("link"))
+        grid, periodic = curves.grid, settings["periodic"]
+        offset = checked_offset(settings.get("offset"), curves, family)
+        if offset is not None and not isinstance(settings["offset"], str):
+            settings = {**settings, "offset": True}  # settings are plain; `Fit.offset` holds it
         bins = Bins.of(len(grid), settings["bin_width"], periodic) if family.binned else None
         survey, levels = _design(settings, curves), levels_of(settings["formula"], curves)
         weights = _curve_weights(survey, curves)
         terms = FixedTerms.of(curves, settings["visit_effects"], settings["formula"], weights)
         design = design_of(levels, orthonormal=True)
-        data = everyone = observations(curves, family, terms.fitted, design, survey is not None)
+        data = everyone = observations(
+            curves, family, terms.fitted, design, survey is not None, offset
+        )
         counted, n_subjects = curves, float(curves.subject.nunique())
         if survey is not None:
             n_subjects, everyone = (
@@ -98,12 +106,20 @@ class Study:
             survey=survey,
             n_classes=n_classes,
         )
-        return cls(data, specification, curves, terms, levels, settings, everyone, n_subjects)
+        return cls(
+            data, specification, curves, terms, levels, settings, everyone, n_subjects, offset
+        )
 
     @classmethod
     def behind(cls, fit: Fit) -> "Study":
         """Return the study that a fit solved, to solve it again."""
-        return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), fit.settings)
+        return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), settings_of(fit))
+
+
+def settings_of(fit: Fit) -> dict[str, Any]:
+    """Return the settings that fit the same curves again."""
+    arrays = {"offset": fit.offset} if fit.settings.get("offset") is True else {}
+    return {**fit.settings, **arrays}
 
 
 def _with_knots(
@@ -194,6 +210,7 @@ def observations(
     fixed: np.ndarray,
     design: Design | None = None,
     whole_subjects: bool = False,
+    offset: np.ndarray | None = None,
 ) -> Observations:
     """Check the values against the family, and arrange them by cluster.
 
@@ -203,7 +220,10 @@ def observations(
     links = [own.codes for own in design.groupings[:-1]]
     links += [curves.subject.factorize()[0]] * whole_subjects
     groups, rows = Groups.sorting(connected(links, len(curves)).codes)
-    return Observations(curves.values, size, rows, groups, fixed[rows], design.select(rows))
+    values, (size, offset) = curves.values, into_exposure(family, size, offset, curves.values.shape)
+    if offset is not None and not family.binned:
+        values, offset = values - offset, None
+    return Observations(values, size, rows, groups, fixed[rows], design.select(rows), offset=offset)
 
 
 def missing_data_notes(curves: Curves) -> list[str]:
@@ -236,7 +256,7 @@ def observations_of(fit: Fit) -> Observations:
     assert fit.internals.design is not None
     levels = fit.levels.values()
     design = Design.of([own.unit_of_curve for own in levels], list(map(term_values, levels)))
-    return observations(fit.curves, get_family(fit.family), fit.internals.design, design)
+    return observations(fit.curves, family_of(fit), fit.internals.design, design, offset=fit.offset)
 
 
 def smoother_of(fit: Fit) -> Smoother:
@@ -249,7 +269,7 @@ def model_of(fit: Fit, data: Observations) -> GlobalModel:
 
     A level's loadings are its components times their SDs, and then its remainder.
     """
-    smoother, family = smoother_of(fit), get_family(fit.family)
+    smoother, family = smoother_of(fit), get_family(fit.family, fit.link)
     loadings = tuple(
         np.hstack([smoother.coefficients(own.T) for own in covariance_root(level)])
         for level in fit.levels.values()

@@ -10,7 +10,7 @@ import numpy as np
 from gmfpca.errors import InputError
 from gmfpca.families.record import Family
 from gmfpca.numerics.compiled import leaf_kernel
-from gmfpca.numerics.forms import is_logistic
+from gmfpca.numerics.forms import EXPONENTIAL, Form
 from gmfpca.numerics.observations import Observations
 from gmfpca.spelling import either, option
 
@@ -96,15 +96,20 @@ class Bins:
 class BinTotals:
     """What a GLMM with constant effects needs of each curve, layers x bins x curves.
 
-    A total is in the logistic form of `numerics.forms`, or else in the exponential one. A curve
-    that is unobserved in a bin has size zero in every layer.
+    A curve that is unobserved in a bin has size zero in every layer. The user's offset is averaged
+    over a curve's trials in the bin.
     """
 
     total: np.ndarray
     size: np.ndarray
     offset: np.ndarray | None
-    logistic: bool
+    form: Form
     cell_size: float  # the largest size of one cell
+
+    @property
+    def logistic(self) -> bool:
+        """Whether a total counts successes in ``size`` trials, under whatever link."""
+        return self.form != EXPONENTIAL
 
     def one_outcome(self) -> np.ndarray:
         """Tell which bins hold no event or no failure, and so no variance to find."""
@@ -145,11 +150,16 @@ def bin_totals(window: Observations, bins: Bins, family: Family, dispersion: Any
         values, size = family.layers(*block.load(), dispersion)
         seen = (values == values).astype(np.float32)
         sized = seen * size
-        parts.append(np.empty((2 + counted, len(values), len(low), len(block)), np.float32))
-        for cells, out in zip((values, sized, seen), parts[-1], strict=False):
+        summed = [values, sized, *[seen] * counted]
+        if (given := block.load_offset()) is not None:
+            summed.append(sized * given.astype(np.float32))
+        parts.append(np.empty((len(summed), len(values), len(low), len(block)), np.float32))
+        for cells, out in zip(summed, parts[-1], strict=True):
             for layer in range(len(cells)):
                 _sliding_sums(cells[layer], low, high, running, out[layer])
         cell_size = max(cell_size, float(sized.max()))
     sums = np.concatenate(parts, axis=3)
-    size, offset = family.in_form(sums[0], sums[1], sums[-1], dispersion)
-    return BinTotals(sums[0], size, offset, is_logistic(family.form), cell_size)
+    size, offset = family.in_form(sums[0], sums[1], sums[1 + counted], dispersion)
+    if window.offset is not None:
+        offset = sums[-1] / np.where(sums[1] > 0, sums[1], 1) + (0 if offset is None else offset)
+    return BinTotals(sums[0], size, offset, family.form, cell_size)

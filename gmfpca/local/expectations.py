@@ -3,9 +3,11 @@
 import numpy as np
 
 from gmfpca.numerics.compiled import exp, f32, leaf_kernel, span
-from gmfpca.numerics.forms import normal_quadrature
+from gmfpca.numerics.forms import Form, is_logistic, normal_quadrature
+from gmfpca.numerics.tabulated import Tabulated
 
-_NODES, _WEIGHTS = (part.astype(f32) for part in normal_quadrature(12))
+_RULE = np.array(normal_quadrature(12))
+_NODES, _WEIGHTS = _RULE.astype(f32)
 _STRIP = 1024  # cells that stay in the first-level cache across the nodes
 
 # The rows of the result: the residual, the weight, and the weight's first two derivatives.
@@ -53,13 +55,17 @@ def _exponential(data: np.ndarray, state: np.ndarray, out: np.ndarray) -> None:
         residual[j] = total[j] - first[j]
 
 
-def expectations(is_logistic: bool, data: np.ndarray, state: np.ndarray, out: np.ndarray) -> None:
+def expectations(form: Form, data: np.ndarray, state: np.ndarray, out: np.ndarray) -> None:
     """Fill the first four rows of ``out``, and use the next five up.
 
     ``data`` is layers x (total, size, offset) x curves, and ``state`` starts with the curves'
     posterior means and then their SDs.
     """
-    of_layer = _logistic if is_logistic else _exponential
+    if isinstance(form, Tabulated):
+        (total, size, offset), n = data[0], data.shape[2]
+        form.expect(_RULE, total, size, state[:n] + offset, state[n : 2 * n], out=out)
+        return
+    of_layer = _logistic if is_logistic(form) else _exponential
     of_layer(data[0], state, out)
     for layer in range(1, len(data)):
         of_layer(data[layer], state, out[4:])

@@ -10,6 +10,8 @@ from gmfpca.local.expectations import RESIDUAL, WEIGHT, expectations
 from gmfpca.local.variational import COUNT, COVARIATE, GROUP_COUNT, OFFSET
 from gmfpca.numerics.compiled import f32
 from gmfpca.numerics.design import Design
+from gmfpca.numerics.forms import Form, is_logistic
+from gmfpca.numerics.tabulated import Tabulated
 
 _LEAST_WEIGHT = 1e-12  # the kernels divide by a weight, in single precision
 _SLACK = 1 + 1e-6  # of the information's diagonal, which cancels in single precision
@@ -39,6 +41,14 @@ def _chains(levels: Design) -> list[list[tuple[int, int]]]:
         else:
             chains.append(own)
     return chains
+
+
+def _estimate(form: Form, total: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the link of each total's own rate, and its standard error."""
+    if isinstance(form, Tabulated):
+        return form.estimate(total, size)
+    others = np.maximum(size - total, 0) + 0.5 if is_logistic(form) else size
+    return np.log((total + 0.5) / others), np.sqrt(1 / (total + 0.5) + is_logistic(form) / others)
 
 
 class Glmm:
@@ -99,19 +109,18 @@ class Glmm:
             0.5,
         )
 
-    def expect(self, is_logistic: bool) -> None:
+    def expect(self, form: Form) -> None:
         """Take the expectations that `update` needs."""
-        expectations(is_logistic, self.data, self._posterior, self._work)
+        expectations(form, self.data, self._posterior, self._work)
 
-    def restart_misfits(self, is_logistic: bool) -> bool:
+    def restart_misfits(self, form: Form) -> bool:
         """Start a curve from its own total where the state is far from it; tell whether any is."""
         far = np.flatnonzero(np.abs(self._work[RESIDUAL]) > np.sqrt(9 * self._work[WEIGHT] + 4))
         if len(far):
             totals, sizes, offsets = self.data[:, :, far].swapaxes(0, 1).astype(float)
             total, size = totals.sum(axis=0), sizes.sum(axis=0)
-            others = np.maximum(size - total, 0) + 0.5 if is_logistic else size
-            self.mean[far] = np.log((total + 0.5) / others) - np.sum(sizes * offsets, 0) / size
-            spread = np.sqrt(1 / (total + 0.5) + is_logistic / others)
+            at, spread = _estimate(form, total, size)
+            self.mean[far] = at - np.sum(sizes * offsets, 0) / size
             self.sd[far] = np.minimum(self.sd[far], spread)
         return len(far) > 0
 

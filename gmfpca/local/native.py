@@ -9,6 +9,7 @@ from gmfpca.local.bins import BinFits, BinTotals
 from gmfpca.local.glmm import Glmm
 from gmfpca.local.variational import MAX_VARIANCE, dot
 from gmfpca.numerics.compiled import f32, leaf_kernel, span
+from gmfpca.numerics.forms import Form
 from gmfpca.numerics.observations import Observations
 
 MAX_ITERATIONS = 300  # a warm start needs about ten
@@ -67,7 +68,7 @@ def _accelerate(
         state[j] = min(max(state[j], f32(0)), f32(MAX_VARIANCE))
 
 
-def _fit_bin(model: Glmm, is_logistic: bool, tolerance: float, history: np.ndarray) -> int:
+def _fit_bin(model: Glmm, form: Form, tolerance: float, history: np.ndarray) -> int:
     """Iterate the state to its fixed point, and return the number of updates."""
     state, n, images, gram = model.state, len(model.mean), history[1], np.zeros((_MEMORY, _MEMORY))
     shared = len(state) - len(model.variances) - len(model.fixed)
@@ -75,9 +76,9 @@ def _fit_bin(model: Glmm, is_logistic: bool, tolerance: float, history: np.ndarr
     before, fallback = history[2, 0], state.copy()
     count, last, distance, pace = 0, np.inf, np.inf, 1.0
     for iteration in range(1, MAX_ITERATIONS + 1):
-        model.expect(is_logistic)
-        if iteration == 1 and model.restart_misfits(is_logistic):
-            model.expect(is_logistic)
+        model.expect(form)
+        if iteration == 1 and model.restart_misfits(form):
+            model.expect(form)
         before[:] = state
         model.update(refresh=not distance < 0.3 or iteration % 8 == 2)
         # Far from its answer a curve falls by a constant step, which misleads extrapolation.
@@ -112,7 +113,7 @@ def fit_native(totals: BinTotals, data: Observations, level: float, tolerance: f
         model.data[:, 0], model.data[:, 1] = totals.total[:, b], totals.size[:, b]
         if totals.offset is not None:
             model.data[:, 2] = np.broadcast_to(totals.offset, totals.total.shape)[:, b]
-        iterations[b] = _fit_bin(model, totals.logistic, tolerance, history)
+        iterations[b] = _fit_bin(model, totals.form, tolerance, history)
         parameters.append(model.parameters())
         random[b] = model.mean - np.dot(model.fixed, model.design)
         if iterations[b] > MAX_ITERATIONS:

@@ -12,21 +12,24 @@ from gmfpca.numerics.workers import Workers, add_up
 _LEAST_SCALE = 1e-3  # of the mean value, for curves without noise
 
 
-def _sums(block: Observations, family: Family, lag: int) -> tuple[float, float, np.ndarray | None]:
+def _sums(block: Observations, family: Family, lag: int) -> tuple[Any, ...]:
     y, size = block.load()
     seen, weights = y == y, block.groups.row_weights
     extra = family.dispersion.pilot_sums(y, size, lag, weights) if family.dispersion else None
     totals = np.sum(y, axis=1, where=seen, dtype=float), np.sum(seen * size, axis=1, dtype=float)
-    return weights @ totals[0], weights @ totals[1], extra
+    offset = block.load_offset()
+    shift = 0.0 if offset is None else weights @ np.sum(seen * size * offset, axis=1)
+    return weights @ totals[0], weights @ totals[1], shift, extra
 
 
 def pilot_estimates(
     blocks: list[Observations], family: Family, reach: int, workers: Workers, n_classes: int = 0
 ) -> tuple[float, Any]:
-    """Return the link of the overall rate, and the dispersion between cells ``reach`` apart."""
-    total, size, extra = add_up(workers.map(_sums, blocks, family, reach))
+    """Return the overall rate's link less the offset, and the dispersion at the lag ``reach``."""
+    total, size, shift, extra = add_up(workers.map(_sums, blocks, family, reach))
     dispersion = family.dispersion.pilot(extra, n_classes) if family.dispersion else 1.0
-    return float(family.given(dispersion).link((total + 0.5) / (size + family.bounded))), dispersion
+    overall = family.given(dispersion).link((total + 0.5) / (size + family.bounded))
+    return float(overall - shift / size), dispersion
 
 
 def _scale_sums(block: Observations) -> np.ndarray:

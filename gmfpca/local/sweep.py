@@ -61,6 +61,8 @@ def check_engine(engine: str, name: str, family: Family, data: Observations) -> 
         raise InputError(f"statsmodels' GLMM takes no survey weights; {remedy}.")
     if family.dispersion or not family.discrete:
         raise InputError(f"statsmodels has no {family.name.replace('_', ' ')} GLMM; {remedy}.")
+    if data.offset is not None or not isinstance(family.form, int):
+        raise InputError(f"statsmodels' GLMM takes no offset and no other link; {remedy}.")
     exposure = data.size if family.has_log_link and data.size is not None else 1
     if np.fmin.reduce(exposure, axis=None) != np.fmax.reduce(exposure, axis=None):
         raise InputError(f"statsmodels' GLMM takes no varying exposure; {remedy}.")

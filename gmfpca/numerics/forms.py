@@ -5,13 +5,18 @@ With ``at`` the linear predictor plus the offset, a cell's log likelihood is, up
     LOGISTIC      y * at - size * log(1 + exp(at))
     EXPONENTIAL   y * at - size * exp(at)
     NORMAL        -size * (y - at)**2 / 2
+    a Tabulated   y * log P(at) + (size - y) * log(1 - P(at)), for any inverse link P
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from gmfpca.numerics.tabulated import Tabulated
+
 LOGISTIC, EXPONENTIAL, NORMAL = range(3)
+Form: TypeAlias = "int | Tabulated"
 UNKNOWN_FORM = "This kernel does not know the family's form of likelihood."
 
 
@@ -26,7 +31,7 @@ class CellSums(NamedTuple):
     by_layer: np.ndarray  # 2 x layers: those two
 
 
-def is_logistic(form: int) -> bool:
+def is_logistic(form: Form) -> bool:
     """Tell the logistic form from the exponential one, for kernels that know no third."""
     if form not in (LOGISTIC, EXPONENTIAL):
         raise NotImplementedError(UNKNOWN_FORM)

@@ -41,6 +41,9 @@ class Observations:
     segment: np.ndarray | None = None  # points: the segment of each
     centre: float = 0.0  # values are read as (value - centre) / unit
     unit: float = 1.0
+    # Of the linear predictor, shaped like values; an axis that only repeats has length one. Only
+    # bounded families have one here: the others' is part of their exposure or their values.
+    offset: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -67,6 +70,22 @@ class Observations:
             return None
         shared = len(self.size) == 1 or self.size.strides[0] == 0
         return self._take(self.size, self.rows[:1] * 0 if shared else self.rows)
+
+    @property
+    def offset_varies(self) -> bool:
+        """Whether the offset changes along a curve, so that a sum of cells is no cell."""
+        return self.offset is not None and self.offset.shape[1] > 1
+
+    def load_offset(self) -> np.ndarray | None:
+        """Return the offset of the cells in view, in a shape that broadcasts to theirs."""
+        if self.offset is None:
+            return None
+        rows = self.rows if len(self.offset) > 1 else self.rows[:1] * 0
+        return self._take(self.offset, rows) if self.offset_varies else self.offset[rows]
+
+    def plus_offset(self, predictor: np.ndarray) -> np.ndarray:
+        """Add any offset to curves x points."""
+        return predictor if self.offset is None else predictor + self.load_offset()
 
     def load(self, real: Any = np.float32) -> tuple[np.ndarray, np.ndarray]:
         """Return fresh arrays of the values (NaN if missing) and sizes (one row if shared)."""
@@ -116,7 +135,9 @@ class Observations:
     def holding(self, values: np.ndarray, size: np.ndarray | None) -> "Observations":
         """Return the same curves with other cells, a row a curve in this order."""
         own = np.arange(len(self)), self.groups, self.design, self.levels
-        return Observations(values, size, *own)
+        if self.offset_varies and values.shape[1] != self.n_points:
+            raise ValueError("Cells whose offsets differ cannot be merged.")
+        return Observations(values, size, *own, offset=self.load_offset())
 
     def weighted(self, weights: np.ndarray | None) -> "Observations":
         """Give each curve a weight, or take the weights away."""
@@ -151,7 +172,8 @@ class Observations:
         # What travels to another process is the cells in view, not the source behind them.
         cells = _compact(np.asarray(self._take(self.values, self.rows)))
         own = (cells, self._size(), np.arange(len(self)), self.groups, self.design, self.levels)
-        return Observations, (*own, None, self.hidden, self.segment, self.centre, self.unit)
+        view = None, self.hidden, self.segment, self.centre, self.unit, self.load_offset()
+        return Observations, (*own, *view)
 
     def to_input_order(self, rows: np.ndarray) -> np.ndarray:
         """Rearrange an array with a row for each curve as the user's curves stand."""

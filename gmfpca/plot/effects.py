@@ -35,13 +35,14 @@ def mean(fit: Fit, ax: Any = None, *, link: bool = False, level: float | None = 
     check_fit(fit)
     edges = []
     if level is not None and fit.internals.fixed_roots is not None and fit.coefficients is None:
-        edges = [edge["Intercept"].to_numpy() for edge in fit.bands(level)]
+        edges = [(edge["Intercept"] - fit.mean).to_numpy() for edge in fit.bands(level)]
     ax, grid, centre = style.panel(ax), fit.curves.grid, scales.central_curve(fit)
     shown = np.asarray if link else family_of(fit).inverse_link
     ax.plot(grid, shown(centre), color="black", linewidth=2.2, label="Mean", zorder=3)
     if level and edges:
         label = f"{100 * level:g}% joint band"
-        style.band(ax, grid, shown(edges[0]), shown(edges[1]), style.GREY, alpha=0.3, label=label)
+        lower, upper = (shown(centre + edge) for edge in edges)
+        style.band(ax, grid, lower, upper, style.GREY, alpha=0.3, label=label)
     if fit.visit_effects is not None:
         visits = fit.visit_effects.columns
         lines = ax.plot(grid, shown(centre[:, None] + fit.visit_effects.to_numpy()), linewidth=1)

@@ -24,7 +24,7 @@ def size_name(data: Fit | Curves) -> str | None:
 
 def link_label(fit: Fit) -> str:
     """Name the link scale."""
-    return get_family(fit.family).link_label
+    return get_family(fit.family, fit.link).link_label
 
 
 def response_label(fit: Fit) -> str:
@@ -66,9 +66,12 @@ def smoothed_average(fit: Fit, rows: np.ndarray, kernel_sd: float) -> np.ndarray
 
 
 def central_curve(fit: Fit) -> np.ndarray:
-    """Return the mean on the link scale, with any covariates at their averages over the curves."""
+    """Return the mean on the link scale, with any covariates and offset at their averages."""
+    mean = fit.mean.to_numpy()
+    if fit.offset is not None:
+        mean = mean + np.average(fit.offset, 0, weights_of(fit) if len(fit.offset) > 1 else None)
     if fit.coefficients is None or fit.internals.design is None:
-        return fit.mean.to_numpy()
+        return mean
     covariates = fit.internals.design[:, -fit.coefficients.shape[1] :]
     averages = np.average(covariates, axis=0, weights=weights_of(fit))
-    return fit.mean.to_numpy() + fit.coefficients.to_numpy() @ averages
+    return mean + fit.coefficients.to_numpy() @ averages

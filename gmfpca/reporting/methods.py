@@ -51,7 +51,9 @@ def _model(fit: Fit) -> Iterator[str]:
     )
     if family.binned:
         name = fit.family.replace("_", " ").replace("quasi ", "quasi-").replace("poi", "Poi")
-        yield f"The family was {name}, modelled on the scale of {family.link_label.lower()}."
+        yield f"The family was {name}, with the {family.link_name} link."
+    if (offset := settings.get("offset")) is not None:
+        yield f"The linear predictor had an offset{f' ({offset})' * isinstance(offset, str)}."
     levels = [
         name + f" (with a random slope in {listed(list(level.slopes))})" * bool(level.slopes)
         for name, level in fit.levels.items()

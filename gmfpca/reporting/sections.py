@@ -60,7 +60,7 @@ def facts(fit: Fit) -> dict[str, str]:
     curves = fit.curves
     missing = 1 - observed_points(curves.values).sum() / curves.values.size
     found = {
-        "Family": fit.family.replace("_", " "),
+        "Family": fit.family.replace("_", " ") + f", {fit.link} link" * ("link" in fit.settings),
         "Subjects": f"{curves.subject.nunique():,}",
         "Curves": f"{len(curves):,}",
         "Grid points": f"{len(curves.grid):,}",

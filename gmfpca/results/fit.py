@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.data.curves import Curves
+from gmfpca.data.offsets import offset_rows
 from gmfpca.data.requirements import cell_sizes
 from gmfpca.errors import InputError
 from gmfpca.families import get_family
@@ -81,6 +82,8 @@ class Fit:
         How many cells hold the information of one independent cell, since cells come in bouts or
         vary more than the family allows. It is exactly 1 where they do neither. For quasi-Poisson
         curves it is their scale, a variance over a mean, and so has their unit.
+    offset : ndarray or None
+        On the link scale: curves x points, with length one for an axis along which it repeats.
     bins : DataFrame or None
         The local fits, a row a bin.
     idata : ArviZ object or None
@@ -104,6 +107,7 @@ class Fit:
     dispersion: float | None = None
     cutpoints: np.ndarray | None = None
     inflation: float = 1.0
+    offset: np.ndarray | None = None
     bins: pd.DataFrame | None = None
     idata: Any = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
@@ -118,6 +122,11 @@ class Fit:
             f"Fit({self.family}; {len(self.curves):,} curves x {len(self.mean):,} points; "
             f"components: {counts}{sampled}; {len(self.warnings)} warnings)"
         )
+
+    @property
+    def link(self) -> str:
+        """The name of the link, such as "logit"."""
+        return family_of(self).link_name
 
     @property
     def variance_shares(self) -> pd.Series:
@@ -140,6 +149,10 @@ class Fit:
             f"{_TITLES[self.method]} functional PCA, {self.family}: {len(curves):,} curves of "
             f"{curves.subject.nunique():,} subjects on {len(curves.grid):,} points"
         ]
+        if "link" in self.settings:
+            lines.append(f"Link: {self.link}")
+        if (offset := self.settings.get("offset")) is not None:
+            lines.append(f"Offset: {offset if isinstance(offset, str) else 'an array'}")
         if self.coefficients is not None:
             lines.append(f"Covariate effects: {', '.join(map(str, self.coefficients.columns))}")
         if self.noise_variance is not None:
@@ -158,7 +171,7 @@ class Fit:
         return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])
 
     def linear_predictor(self, rows: Any = None) -> np.ndarray:
-        """Return posterior means on the link scale, missing cells included.
+        """Return posterior means on the link scale, with any offset, missing cells included.
 
         Parameters
         ----------
@@ -171,7 +184,7 @@ class Fit:
             Curves x points.
         """
         functions = np.vstack([fixed_functions_of(self), loadings_of(self)])
-        return self._weights(self._rows(rows)) @ functions
+        return self._predictor(self._rows(rows), functions)
 
     def fitted(self, rows: Any = None) -> np.ndarray:
         """Return posterior means on the response scale, missing cells included.
@@ -311,6 +324,12 @@ class Fit:
     def _rows(self, rows: Any) -> np.ndarray:
         return np.atleast_1d(np.arange(len(self.curves))[slice(None) if rows is None else rows])
 
+    def _predictor(self, rows: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        predictor = self._weights(rows) @ functions
+        if self.offset is not None:
+            predictor += offset_rows(self.offset, rows)
+        return predictor
+
     def _weights(self, rows: np.ndarray) -> np.ndarray:
         """Return some curves' weights on the fixed functions and the eigenfunctions."""
         design = self.internals.design
@@ -350,7 +369,7 @@ class Fit:
             variance = np.maximum(own @ products, 0)
             for level, remainder in remainders:
                 variance += function_variance(term_values(level, rows[part]), remainder)
-            yield part, self._weights(rows[part]) @ functions, variance
+            yield part, self._predictor(rows[part], functions), variance
 
 
 def visit_names(visits: pd.Index) -> list[str]:
@@ -392,4 +411,4 @@ def dispersion_of(fit: Fit) -> Any:
 
 def family_of(fit: Fit) -> Family:
     """Return a fit's family, with the link that it has in this fit."""
-    return get_family(fit.family).given(dispersion_of(fit))
+    return get_family(fit.family, fit.settings.get("link")).given(dispersion_of(fit))

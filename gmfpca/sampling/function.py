@@ -18,7 +18,7 @@ from gmfpca.fitting.study import (
 )
 from gmfpca.limits import check_memory
 from gmfpca.numerics.workers import Workers
-from gmfpca.results.fit import Fit, fixed_functions_of, loadings_of
+from gmfpca.results.fit import Fit, family_of, fixed_functions_of, loadings_of
 from gmfpca.sampling.checks import diagnose
 from gmfpca.sampling.draws import (
     StoredScores,
@@ -95,6 +95,8 @@ def _target(fit: Fit, prior: Any, grid_step: int, action: str) -> Target:
         raise InputError(
             f"{option('grid_step', grid_step)} leaves one of {len(fit.mean)} points; lower it."
         )
+    if fit.offset is not None or not isinstance(family_of(fit).form, int):
+        raise InputError(f"{action} takes no offset, and only a family's usual link.")
     if not len(loadings_of(fit)):
         raise InputError("The fit has no component, so there are no scores to sample.")
     data = observations_of(fit)

@@ -6,9 +6,10 @@ import numpy as np
 
 from gmfpca.numerics.banded import Banded
 from gmfpca.numerics.compiled import exp, kernel, logistic
-from gmfpca.numerics.forms import NORMAL, is_logistic, normal_quadrature
+from gmfpca.numerics.forms import NORMAL, Form, is_logistic, normal_quadrature
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.tabulated import Tabulated
 from gmfpca.scores.model import Outcome
 
 _RULE = np.array(normal_quadrature(5))  # enough for the narrow posteriors of step 4
@@ -48,6 +49,8 @@ def load_cells(block: Observations, outcome: Outcome, real: type) -> Cells:
     """Read a block's cells, with their log likelihood divided by the inflation."""
     y, size = outcome.family.layers(*block.load(real), outcome.dispersion)
     size, offset = outcome.family.in_form(y, size, 1, outcome.dispersion)
+    if (given := block.load_offset()) is not None:
+        offset = given.astype(real)[None] + (real(0) if offset is None else offset)
     if outcome.inflation != 1:
         size = size / real(outcome.inflation)
         if outcome.family.form != NORMAL:
@@ -126,7 +129,7 @@ def _exponential_cells(
 
 
 def _layer(
-    form: int, cells: Cells, k: int, mean: np.ndarray, variance: np.ndarray, sums: np.ndarray
+    form: Form, cells: Cells, k: int, mean: np.ndarray, variance: np.ndarray, sums: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a layer's residuals and weights, using up the moments; add to the curves' sums."""
     y, size = np.ascontiguousarray(cells.y[k]), np.ascontiguousarray(cells.size[k])
@@ -136,6 +139,12 @@ def _layer(
         weight, error = (y == y) * size, np.nan_to_num(y - mean)
         sums[:, 0] -= np.sum(weight * (error**2 + variance), axis=1) / 2
         return weight * error, weight
+    if isinstance(form, Tabulated):
+        found, sd = np.empty((5, *y.shape), y.dtype), np.sqrt(np.maximum(variance, 0))
+        vectors = y.ravel(), np.broadcast_to(size, y.shape).flatten(), mean.ravel(), sd.ravel()
+        form.expect(_RULE, *vectors, out=found.reshape(5, -1))
+        sums[:, 0] += found[4].sum(axis=1, dtype=float)
+        return found[0], found[1]
     if not is_logistic(form):
         _exponential_cells(y, size, mean, variance, sums)
         return mean, variance
@@ -146,7 +155,7 @@ def _layer(
 
 
 def _tile(
-    form: int,
+    form: Form,
     cells: Cells,
     mean: np.ndarray,
     variance: np.ndarray,
@@ -165,7 +174,7 @@ def _tile(
 
 
 def cell_residuals(
-    form: int, cells: Cells, mean: np.ndarray, variance: np.ndarray
+    form: Form, cells: Cells, mean: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's expected residual and weight, using up its linear predictor's moments."""
     sums = np.zeros((len(mean), 3)), np.zeros((len(mean), 2, len(cells.y)))
@@ -173,7 +182,7 @@ def cell_residuals(
 
 
 def expect(
-    form: int,
+    form: Form,
     banded: Banded,
     cells: Cells,
     coefficients: np.ndarray,

@@ -49,6 +49,7 @@ def coarsened(
         k: own.smoother.starts
         for k, own in enumerate(model.outcomes)
         if len(own.smoother.starts) < len(own.smoother.design)
+        and not own.offset_varies
         and (own.family.additive if own.family.binned else dispersion_known)
     }
     if not starts:

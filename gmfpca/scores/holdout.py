@@ -59,7 +59,7 @@ def _block_losses(block: Block, model: GlobalModel) -> np.ndarray:
         at = np.nonzero(part.hidden[:, part.segment] & seen)
         coefficients, bands = solved.predictor[:, model.splines[k]], variances[:, model.pairs[k]]
         mean, variance = outcome.banded.on_grid(coefficients, bands)
-        rate = outcome.law.expected_rate(mean[at], variance[at])
+        rate = outcome.law.expected_rate(data.plus_offset(mean)[at], variance[at])
         sizes = np.broadcast_to(size, seen.shape)[at].astype(float)
         loss = -outcome.family.log_density(y[at].astype(float), rate, sizes, outcome.dispersion)
         weights = groups.row_weights[at[0]]

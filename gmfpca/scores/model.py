@@ -52,6 +52,7 @@ class Outcome:
     banded: Banded
     inflation: float = 1.0  # divides the cells' log likelihood
     centre: float = 0.0  # the link of the overall rate, toward which the mean is weakly drawn
+    offset_varies: bool = False  # along a curve, so that its cells cannot be added up
 
     @classmethod
     def of(
@@ -66,7 +67,7 @@ class Outcome:
         """Prepare to pass over the points in view of ``data``."""
         real = working_precision(family, data, inflation)
         banded = Banded.of(smoother.design, real, data.columns)
-        return cls(family, dispersion, smoother, banded, inflation, centre)
+        return cls(family, dispersion, smoother, banded, inflation, centre, data.offset_varies)
 
     @property
     def law(self) -> Family:
