@@ -47,7 +47,7 @@ def test_every_design_finds_its_truth(kind, family):
         assert level.eigenvalues.sum() == pytest.approx(truth.variances[name], rel=reach)
 
 
-@pytest.mark.parametrize(("design", "outcome"), [case for case in CASES if case[0] != "two_level"])
+@pytest.mark.parametrize(("design", "outcome"), CASES)
 def test_flat_curves_agree_with_lme4(design, outcome):
     curves, options, estimates = flat_curves(design, outcome)
     wanted = estimates["lme4"]

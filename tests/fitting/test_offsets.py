@@ -33,7 +33,7 @@ def binary(by_cell):
     values[::3, 40:70] = np.nan
     curves = remade(sim.curves[order], values, covariates={"x": x, "own": offset[:, 0]})
     given = offset if by_cell else "own"
-    return gmfpca.fit(curves, "binomial", offset=given, formula="x", knots=10), rate
+    return gmfpca.fit(curves, "binomial", offset=given, formula="x"), rate
 
 
 @pytest.mark.parametrize("by_cell", [False, True])
