@@ -42,13 +42,8 @@ def fit_scores(
     shared, data = specifications[0], tuple(own.data for own in starts)
     first, counts = first_model(starts, hold_variances), None
     if shared.refine:
-        rules = zip(
-            first.loadings,
-            shared.selection.open_levels,
-            shared.selection.n_components,
-            strict=False,
-        )
-        counts = [None if is_open else wanted or len(own) for own, is_open, wanted in rules]
+        rules = zip(starts[0].kept, shared.selection.open_levels, strict=False)
+        counts = [None if is_open else len(own) for own, is_open in rules]
     options = shared.smoothing_group, counts, shared.calibrate, workers, hold_variances
     estimate = fit_global_model(data, first, *options)
     contrasts = [own.contrasts for own in specifications]

@@ -4,6 +4,7 @@ On a fine grid a spline hardly changes from one point to the next, so sums of a 
 nearly the likelihood of the cells. Most rounds can run on them, and the last few on the cells.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.model import Block, GlobalModel, Outcome, working_precision
 
+_GROWTH = 4
 _SAMPLE_GROUPS = 300  # of the level that is sampled
 
 
@@ -74,3 +76,13 @@ def sample_of(data: Block, n_curves: int, n_groups: int = _SAMPLE_GROUPS) -> Blo
         return data
     step += step % 7 == 0  # or the sample would hold one day of the week
     return tuple(own.curves(groups.codes % step == step // 2) for own in data)
+
+
+def growing_samples(data: Block, n_curves: int) -> Iterator[Block]:
+    """Yield a sample of about that many curves, ever larger ones, and last ``data`` itself."""
+    last = 0
+    while (sample := sample_of(data, n_curves)) is not data:
+        if len(sample[0]) > 2 * last:
+            yield sample
+        n_curves, last = _GROWTH * n_curves, len(sample[0])
+    yield data

@@ -6,9 +6,11 @@ its own, under a wide prior, and what is left is measured in such windows.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.families.record import Family
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
@@ -21,6 +23,14 @@ _CELLS, _CURVES = 150_000, (40, 160)  # that are looked at; they give the ratio 
 _DECAY = 1.3  # of the prior's variances along the smooth basis: rougher than Brownian paths
 _ACCURACY = Accuracy(0.5, 12)  # of a curve's fit, which hardly reaches such short windows
 _OVERLAP = 2.0  # neighbouring second differences share their cells, and count as this many fewer
+_IMMATERIAL_RISE, _STANDARD_ERRORS, _RARE_KURTOSIS = 0.04, 3.0, 3.0
+_ROUGH_CELLS, _ROUGH_WINDOWS = (0.92, 1.6), 3.0  # the ratios that what splines miss can explain
+
+
+class _Ratio(NamedTuple):
+    ratio: float  # of observed to expected squares
+    count: float  # of independent differences
+    events: float
 
 
 def _some_curves(data: Observations) -> Observations:
@@ -31,7 +41,7 @@ def _some_curves(data: Observations) -> Observations:
     return replace(some, groups=alone, levels=Design.of_intercepts([], count))
 
 
-def _ratio(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: int) -> tuple:
+def _ratio(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: int) -> _Ratio:
     """Compare second differences of totals over windows with their variance; count them too."""
     starts = np.arange(0, residual.shape[1] - width + 1, width)
     totals, weights, pulls = (
@@ -45,9 +55,9 @@ def _ratio(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: in
     share = 1 / (expected.sum(axis=1, keepdims=True) + expected.sum() / len(expected) / 4 + 1e-300)
     observed, expected = share * observed, share * expected
     if not expected.sum() > 0:
-        return 1.0, 1e-9, 1e-9
+        return _Ratio(1.0, 1e-9, 1e-9)
     count = expected.sum() ** 2 / np.sum(expected**2) / _OVERLAP
-    return observed.sum() / expected.sum(), count, np.sum(whole * sides[1])
+    return _Ratio(float(observed.sum() / expected.sum()), count, np.sum(whole * sides[1]))
 
 
 def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarray) -> float:
@@ -63,10 +73,19 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
     cells = load_cells(data, outcome, np.float64)
     residual, weight = cell_residuals(outcome.family.form, cells, *moments)
     root *= weight[:, None]
-    (single, *few), (ratio, *fewer) = (_ratio(residual, weight, root, own) for own in (1, width))
-    limits = [
-        noise_limit(n, events if outcome.family.binned else np.inf) for n, events in (few, fewer)
-    ]
-    if outcome.family.dispersion or outcome.family.free_scale:  # that will suit single cells
-        ratio, single = ratio / max(single, 1e-300), 1.0
-    return float(max(ratio, single)) if single > limits[0] or ratio > limits[1] else 1.0
+    single, short = (_ratio(residual, weight, root, own) for own in (1, width))
+    return _judged(single, short, outcome.family)
+
+
+def _judged(single: _Ratio, short: _Ratio, family: Family) -> float:
+    """Return the inflation that the ratios over single cells and over short windows show."""
+    rise = short.ratio / max(single.ratio, 1e-300)
+    error = np.sqrt(2 / short.count + family.binned * _RARE_KURTOSIS / short.events)
+    is_rising = rise > 1 + _IMMATERIAL_RISE + _STANDARD_ERRORS * error
+    if family.dispersion or family.free_scale:  # that will suit single cells
+        return rise if is_rising else 1.0
+    # Bouts move variance from single cells to windows. Curves rougher than the splines only add it.
+    if is_rising:
+        is_rough = _ROUGH_CELLS[0] < single.ratio < _ROUGH_CELLS[1] and short.ratio < _ROUGH_WINDOWS
+        return 1.0 if is_rough else max(short.ratio, rise)
+    return single.ratio if single.ratio > noise_limit(single.count, single.events) else 1.0

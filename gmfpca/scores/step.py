@@ -9,7 +9,7 @@ import numpy as np
 from gmfpca.numerics.components import signs
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
-from gmfpca.scores.coarse import coarsened, sample_of
+from gmfpca.scores.coarse import coarsened, growing_samples, sample_of
 from gmfpca.scores.covariances import Covariances, Eigenvalues
 from gmfpca.scores.fixed_effects import FixedEffects
 from gmfpca.scores.holdout import cluster_losses
@@ -20,10 +20,12 @@ from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
 from gmfpca.scores.skew import skew_correction
 
 _SAMPLE_CURVES = 2000  # enough to find the components and the inflation
+_MANY_GROUPS = 300
 _LOSS_CURVES = 300  # enough to show what refinement gained
 # The sample gives only a start. And the cells agree with their sums if they ask for a step of under
 # 0.15 standard errors.
 _START_GAIN, _AGREEING_GAIN = 0.05, 0.01
+_LEAST_IN_BOUTS = 1.5  # of the first inflation, so that no remainder takes them up before it does
 _LEARNT_SHARE = 0.15  # of its variance: a component of which groups reveal less is not reported
 
 
@@ -57,16 +59,19 @@ def fit_global_model(
         rounds.covariances = (
             Eigenvalues(first) if counts is None else Covariances(first, counts, calibrate)
         )
-    cells, sample = [own.banded for own in first.outcomes], sample_of(data, _SAMPLE_CURVES)
-    blocks = workers.hold(blocks_of(sample))
-    sums, rounds.model = coarsened(blocks, rounds.model, workers)
-    rounds.run(sums, workers, _START_GAIN)
-    if calibrate:
-        _correct(rounds, sums, workers)
-    if sample is not data:
-        blocks, rounds.sites = workers.hold(blocks_of(data)), None
+    cells = [own.banded for own in first.outcomes]
+    for stage, sample in enumerate(growing_samples(data, _SAMPLE_CURVES)):
+        blocks, rounds.sites = workers.hold(blocks_of(sample)), None
         sums, rounds.model = coarsened(blocks, rounds.model.with_outcomes(banded=cells), workers)
-    rounds.run(sums, workers, SETTLED_GAIN)
+        if not stage or sample is not data:
+            rounds.run(sums, workers, _START_GAIN)
+        if not stage and calibrate:
+            _correct(rounds, sums, workers)
+    # Among many groups a tenth of a standard error is well under 1% of an eigenvalue.
+    fewest = min(map(len, data[0].levels.groupings))
+    rounds.run(
+        sums, workers, np.clip(SETTLED_GAIN * fewest / _MANY_GROUPS, SETTLED_GAIN, _AGREEING_GAIN)
+    )
     if sums is not blocks:
         rounds.model = rounds.model.with_outcomes(banded=cells)
         rounds.run(blocks, workers, _AGREEING_GAIN, may_grow=False)
@@ -81,7 +86,7 @@ def fit_global_model(
 def _first_round(
     data: Block, first: GlobalModel, smoothing_group: np.ndarray, calibrate: bool
 ) -> Rounds:
-    """Find out whose cells are dependent, and start their inflation from that over short windows."""
+    """Find out whose cells are dependent, and start from their inflation in short windows."""
     short = [
         short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else 1.0
         for own, outcome, at in zip(data, first.outcomes, first.splines, strict=True)
@@ -90,6 +95,7 @@ def _first_round(
     scaled = [calibrate and own.family.free_scale for own in first.outcomes]
     measured = [a or b for a, b in zip(dependent, scaled, strict=True)]
     fixed_effects = FixedEffects(smoothing_group, calibrate)
+    short = [max(own, _LEAST_IN_BOUTS) if own > 1 else own for own in short]
     return Rounds(first.with_outcomes(inflation=short), None, fixed_effects, dependent, measured)
 
 
@@ -110,7 +116,7 @@ def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
 def _losses(
     data: Block, first: GlobalModel, last: GlobalModel, workers: Workers
 ) -> tuple[float, float]:
-    """Return the mean loss on hidden stretches of some curves, with the first and last functions."""
+    """Return the mean loss on hidden stretches of some curves, first and last."""
     few = blocks_of(sample_of(data, _LOSS_CURVES, _LOSS_CURVES // 10))
     models = replace(first, outcomes=last.outcomes), last
     before, after = (np.divide(*cluster_losses(few, own, workers)).sum() for own in models)

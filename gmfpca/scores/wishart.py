@@ -16,6 +16,7 @@ _ROUNDING = 1e-9  # keeps the directions without data solvable
 _LEAST_NOISE = 1e-7  # beside a group's whole variance
 _LEAST_SAMPLE = 1e-3  # beside the model's: a step cannot take a variance below zero
 _FEW_EVENTS = 3.0  # added under each spline, so that one stray event is no finding
+_RARE_CURVATURE = 0.2  # over the events; it is a half for a fixed mean, but the mean moves too
 _WITHIN_A_SPLINE = 0.5  # what the cells' information varies there, beside that between splines
 
 
@@ -65,7 +66,7 @@ class Wishart:
         spread = spread / np.outer(mean, mean)
         spread += np.diag(
             _WITHIN_A_SPLINE * np.diag(spread)
-            + counted / (2 * cells.sum(axis=1).clip(np.diag(cells)))
+            + _RARE_CURVATURE * counted / cells.sum(axis=1).clip(np.diag(cells))
         )
         excess = _scored(gradient, local, spread)
 
