@@ -46,6 +46,7 @@ from .regression.marginal.result import MarginalFit as MarginalFit
 from .reporting.page import report as report
 from .results.bands import Bands as Bands
 from .results.fit import Fit as Fit
+from .results.hurdle import HurdleFit as HurdleFit
 from .results.joint import JointFit as JointFit
 from .results.level import Level as Level
 from .sampling.function import pymc_model as pymc_model

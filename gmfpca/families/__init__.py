@@ -12,12 +12,14 @@ if TYPE_CHECKING:
 
 # Only names here, so that the command line can list them without loading NumPy.
 NAMES = ("binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson")
+COMPOSITES = ("hurdle",)  # which `fit` splits into outcomes that share their scores
 
 
 def get_family(name: str, link: str | None = None) -> "Family":
     """Look a family up by name, with its usual link or another."""
     if not isinstance(name, str) or name not in NAMES:
-        raise InputError(f"{option('family', name)} is unknown; choose one of {', '.join(NAMES)}.")
+        problem = "serves only a fit of one outcome" if str(name) in COMPOSITES else "is unknown"
+        raise InputError(f"{option('family', name)} {problem}; choose one of {', '.join(NAMES)}.")
     family = import_module(f"{__name__}.{name}").FAMILY
     if link is None or (isinstance(link, str) and link == family.link_name):
         return family

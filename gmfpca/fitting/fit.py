@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gmfpca.data.curves import Curves
-from gmfpca.fitting.joint import fit_outcomes
+from gmfpca.fitting.joint import COMPOSITE_FITS, fit_jointly
 from gmfpca.fitting.labelling import label, with_warnings_raised
 from gmfpca.fitting.poisson_limit import at_its_limit
 from gmfpca.fitting.settings import fit_settings
@@ -13,7 +13,6 @@ from gmfpca.fitting.study import Study
 from gmfpca.inference.survey import Survey
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.results.joint import JointFit
 
 
 def fit(
@@ -50,6 +49,7 @@ def fit(
         Binomial curves are 0/1, or counts with ``trials``. Ordinal ones hold classes 0, 1, ...,
         and quasi-Poisson ones any values of 0 or more. The families with a log link take
         ``exposure``. Gaussian curves need no bins, and start from `mfpca`.
+        "hurdle" fits zero-heavy counts or amounts as two outcomes, and gives a `HurdleFit`.
     link : str, optional
         For binomial curves, "probit" or "cloglog" in place of "logit".
     offset : str or array_like, optional
@@ -118,9 +118,8 @@ def fit(
         "survey": survey,
     }
     workers = Workers(n_jobs, client, progress)
-    if isinstance(curves, Mapping):
-        outcomes = fit_outcomes(curves, options | {"family": family}, workers)
-        return with_warnings_raised(JointFit(outcomes=outcomes))
+    if isinstance(curves, Mapping) or str(family) in COMPOSITE_FITS:
+        return with_warnings_raised(fit_jointly(curves, family, options, workers))
     study = Study.of(curves, family, fit_settings(**options, curves=curves))
     return with_warnings_raised(run_fit(study, workers))
 

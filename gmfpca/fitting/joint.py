@@ -9,6 +9,7 @@ import numpy as np
 
 from gmfpca.data.curves import Curves
 from gmfpca.data.outcomes import matched
+from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError
 from gmfpca.fitting.gaussian_steps import gaussian_start
 from gmfpca.fitting.global_step import fit_scores, in_users_unit
@@ -20,10 +21,13 @@ from gmfpca.fitting.steps import binned_start, solve
 from gmfpca.fitting.study import Study
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
+from gmfpca.results.hurdle import HurdleFit
+from gmfpca.results.joint import CompositeFit, JointFit
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.scores.model import blocks_of, side_by_side
 from gmfpca.spelling import option
 
+COMPOSITE_FITS: dict[str, type[CompositeFit]] = {"hurdle": HurdleFit}
 # The options that may be a dict of outcomes.
 _BY_OUTCOME = ("family", "link", "offset", "bin_width", "periodic", "knots")
 
@@ -101,6 +105,17 @@ def _with_everyone(found: list[Solution], studies: list[Study], workers: Workers
     return [replace(own, scores=scores, notes=own.notes + notes) for own in found]
 
 
+def fit_jointly(curves: Any, family: Any, options: Mapping[str, Any], workers: Workers) -> JointFit:
+    """Fit a dict of outcomes, or the parts into which a composite family splits one."""
+    if isinstance(curves, Mapping):
+        return JointFit(outcomes=fit_outcomes(curves, {**options, "family": family}, workers))
+    check_curves(curves)
+    kind = COMPOSITE_FITS[family]
+    parts, families = kind.split(curves)
+    outcomes = fit_outcomes(parts, {**options, "family": families}, workers)
+    return kind(outcomes=outcomes, curves=curves)
+
+
 def fit_outcomes(
     curves: Mapping[str, Curves], options: Mapping[str, Any], workers: Workers
 ) -> dict[str, Fit]:
@@ -133,4 +148,4 @@ def fit_outcomes(
         found = [_as_part(*own, retained) for own in zip(found, starts, strict=True)]
         found = _with_everyone(found, list(studies), workers)
     fits = zip(curves, marks, studies, found, strict=True)
-    return {name: mark(label(study, own)) for name, mark, study, own in fits}
+    return {name: mark(label(study, own, *curves.values())) for name, mark, study, own in fits}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from gmfpca.data.curves import Curves
 from gmfpca.data.levels import LevelTerms
 from gmfpca.errors import warn
 from gmfpca.fitting.checks import with_checks
@@ -21,8 +22,11 @@ from gmfpca.results.uncertainty import score_sds
 from gmfpca.scores.conclusion import Scores
 
 
-def label(study: Study, solution: Solution) -> Fit:
-    """Return the fit, with its model checks; its warnings are recorded but not yet raised."""
+def label(study: Study, solution: Solution, *others: Curves) -> Fit:
+    """Return the fit, with its model checks; its warnings are recorded but not yet raised.
+
+    ``others`` are the curves of the outcomes with which it shares its scores.
+    """
     curves, terms, specification = study.curves, study.terms, study.specification
     family, design, errors = specification.family, specification.smoother.design, solution.errors
     bins = None
@@ -30,7 +34,7 @@ def label(study: Study, solution: Solution) -> Fit:
         bins = bin_table(
             solution.local, terms, study.levels, curves.grid[specification.bins.centres]
         )
-    notes = missing_data_notes(curves)
+    notes = missing_data_notes(curves, *others)
     notes += [] if bins is None else bin_notes(bins, specification.refine)
     support, scarcity = terms.support(errors.fixed_freedom, len(design))
     diagnostics = solution.diagnostics | support

@@ -29,6 +29,7 @@ from gmfpca.numerics.groups import Groups, is_nested
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import DEFAULT_KNOTS, Smoother, Splines
 from gmfpca.results.fit import Fit, dispersion_of, family_of, fixed_functions_of
+from gmfpca.results.joint import check_is_one
 from gmfpca.results.level import covariance_root, term_values
 from gmfpca.scores.model import GlobalModel, Outcome
 from gmfpca.spelling import option
@@ -226,9 +227,9 @@ def observations(
     return Observations(values, size, rows, groups, fixed[rows], design.select(rows), offset=offset)
 
 
-def missing_data_notes(curves: Curves) -> list[str]:
-    """Say which curves have no observed value, and so no information of their own."""
-    empty = np.flatnonzero(observed_points(curves.values) == 0)
+def missing_data_notes(curves: Curves, *others: Curves) -> list[str]:
+    """Say which curves have no observed value of any outcome, and so no information."""
+    empty = np.flatnonzero(sum(observed_points(own.values) for own in (curves, *others)) == 0)
     if not empty.size:
         return []
     return [
@@ -239,6 +240,7 @@ def missing_data_notes(curves: Curves) -> list[str]:
 
 def check_is_fit(fit: Any, action: str) -> None:
     """Refuse anything but a fit that holds a model of its cells."""
+    check_is_one(fit, action)
     if not isinstance(fit, Fit) or fit.method == "sfpca":
         given = "from sfpca" if isinstance(fit, Fit) else f"a {type(fit).__name__}"
         raise InputError(

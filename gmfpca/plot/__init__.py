@@ -12,6 +12,7 @@ from gmfpca.plot.data import heatmap, profiles, subject
 from gmfpca.plot.diagnostics import bin_widths, model_checks, traces
 from gmfpca.plot.effects import coefficients, mean
 from gmfpca.plot.fui import fui_coefficients
+from gmfpca.plot.joint import correlation, shared_components
 from gmfpca.plot.marginal import (
     marginal_covariance,
     marginal_groups,
@@ -24,6 +25,7 @@ __all__ = [
     "bin_widths",
     "coefficients",
     "component",
+    "correlation",
     "cox_density",
     "cox_surface",
     "eigenfunctions",
@@ -41,6 +43,7 @@ __all__ = [
     "reliability",
     "score_effect",
     "scree",
+    "shared_components",
     "subject",
     "traces",
     "variability",

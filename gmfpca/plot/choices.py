@@ -11,6 +11,7 @@ from gmfpca.errors import InputError
 from gmfpca.families import get_family
 from gmfpca.plot.style import label_text
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import check_is_one
 
 MOST_COMPONENTS = 12  # of a level, unless the user names them
 _COLLAPSED = 1e-4  # on the link scale, or of the noise's variance in Gaussian curves
@@ -19,6 +20,7 @@ NO_COMPONENTS = "No components"
 
 def check_fit(fit: Any) -> None:
     """Refuse anything but a `Fit`."""
+    check_is_one(fit, "This figure")
     check_type(fit, "fit", Fit, "the result of fit, mfpca or sfpca")
 
 
@@ -27,8 +29,8 @@ def live_components(fit: Fit, level: str) -> pd.Index:
     unit = 1.0
     if not get_family(fit.family).binned:
         unit = fit.noise_variance or 0.0
-    eigenvalues = fit.levels[level].eigenvalues
-    return eigenvalues.index[eigenvalues > _COLLAPSED * unit]
+    variances = fit.levels[level].variances
+    return variances.index[variances > _COLLAPSED * unit]
 
 
 def level_names(fit: Fit, level: str | None) -> list[str]:

@@ -144,13 +144,19 @@ def clock(minutes: int) -> str:
     return f"{hour:02d}:{minute:02d}"
 
 
+def clock_ticks(low: float, high: float) -> tuple[np.ndarray, list[str]]:
+    """Return round times between two minutes, and their labels."""
+    step = next((s for s in (1, 5, 15, 30, 60, 120, 180) if high - low <= 4.5 * s), 360)
+    ticks = np.arange(np.ceil((low - 1) / step) * step, high + step / 5, step)
+    return ticks, [clock(int(tick)) for tick in ticks]
+
+
 def grid_axis(ax: Any, grid: Any, time_of_day: bool, label: bool = True) -> None:
     """Label the x axis as the grid, with clock times where it is minutes after midnight."""
     low, high = np.min(grid), np.max(grid)
     if time_of_day:
-        step = next((s for s in (1, 5, 15, 30, 60, 120, 180) if high - low <= 4.5 * s), 360)
-        ticks = np.arange(np.ceil((low - 1) / step) * step, high + step / 5, step)
-        ax.set_xticks(ticks, [clock(int(tick)) for tick in ticks])
+        ticks, labels = clock_ticks(low, high)
+        ax.set_xticks(ticks, labels)
         low, high = min(low, ticks.min(initial=low)), max(high, ticks.max(initial=high))
     ax.set_xlim(low, high)
     if label:

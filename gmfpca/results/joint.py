@@ -4,12 +4,13 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import one_of
+from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.results.fit import Fit
 from gmfpca.results.level import Level, covariance_root
@@ -157,6 +158,23 @@ class JointFit:
         return Summary("\n".join(lines))
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CompositeFit(JointFit):
+    """A joint fit of the parts into which a family splits one outcome's ``curves``."""
+
+    family: ClassVar[str]
+    curves: Curves
+
+    @classmethod
+    def split(cls, curves: Curves, known: Any = None) -> tuple[dict[str, Curves], dict[str, str]]:
+        """Return the outcomes and their families; ``known`` is the fit that will score them."""
+        raise NotImplementedError
+
+    def merged(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Undo `split`, for the outcomes' values."""
+        raise NotImplementedError
+
+
 def _shared(diagnostics: Mapping[str, Any]) -> dict[str, Any]:
     return {key: diagnostics.get(key) for key in ("global_model", "sampler")}
 
@@ -181,10 +199,19 @@ def map_fits(fit: AnyFit, change: Callable[[Fit], Fit]) -> AnyFit:
     return with_fits(fit, [change(own) for own in fits_of(fit)])
 
 
-def check_is_whole(fit: Any, action: str) -> None:
+def check_is_one(fit: Any, action: str) -> None:
+    """Refuse a joint fit, for an action on one outcome."""
+    if isinstance(fit, JointFit):
+        raise InputError(
+            f"{action} takes one outcome, and this fit has {list(fit)}; give one, as "
+            f"fit[{next(iter(fit))!r}]."
+        )
+
+
+def check_is_whole(fit: Any, action: str, remedy: str = "give the whole fit") -> None:
     """Refuse one outcome of a joint fit, for an action whose result rests on them all."""
     if isinstance(fit, Fit) and "joint" in fit.diagnostics:
         raise InputError(
             f"{action} cannot take one outcome of a joint fit, whose scores rest on the other "
-            "outcomes too; fit this outcome on its own."
+            f"outcomes too; {remedy}."
         )

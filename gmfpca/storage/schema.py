@@ -28,6 +28,7 @@ RECORDS = {
     "fit": Record("results.fit.Fit", {"model": "internals", "draws": "idata"}),
     "fit_model": Record("results.fit.Internals"),
     "joint_fit": Record("results.joint.JointFit"),
+    "hurdle_fit": Record("results.hurdle.HurdleFit"),
     "level": Record("results.level.Level"),
     "bands": Record("results.bands.Bands"),
     "bin_widths": Record("fitting.bin_widths.BinWidths"),
