@@ -45,7 +45,7 @@ def _resample(
 
 
 def _simulated(
-    data: Observations, own: Observations, model: GlobalModel, rng: np.random.Generator
+    data: Observations, rng: np.random.Generator, own: Observations, model: GlobalModel
 ) -> Observations:
     """Draw new groups and cells from the model, whose terms ``own`` has; gaps stay as they are."""
     (y, size), outcome = own.load(float), model.outcomes[0]
@@ -66,7 +66,7 @@ def _replicate(
     rng = np.random.default_rng(seed)
     for redraws in range(_MOST_REDRAWS):
         resample = (
-            _simulated(data, *draw, rng) if draw else _resample(data, specification.survey, rng)
+            _simulated(data, rng, *draw) if draw else _resample(data, specification.survey, rng)
         )
         if resample and np.linalg.matrix_rank(resample.design) == data.design.shape[1]:
             found = solve(resample, replace(specification, survey=None), Workers(1))
@@ -138,8 +138,8 @@ def bootstrap(
     one = Contrasts(weights[:1, :1], freedom[:1], growth)
     specification, draw = replace(study.specification, selection=same, contrasts=one), None
     if not has_independent_clusters(study.data):
-        own = observations_of(fit)
-        draw = own, model_of(fit, own)
+        fitted = observations_of(fit)
+        draw = fitted, model_of(fit, fitted)
     with workers:
         shared = study.data, draw, specification
         refits, redraws = zip(
@@ -152,9 +152,8 @@ def bootstrap(
     weights = scale_weights(fit, scale or "link")
     for k, (name, level) in enumerate(fit.levels.items()):
         to_public = study.levels[k].to_public
-        reference = np.hstack(
-            np.tensordot(np.linalg.pinv(to_public), term_functions(level), 1).swapaxes(1, 2)
-        )
+        by_term = np.tensordot(np.linalg.pinv(to_public), term_functions(level), 1)
+        reference = np.hstack([each.T for each in by_term])
         functions[name] = np.full((n_boot, len(reference), n_points), np.nan)
         eigenvalues[name] = np.full((n_boot, len(reference)), np.nan)
         for b, (other, spread) in enumerate(levels[k] for _, levels, _ in refits):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gmfpca.data.levels import SUBJECT, VISIT
 from gmfpca.fitting.specification import Specification
 from gmfpca.scores.model import VANISHING_EIGENVALUE
 from gmfpca.scores.step import Estimate
@@ -45,14 +46,16 @@ def model_notes(
 
 
 def _empty_levels(variances: dict[str, np.ndarray], specification: Specification) -> list[str]:
-    notes, (first, *_, last) = [], [*variances] * 2
+    notes, names = [], list(variances)
+    # Subjects and visits are there without being asked for, and the summary shows an empty one.
+    asked_for = [] if names == [SUBJECT, VISIT] else names[:-1]
     if specification.refine and not any(map(len, variances.values())):
         return [
-            f"The data hold 0 components at the {first} level, and none at any other: the curves "
+            f"The data hold 0 components at the {names[0]} level, and none at any other: the curves "
             "differ by no more than their noise."
         ]
     for name, own in variances.items():
-        if specification.refine and not len(own) and name != last:
+        if specification.refine and not len(own) and name in asked_for:
             notes.append(
                 f"The data hold 0 components at the {name} level, so it is empty: its groups show "
                 "no variance beyond that of the other levels."

@@ -156,7 +156,7 @@ class Banded:
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 @leaf_kernel

@@ -113,7 +113,7 @@ def whole_functions(level: Level) -> np.ndarray:
     values = term_values(level)
     root = np.linalg.qr(values, mode="r") / np.sqrt(len(values))
     root *= np.where(np.diag(root) < 0, -1, 1)[:, None]
-    return np.hstack(np.tensordot(root, term_functions(level), 1).swapaxes(1, 2))
+    return np.hstack([own.T for own in np.tensordot(root, term_functions(level), 1)])
 
 
 def covariance_root(level: Level) -> np.ndarray:

@@ -144,7 +144,7 @@ def conclude(
             if survey is None:
                 spreads = (np.sum(weights @ c * weights, axis=(1, 2)) for c in covariances)
                 freedom = np.minimum(floored_freedom(freedom, *spreads), len(data.groups) - 1)
-        pointwise, added, counts = None, 0.0, leading(model, estimate.counts)
+        pointwise, added, counts = None, np.zeros(by_model.shape), leading(model, estimate.counts)
         if slopes:
             group = rounds.fixed_effects.smoothing_group
             pointwise, added = function_errors(model, k, slopes, counts, group)

@@ -145,8 +145,9 @@ class FixedEffects:
         updates: int,
     ) -> PenalisedStep:
         def step(weights: np.ndarray | None, count: int) -> PenalisedStep:
-            prior = self.smoothing_group, weights, ridge(outcome, len(current))
-            return penalised_step(current, *slopes, outcome.smoother.splines, *prior, count, free)
+            group, weak = self.smoothing_group, ridge(outcome, len(current))
+            splines = outcome.smoother.splines
+            return penalised_step(current, *slopes, splines, group, weights, weak, count, free)
 
         if updates or k not in self._smoothing:
             self._smoothing[k] = step(self._smoothing.get(k), updates).smoothing

@@ -15,11 +15,13 @@ from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
 from gmfpca.scores.cells import cell_residuals, load_cells
+from gmfpca.scores.coarse import sample_of
 from gmfpca.scores.inflation import noise_limit
 from gmfpca.scores.model import GlobalModel, Outcome
 from gmfpca.scores.sites import Accuracy, settle
 
 _CELLS, _CURVES = 150_000, (40, 160)  # that are looked at; they give the ratio to a few percent
+_SORTED_CURVES = 2000
 _DECAY = 1.3  # of the prior's variances along the smooth basis: rougher than Brownian paths
 _ACCURACY = Accuracy(0.5, 12)  # of a curve's fit, which hardly reaches such short windows
 _OVERLAP = 2.0  # neighbouring second differences share their cells, and count as this many fewer
@@ -29,14 +31,18 @@ _ROUGH_CELLS, _ROUGH_WINDOWS = (0.92, 1.6), 3.0  # the ratios that what splines 
 
 class _Ratio(NamedTuple):
     ratio: float  # of observed to expected squares
-    count: float  # of independent differences
+    n_totals: float  # of independent differences
     events: float
 
 
 def _some_curves(data: Observations) -> Observations:
-    """Choose evenly spread curves, and make each its own cluster."""
+    """Choose curves evenly by their totals, which needs no order, and make each its own cluster."""
+    (data,) = sample_of((data,), _SORTED_CURVES)
     count = min(len(data), int(np.clip(_CELLS // data.n_points, *_CURVES)))
-    some = data.curves(np.isin(np.arange(len(data)), np.arange(count) * len(data) // count))
+    slope = 1 + np.arange(data.n_points) / (np.pi * data.n_points)  # breaks ties
+    totals = np.concatenate([np.nan_to_num(own.load(float)[0]) @ slope for own in data.blocks()])
+    chosen = np.argsort(totals**2)[(2 * np.arange(count) + 1) * len(data) // (2 * count)]
+    some = data.curves(np.isin(np.arange(len(data)), chosen))
     alone = Groups(np.arange(count + 1))
     return replace(some, groups=alone, levels=Design.of_intercepts([], count))
 
@@ -80,7 +86,7 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
 def _judged(single: _Ratio, short: _Ratio, family: Family) -> float:
     """Return the inflation that the ratios over single cells and over short windows show."""
     rise = short.ratio / max(single.ratio, 1e-300)
-    error = np.sqrt(2 / short.count + family.binned * _RARE_KURTOSIS / short.events)
+    error = np.sqrt(2 / short.n_totals + family.binned * _RARE_KURTOSIS / short.events)
     is_rising = rise > 1 + _IMMATERIAL_RISE + _STANDARD_ERRORS * error
     if family.dispersion or family.free_scale:  # that will suit single cells
         return rise if is_rising else 1.0
@@ -88,4 +94,4 @@ def _judged(single: _Ratio, short: _Ratio, family: Family) -> float:
     if is_rising:
         is_rough = _ROUGH_CELLS[0] < single.ratio < _ROUGH_CELLS[1] and short.ratio < _ROUGH_WINDOWS
         return 1.0 if is_rough else max(short.ratio, rise)
-    return single.ratio if single.ratio > noise_limit(single.count, single.events) else 1.0
+    return single.ratio if single.ratio > noise_limit(single.n_totals, single.events) else 1.0

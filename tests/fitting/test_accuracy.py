@@ -114,9 +114,10 @@ def test_the_coarse_start_and_the_acceleration_change_only_the_path(family, monk
     made = gmfpca.simulate(family, n_subjects=60, n_visits=3, n_points=700, intercept=-3, seed=0)
     curves = made.curves.mask(np.random.default_rng(0).random((180, 700)) < 0.1)
     quick = gmfpca.fit(curves, family, n_components=3, **PAPER)
-    monkeypatch.setattr("gmfpca.scores.step.coarsened", lambda problem, model: (problem, model))
-    monkeypatch.setattr("gmfpca.scores.approximate._NEAR", 0)
-    monkeypatch.setattr("gmfpca.scores.approximate._TOLERANCE", 2e-4)
+    monkeypatch.setattr("gmfpca.scores.step.coarsened", lambda blocks, model, _: (blocks, model))
+    monkeypatch.setattr("gmfpca.scores.rounds._NEAR", 0)
+    monkeypatch.setattr("gmfpca.scores.rounds._TINY_CHANGE", 2e-4)
+    monkeypatch.setattr("gmfpca.scores.step.SETTLED_GAIN", 1e-5)
     plain = gmfpca.fit(curves, family, n_components=3, **PAPER)
     rounds = [fit.diagnostics["global_model"]["rounds"] for fit in (quick, plain)]
     assert rounds[0] < rounds[1] and plain.diagnostics["global_model"]["converged"]

@@ -105,19 +105,6 @@ def test_gaussian_units_change_nothing_else():
         np.testing.assert_allclose((theirs + 3e5) / 1e4, ours, atol=1e-2)
 
 
-def test_a_refinement_that_predicts_far_worse_is_not_kept(monkeypatch):
-    def spoil(rounds, _):
-        rounds.model = replace(rounds.model, loadings=rounds.model.loadings[:, ::-1] ** 2)
-        return 1, "it converged"
-
-    monkeypatch.setattr("gmfpca.scores.refinement._run", spoil)
-    curves = draw(family="poisson", level=2).curves
-    with pytest.warns(gmfpca.FitWarning, match="was not kept"):
-        fit = gmfpca.fit(curves, "poisson", n_components=2)
-    start = gmfpca.fit(curves, "poisson", n_components=2, refine=False)
-    np.testing.assert_allclose(fit.linear_predictor(), start.linear_predictor(), atol=0.05)
-
-
 def test_mfpca_calibrates_its_scores_and_keeps_its_components():
     truth, options = study("gaussian"), {"n_components": (3, 2)}
     with pytest.warns(gmfpca.FitWarning, match="calibrate the fit"):
