@@ -1,120 +1,121 @@
 // Scores and eigenvalues of GM-FPCA, given the fixed effects and eigenfunctions.
 //
-// Each curve lists its observed cells first, then padding. Its scores are
-//   (centre + root * z) .* (eigenvalue ./ anchor) .^ power,
-// an exact change of variables under which z is close to standard normal.
+// The scores of all levels form one vector, in units of their SD at the `anchor`. Stage by stage,
+//   scores = (centre - gain * earlier scores) .* shrink^2 + (root * z) .* shrink,
+// where shrink depends on the eigenvalues. That is an exact change of variables, under which z is
+// close to standard normal.
 functions {
-  // The regression forms build no autodiff variable for a cell's linear predictor, and the
-  // unnormalised ones spare a log factorial for each cell.
-  real curve_lpmf(array[] int count, int family, vector dispersion, vector measurement,
-                  array[] int trials, matrix basis, vector shift, vector scores) {
-    if (family == 1) {
-      return bernoulli_logit_glm_lupmf(count | basis, shift, scores);
-    } else if (family == 2) {
-      return binomial_logit_lupmf(count | trials, shift + basis * scores);
-    } else if (family == 3) {
-      return poisson_log_glm_lupmf(count | basis, shift, scores);
-    } else if (family == 4) {
-      return neg_binomial_2_log_glm_lupmf(count | basis, shift, scores, dispersion[1]);
-    } else if (family == 6) {
-      array[size(count)] int category; // Stan counts classes from 1
-      for (k in 1 : size(count)) {
-        category[k] = count[k] + 1;
-      }
-      return ordered_logistic_lupmf(category | shift + basis * scores, dispersion);
-    } else if (family == 7) {
-      vector[rows(basis)] log_mean = shift + basis * scores;
-      return dot_product(measurement, log_mean) - sum(exp(log_mean));
-    } else if (family != 5) {
-      reject("Unknown density: ", family);
+  // The log likelihood of some cells, less its part that is linear in the scores. The regression
+  // forms build no autodiff variable for a cell's linear predictor.
+  real strip_lpdf(vector weights, data int form, data matrix basis, data vector shift,
+                  data vector y, data vector trials) {
+    if (form == 0 && min(trials) == max(trials)) {
+      return trials[1] * bernoulli_logit_glm_lupmf(0 | basis, shift, weights);
+    } else if (form == 0) {
+      return -dot_product(trials, log1p_exp(shift + basis * weights));
+    } else if (form == 1) {
+      return poisson_log_glm_lupmf(rep_array(0, rows(basis)) | basis, shift, weights);
+    } else if (form != 2) {
+      reject("Unknown form of likelihood: ", form);
     }
-    return normal_id_glm_lupdf(measurement | basis, shift, scores, sqrt(dispersion[1]));
+    return normal_id_glm_lupdf(y | basis, shift, weights, inv_sqrt(trials));
   }
 
-  // The log density of some curves: their scores' prior and their cells' likelihood.
-  real curves_lpdf(array[] vector z_visit, int first, int last,
-                   array[] vector z_subject, vector log_ratio, vector precision,
-                   data array[] int subject, data matrix centre, data array[] matrix root,
-                   data matrix power, data matrix once,
-                   data int family, data vector dispersion, data real inflation,
-                   data matrix basis, data array[] int n_seen, data array[,] int point,
-                   data array[,] int count, data array[] vector measurement,
-                   data array[,] int trials, data array[] vector shift) {
-    matrix[cols(basis), size(z_visit)] scores;
-    vector[size(z_visit)] cells = rep_vector(0, size(z_visit));
+  // A curve's linear predictor is `shift` plus `basis` times its weights.
+  real curves_lpdf(array[] vector weights, int first, int last, data array[] int first_strip,
+                   data array[] int form, data array[] int first_cell, data matrix basis,
+                   data array[] int point, data vector shift, data vector y, data vector trials) {
+    vector[first_strip[last + 1] - first_strip[first]] parts;
     for (j in first : last) {
-      int k = j - first + 1;
-      scores[ : , k] = root[j] * append_row(z_subject[subject[j]], z_visit[k]);
-    }
-    scores = (centre[ : , first : last] + scores)
-             .* exp(diag_pre_multiply(log_ratio, power[ : , first : last]));
-    for (j in first : last) {
-      int k = j - first + 1;
-      int n = n_seen[j];
-      if (n == rows(basis)) {
-        cells[k] = curve_lupmf(count[j] | family, dispersion, measurement[j], trials[j], basis,
-                               shift[j], col(scores, k));
-      } else if (n > 0) {
-        int n_counts = size(count[j]) > 0 ? n : 0;
-        cells[k] = curve_lupmf(head(count[j], n_counts) | family, dispersion,
-                               head(measurement[j], n - n_counts),
-                               head(trials[j], family == 2 ? n : 0),
-                               basis[head(point[j], n)], head(shift[j], n), col(scores, k));
+      for (s in first_strip[j] : first_strip[j + 1] - 1) {
+        int a = first_cell[s];
+        int b = first_cell[s + 1] - 1;
+        int k = s - first_strip[first] + 1;
+        if (b - a + 1 == rows(basis)) {
+          parts[k] = strip_lupdf(weights[j - first + 1] | form[s], basis, shift[a : b], y[a : b],
+                                 trials[a : b]);
+        } else {
+          parts[k] = strip_lupdf(weights[j - first + 1] | form[s], basis[point[a : b]],
+                                 shift[a : b], y[a : b], trials[a : b]);
+        }
       }
     }
-    return sum(cells) / inflation
-           - 0.5 * sum(precision' * (once[ : , first : last] .* square(scores)));
+    return sum(parts);
+  }
+
+  // Some rows of a sparse matrix times a vector.
+  vector rows_times(int first, int last, data vector values, data array[] int columns,
+                    data array[] int starts, vector x) {
+    array[last - first + 2] int own;
+    int a = starts[first];
+    int b = starts[last + 1] - 1;
+    if (b < a) {
+      return rep_vector(0, last - first + 1);
+    }
+    for (k in first : last + 1) {
+      own[k - first + 1] = starts[k] - a + 1;
+    }
+    return csr_matrix_times_vector(last - first + 1, rows(x), values[a : b], columns[a : b], own, x);
   }
 }
 data {
-  // Bernoulli, binomial, Poisson, negative binomial, Gaussian, ordinal, quasi-Poisson
-  int<lower=1, upper=7> family;
-  int<lower=1> n_dispersion;
-  vector<lower=0>[n_dispersion] dispersion; // theta, the noise variance, or the cutpoints
-  real<lower=0> inflation; // divides the cells' log likelihood
   int<lower=1, upper=3> prior; // inverse gamma, half-Cauchy, uniform
   real<lower=0> prior_shape;
   real<lower=0> prior_scale;
 
-  int<lower=1> n_subjects;
-  int<lower=1> n_curves;
-  int<lower=1> n_points;
   int<lower=1> n_components;
-  int<lower=0, upper=n_components> n_top; // subject-level components, which come first
-  int<lower=1> grainsize;
-
-  array[n_curves] int<lower=1, upper=n_subjects> subject;
-  array[n_curves] int<lower=0, upper=n_points> n_seen;
-  array[n_curves, n_points] int<lower=1, upper=n_points> point;
-  // What the family does not use is empty.
-  array[n_curves, family == 5 || family == 7 ? 0 : n_points] int<lower=0> count;
-  array[n_curves] vector[family == 5 || family == 7 ? n_points : 0] measurement;
-  array[n_curves, family == 2 ? n_points : 0] int<lower=0> trials;
-  array[n_curves] vector[n_points] shift; // fixed effects and log exposure
-  matrix[n_points, n_components] basis;
-
   vector<lower=0>[n_components] anchor;
   vector<lower=0>[n_components] log_sd; // of the logit, under the uniform prior
-  matrix[n_components, n_curves] centre;
-  array[n_curves] matrix[n_components, n_components] root;
-  matrix[n_components, n_curves] power;
-  matrix[n_components, n_curves] once; // 1 / visits for a subject's scores, else 1
+  vector[n_components] n_groups; // the number of scores of each
 
-  // In a survey: noisy measurements of scores, pooled, each counted its subject's weight less one.
+  int<lower=1> n_scores;
+  array[n_scores] int<lower=1, upper=n_components + 1> component; // the last is the remainder
+  vector[n_scores] centre;
+  vector[n_scores] share; // the prior's, of a score's precision
+  vector[n_scores] linear; // what the strips leave out of the log likelihood
+  int<lower=1> n_stages;
+  array[n_stages + 1] int first_score;
+  // Two matrices in compressed rows.
+  array[n_scores + 1] int gain_starts;
+  array[gain_starts[n_scores + 1] - 1] int gain_columns;
+  vector[size(gain_columns)] gain_values;
+  array[n_scores + 1] int root_starts;
+  array[root_starts[n_scores + 1] - 1] int root_columns;
+  vector[size(root_columns)] root_values;
+
+  // A curve's weight on a function is a score times a term: 1, or a slope's covariate.
+  int<lower=1> n_curves;
+  int<lower=1> n_functions;
+  int<lower=1> n_points; // of all outcomes
+  int<lower=1> grainsize;
+  int<lower=0, upper=1> has_slopes;
+  array[n_curves, n_functions] int<lower=1, upper=n_scores> score;
+  array[n_curves] vector[n_functions] term;
+  matrix[n_points, n_functions] basis;
+
+  // A strip holds a curve's observed cells, for one outcome or for one cutpoint of an ordinal one.
+  // With `at` its linear predictor, a cell's log likelihood has the form
+  //   0  y * at - trials * log(1 + exp(at))
+  //   1  y * at - exp(at)
+  //   2  -trials * (y - at)^2 / 2
+  array[n_curves + 1] int first_strip;
+  array[first_strip[n_curves + 1] - 1] int<lower=0> form;
+  array[size(form) + 1] int first_cell;
+  array[first_cell[size(form) + 1] - 1] int<lower=1, upper=n_points> point;
+  vector[size(point)] shift; // fixed effects and offsets
+  vector[size(point)] y;
+  vector<lower=0>[size(point)] trials;
+
+  // In a survey: noisy measurements of scores, pooled, each counted its group's weight less one.
   int<lower=0> n_pools;
   array[n_pools] int<lower=1, upper=n_components> pool_component;
   vector<lower=0>[n_pools] pool_noise;
   vector[n_pools] pool_counted;
   vector[n_pools] pool_squares;
 }
-transformed data {
-  // Per log eigenvalue: the Jacobian of the scores, less their prior's normalising constant.
-  vector[n_components] log_weight = rows_dot_product(once, power - 0.5);
-}
 parameters {
   vector[n_components] z_eigenvalue;
-  array[n_subjects] vector[n_top] z_subject;
-  array[n_curves] vector[n_components - n_top] z_visit;
+  vector[n_scores] z;
 }
 transformed parameters {
   vector[n_components] eigenvalue;
@@ -125,8 +126,25 @@ transformed parameters {
   }
 }
 model {
-  vector[n_components] log_ratio = log(eigenvalue ./ anchor);
-  target += dot_product(log_weight + 1, log_ratio);
+  vector[n_scores] precision = append_row(anchor ./ eigenvalue, 1)[component];
+  vector[n_scores] shrink = inv_sqrt(1 - share + share .* precision);
+  vector[n_scores] scores = rows_times(1, n_scores, root_values, root_columns, root_starts, z);
+  array[n_curves] vector[n_functions] weights;
+  for (s in 1 : n_stages) {
+    int a = first_score[s];
+    int b = first_score[s + 1] - 1;
+    vector[b - a + 1] middle = centre[a : b]
+                               - rows_times(a, b, gain_values, gain_columns, gain_starts,
+                                            head(scores, a - 1));
+    scores[a : b] = (middle .* shrink[a : b] + scores[a : b]) .* shrink[a : b];
+  }
+  for (j in 1 : n_curves) {
+    weights[j] = has_slopes ? scores[score[j]] .* term[j] : scores[score[j]];
+  }
+
+  // The scores' prior, with the Jacobians of the scores and of the eigenvalues.
+  target += dot_product(1 - n_groups / 2, log(eigenvalue)) + sum(log(shrink))
+            - dot_product(precision, square(scores)) / 2;
   if (prior == 1) {
     target += inv_gamma_lpdf(eigenvalue | prior_shape, prior_scale);
   } else if (prior == 2) {
@@ -139,8 +157,7 @@ model {
     target += -0.5 * (dot_product(pool_counted, log(spread)) + sum(pool_squares ./ spread));
   }
   // Static slices add up in one order, so draws do not depend on the number of threads.
-  target += reduce_sum_static(curves_lupdf, z_visit, grainsize, z_subject, log_ratio,
-                              inv(eigenvalue), subject, centre, root, power, once, family,
-                              dispersion, inflation, basis, n_seen, point, count, measurement,
-                              trials, shift);
+  target += dot_product(linear, scores)
+            + reduce_sum_static(curves_lupdf, weights, grainsize, first_strip, form, first_cell,
+                                basis, point, shift, y, trials);
 }

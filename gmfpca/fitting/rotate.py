@@ -11,7 +11,7 @@ from gmfpca.fitting.scales import SCALES, Turned, scale_weights, turned
 from gmfpca.fitting.study import check_is_fit
 from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groups import row_slices
-from gmfpca.results.arviz_compat import from_groups, to_groups
+from gmfpca.results.arviz_compat import draws_name, from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import Level, whole_functions
 from gmfpca.results.uncertainty import score_sds
@@ -62,8 +62,8 @@ def _draws(idata: Any, turns: dict[str, Turned]) -> Any:
     groups = {title: group.copy() for title, group in to_groups(idata).items()}
     for name, new in turns.items():
         for kind, to_new in (("score", new.to_scores), ("eigenvalue", new.to_scores**2)):
-            for group in (group for group in groups.values() if f"{name}_{kind}" in group):
-                old = group[f"{name}_{kind}"]
+            for group in (group for group in groups.values() if draws_name(name, kind) in group):
+                old = group[draws_name(name, kind)]
                 group[old.name] = old.copy(data=old.to_numpy() @ to_new.T.astype(old.dtype))
     return from_groups(groups)
 

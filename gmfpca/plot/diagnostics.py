@@ -15,7 +15,7 @@ from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
 from gmfpca.plot.classes import draw_shares
 from gmfpca.plot.legends import legend
-from gmfpca.results.arviz_compat import to_groups
+from gmfpca.results.arviz_compat import draws_name, to_groups
 from gmfpca.results.fit import Fit
 
 _LEADING = 3  # components of each level compared by default; later ones are mostly noise
@@ -179,7 +179,8 @@ def traces(fit: Fit, ax: Any = None, *, level: str | None = None, components: An
         at = number - 1 + sum(len(own.eigenvalues) for own in earlier)
         mixing = f"R-hat {record['rhat'][at]:.2f}, ESS {record['ess'][at]:,.0f}"
         title = (": " if single else "\n").join([style.component_title(name, number), mixing])
-        for c, chain in enumerate(draws[f"{name}_eigenvalue"].to_numpy()[:, :, number - 1]):
+        chains = draws[draws_name(name, "eigenvalue")].to_numpy()
+        for c, chain in enumerate(chains[:, :, number - 1]):
             look = style.line_style(k if single else c)
             axis.plot(chain, linewidth=0.5, alpha=0.75, label=title * (c == 0), **look)
         axis.set_xlabel("Draw")

@@ -14,7 +14,7 @@ from gmfpca.regression.cox.score_curves import has_effect_curve
 from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.reporting.parts import Part, Text, picture, table
-from gmfpca.results.arviz_compat import to_groups
+from gmfpca.results.arviz_compat import draws_name, to_groups
 from gmfpca.results.fit import Fit
 from gmfpca.results.level import component_name
 
@@ -31,7 +31,7 @@ def _posterior_table(fit: Fit) -> pd.DataFrame:
     draws = groups.get("unthinned", groups["posterior"])
     for name, level in fit.levels.items():
         for k, number in enumerate(level.eigenvalues.index):
-            own = pd.Series(draws[f"{name}_eigenvalue"].to_numpy()[:, :, k].ravel())
+            own = pd.Series(draws[draws_name(name, "eigenvalue")].to_numpy()[:, :, k].ravel())
             rows[component_name(name, number)] = [
                 own.mean(),
                 own.std(),

@@ -31,6 +31,11 @@ def to_groups(idata: Any) -> dict[str, Any]:
     return {name: idata[name] for name in idata.groups()}
 
 
+def draws_name(*parts: str) -> str:
+    """Name a variable of the draws, such as a level's eigenvalues; no container takes a slash."""
+    return "_".join(parts).replace("/", "_")
+
+
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the rank R-hat and bulk ESS of each column of chains x draws x columns.
 

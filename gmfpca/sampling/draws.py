@@ -3,25 +3,28 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gmfpca.errors import InputError
 from gmfpca.fitting.bouts import draw_cells
-from gmfpca.results.arviz_compat import from_groups
-from gmfpca.results.fit import Fit
-from gmfpca.sampling.target import Run, Target
+from gmfpca.numerics.solver import spans
+from gmfpca.results.arviz_compat import draws_name, from_groups
+from gmfpca.sampling.labels import Labels
+from gmfpca.sampling.target import Keep, Run, Target
 from gmfpca.spelling import option
 
 _SAMPLES = ("chain", "draw")
 _FEWEST_STORED = 4  # ArviZ computes no R-hat from fewer
+
+Group = tuple[dict[str, Any], dict[str, Any]]  # its variables, and further coordinates
 
 
 def choose_thinning(
     target: Target, chains: int, draws: int, unit: str | None, predictive: bool, gigabytes: float
 ) -> int:
     """Return the least thinning under which the stored float32 draws fit the budget."""
-    data, per_cell, per_curve = target.data, (unit == "cell") + predictive, unit == "curve"
-    numbers = target.counts.sum() + len(data) * (per_cell * data.n_points + per_curve)
+    per_cell, per_curve = (unit == "cell") + predictive, unit == "curve"
+    numbers = len(target.layout) if unit or predictive else target.n_groups.sum()
+    numbers += sum(len(own) * (per_cell * own.n_points + per_curve) for own in target.data)
     room = int(min(gigabytes * 1e9 / (4 * chains * numbers), draws))
     if room < _FEWEST_STORED:
         costly = f"{option('log_likelihood')} and {option('posterior_predictive')}"
@@ -33,159 +36,132 @@ def choose_thinning(
     return -(-draws // room)
 
 
-def _coordinate(labels: pd.Index) -> np.ndarray:
-    """Return labels as netCDF can hold them: numbers, plain timestamps, or text."""
-    plain = labels.infer_objects().to_numpy()
-    if plain.dtype.kind in "iufM":
-        return plain
-    text = np.array([str(label) for label in labels])
-    alike = len(set(text)) < labels.nunique()  # such as 1 and "1"
-    return np.array([repr(label) for label in labels]) if alike else text
-
-
-def coordinates(fit: Fit, points: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the labels of each dimension."""
-    components = {
-        f"{name}_component": lv.scores.columns.to_numpy() for name, lv in fit.levels.items()
-    }
-    subjects = _coordinate(fit.levels["subject"].scores.index)
-    return components | {
-        "subject": subjects,
-        "curve": np.arange(len(fit.curves)),
-        "point": fit.curves.grid[points],
-    }
-
-
 class StoredScores:
-    """The stored draws of the scores: subjects by first appearance, curves in the input's order."""
+    """The stored draws: for each level, chains x draws x groups x scores.
 
-    def __init__(self, target: Target, run: Run) -> None:
-        self.target, self.thin = target, run.thin
-        shape, n_top = (run.chains, -(-run.draws // run.thin)), target.model.n_top
-        self.subject = np.empty((*shape, len(target.data.groups), n_top), np.float32)
-        self.visit = np.empty((*shape, len(target.data), len(target.loadings) - n_top), np.float32)
+    The remainders' scores are held only for the sake of the ``cells``.
+    """
 
-    def keep(
-        self, subjects: np.ndarray, part: Target, chain: int, draw: int, scores: np.ndarray
-    ) -> None:
-        """Store a draw of the partition ``part``, which holds those subjects."""
-        n_top = part.model.n_top
-        self.subject[chain, draw, subjects] = scores[part.data.groups.starts[:-1], :n_top]
-        self.visit[chain, draw, part.data.rows] = scores[:, n_top:]
+    def __init__(self, target: Target, labels: Labels, run: Run, cells: bool) -> None:
+        self.target, self.labels, self.thin = target, labels, run.thin
+        shape, sizes = (run.chains, -(-run.draws // run.thin)), target.layout.sizes
+        levels = zip(target.layout.numbers, sizes if cells else target.counts, strict=True)
+        self.levels = [np.empty((*shape, len(own), size), np.float32) for own, size in levels]
+
+    @property
+    def scores(self) -> list[np.ndarray]:
+        """Those of the components."""
+        return [own[..., :n] for own, n in zip(self.levels, self.target.counts, strict=True)]
+
+    def keeper(self, clusters: np.ndarray) -> Keep:
+        """Return what stores the draws of a partition, which holds those clusters."""
+        data = self.target.data[0].clusters(clusters)
+        units = [level.units_of(data, k) for k, level in enumerate(self.labels.levels)]
+
+        def keep(chain: int, draw: int, scores: list[np.ndarray]) -> None:
+            for stored, rows, own in zip(self.levels, units, scores, strict=True):
+                stored[chain, draw, rows] = own[:, : stored.shape[3]]
+
+        return keep
 
 
 def _cell_draws(
-    stored: StoredScores, unit: str | None, replicates: Any, rng: np.random.Generator
+    stored: StoredScores, k: int, unit: str | None, replicates: Any, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each stored draw's log likelihoods, and its replicates in the dtype ``replicates``.
+    """Return an outcome's log likelihoods in each draw, and replicates of the dtype ``replicates``.
 
     Both leave out whatever was not observed, and are empty where not asked for.
     """
-    data, model = stored.target.data, stored.target.model
+    target, data, outcome = stored.target, stored.target.data[k], stored.target.model.outcomes[k]
     y, size = data.load(float)
     y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
-    seen, subject = y == y, data.to_input_order(data.groups.codes)
-    fixed = data.to_input_order(data.design) @ stored.target.fixed
-    samples, n_cells = stored.subject.shape[:2], int(np.count_nonzero(seen))
+    fixed = target.on_grid(data.to_input_order(data.design) @ target.model.fixed)[k]
+    seen, (places, terms) = y == y, map(data.to_input_order, target.layout.weights())
+    units = [level.units_of(data, n) for n, level in enumerate(stored.labels.levels)]
+    samples, n_cells = stored.levels[0].shape[:2], int(np.count_nonzero(seen))
     firsts = np.unique(np.nonzero(seen)[0], return_index=True)[1]
     width = {None: 0, "cell": n_cells, "curve": len(firsts)}[unit]
-    densities = np.empty((*samples, width), np.float32)
+    densities, functions = np.empty((*samples, width), np.float32), target.functions(target.model)
     drawn = np.empty((*samples, n_cells if replicates else 0), replicates)
     for at in np.ndindex(samples):
-        scores = np.hstack([stored.subject[at][subject], stored.visit[at]])
-        rate = model.law.inverse_link(fixed + scores @ stored.target.loadings)
+        levels = zip(stored.levels, units, strict=True)
+        scores = np.concatenate([own[at][rows].ravel() for own, rows in levels])
+        rate = outcome.law.inverse_link(fixed + (scores[places] * terms) @ functions[k])
         if unit:
-            density = model.family.log_density(y[seen], rate[seen], size[seen], model.dispersion)
-            density /= model.inflation  # as in the posterior, which ArviZ reweights by it
+            cells = y[seen], rate[seen], size[seen], outcome.dispersion
+            # Divided as in the posterior, which ArviZ reweights by it.
+            density = outcome.family.log_density(*cells) / outcome.inflation
             densities[at] = np.add.reduceat(density, firsts) if unit == "curve" else density
         if replicates:
-            drawn[at] = draw_cells(model, rate, y, size, seen, rng)
+            drawn[at] = draw_cells(outcome, rate, y, size, seen, rng)
     return densities, drawn
 
 
 def cell_groups(
-    fit: Fit, stored: StoredScores, unit: str | None, predictive: bool, rng: np.random.Generator
-) -> dict[str, Any]:
-    """Return the observed data, and the draws asked for, as (variables, coordinates) by group."""
-    data = stored.target.data
-    columns = slice(None) if data.columns is None else data.columns
-    values = fit.curves.values[:, columns]
+    stored: StoredScores, k: int, unit: str | None, predictive: bool, rng: np.random.Generator
+) -> dict[str, Group]:
+    """Return an outcome's observed data, and the draws asked for."""
+    data, names = stored.target.data[k], stored.labels.outcomes[k]
+    values = data.values[:, slice(None) if data.columns is None else data.columns]
     if not (unit or predictive):
-        return {"observed_data": ({"y": (["curve", "point"], values)}, {})}
+        return {"observed_data": ({names.values: (["curve", names.point], values)}, {})}
     seen = ~np.isnan(data.to_input_order(data.load()[0]))
     curve, point = np.nonzero(seen)
     # One dimension: ArviZ cannot leave a missing cell out, and some of its plots take no more.
-    values, dims = values[seen], ["observation"]
+    values, dims = values[seen], [names.observation]
     extra = {
-        "observation": np.arange(len(curve)),
-        "observation_curve": (dims, curve),
-        "observation_point": (dims, fit.curves.grid[columns][point]),
+        names.observation: np.arange(len(curve)),
+        f"{names.observation}_curve": (dims, curve),
+        f"{names.observation}_point": (dims, stored.labels.coordinates[names.point][point]),
     }
     # ArviZ plots integers as discrete. Replicates need room above the largest count seen.
-    whole = stored.target.model.family.discrete and values.max() < 2**20
-    observed = {"y": (dims, values.astype(np.int32 if whole else float))}
-    groups: dict[str, Any] = {"observed_data": (observed, extra)}
+    whole = stored.target.model.outcomes[k].family.discrete and values.max() < 2**20
+    observed = {names.values: (dims, values.astype(np.int32 if whole else float))}
+    groups: dict[str, Group] = {"observed_data": (observed, extra)}
     replicates = (np.int32 if whole else np.float32) if predictive else None
-    densities, drawn = _cell_draws(stored, unit, replicates, rng)
-
-    def by_cell(array: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"y": ([*_SAMPLES, *dims], array)}, extra
-
+    densities, drawn = _cell_draws(stored, k, unit, replicates, rng)
     if predictive:
-        groups["posterior_predictive"] = by_cell(drawn)
+        groups["posterior_predictive"] = {names.values: ([*_SAMPLES, *dims], drawn)}, extra
+    if unit == "curve":
+        dims, extra = [f"{names.prefix}curve"], {f"{names.prefix}curve": np.unique(curve)}
     if unit:
-        by_curve = {"y": ([*_SAMPLES, "curve"], densities)}, {"curve": np.unique(curve)}
-        groups["log_likelihood"] = by_curve if unit == "curve" else by_cell(densities)
+        groups["log_likelihood"] = {names.values: ([*_SAMPLES, *dims], densities)}, extra
     return groups
 
 
 def build_idata(
-    fit: Fit,
     stored: StoredScores,
     eigenvalues: np.ndarray,
     stats: dict[str, np.ndarray],
-    cells: dict[str, Any],
+    outcomes: list[dict[str, Group]],
 ) -> Any:
     """Return the ArviZ object; after thinning, group ``unthinned`` has all eigenvalue draws."""
     import xarray
 
-    data, thin = stored.target.data, stored.thin
-    labels = coordinates(fit, np.arange(data.n_points) if data.columns is None else data.columns)
-    labels["chain"] = np.arange(len(eigenvalues))
-    of_curves = {
-        "curve_subject": labels["subject"][fit.levels["subject"].unit_of_curve],
-        "curve_visit": _coordinate(fit.curves.visit),
-    }
+    thin, labels = stored.thin, stored.labels
 
     def dataset(variables: dict[str, Any], extra: dict[str, Any]) -> Any:
         result = xarray.Dataset(variables)
-        known = labels | {"draw": np.arange(result.sizes.get("draw", 0))}
+        known = labels.coordinates | {dim: np.arange(result.sizes.get(dim, 0)) for dim in _SAMPLES}
         coords = {str(dim): known[str(dim)] for dim in result.dims if dim in known} | extra
         if "curve" in coords:
-            coords |= {name: ("curve", own[coords["curve"]]) for name, own in of_curves.items()}
+            coords |= {n: ("curve", own[coords["curve"]]) for n, own in labels.of_curves.items()}
         return result.assign_coords(coords)
 
     every: dict[str, Any] = {}
     posterior: dict[str, Any] = {}
-    levels = zip(
-        ("subject", "visit"),
-        ("subject", "curve"),
-        np.split(eigenvalues, [stored.target.model.n_top], axis=2),
-        strict=True,
-    )
-    for name, units, values in levels:
-        if values.size:
-            dims = (*_SAMPLES, f"{name}_component")
-            every[f"{name}_eigenvalue"] = (dims, values.copy())
-            posterior[f"{name}_eigenvalue"] = (dims, values[:, ::thin].copy())
-            posterior[f"{name}_score"] = ((*_SAMPLES, units, dims[2]), getattr(stored, name))
-    groups = {
-        "posterior": (posterior, {}),
-        "sample_stats": (
-            {name: (_SAMPLES, values[:, ::thin]) for name, values in stats.items()},
-            {},
-        ),
-        **cells,
-        **({"unthinned": (every, {})} if thin > 1 else {}),
-    }
+    levels = zip(labels.levels, spans(stored.target.counts), stored.scores, strict=True)
+    for level, own, scores in levels:
+        if scores.size:
+            name, dims = draws_name(level.name, "eigenvalue"), (*_SAMPLES, level.component)
+            every[name] = (dims, eigenvalues[:, :, own].copy())
+            posterior[name] = (dims, eigenvalues[:, ::thin, own].copy())
+            axes = (*_SAMPLES, level.unit, level.component)
+            posterior[draws_name(level.name, "score")] = (axes, np.ascontiguousarray(scores))
+    thinned = {name: (_SAMPLES, values[:, ::thin]) for name, values in stats.items()}
+    groups: dict[str, Group] = {"posterior": (posterior, {}), "sample_stats": (thinned, {})}
+    for title, (variables, extra) in (pair for own in outcomes for pair in own.items()):
+        before = groups.get(title, ({}, {}))
+        groups[title] = before[0] | variables, before[1] | extra
+    groups |= {"unthinned": (every, {})} if thin > 1 else {}
     return from_groups({name: dataset(*parts) for name, parts in groups.items()})

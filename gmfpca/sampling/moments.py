@@ -1,53 +1,51 @@
-"""Exact running means and covariances of the scores, over draws that are not all stored."""
+"""Running means and covariances of the scores, over draws that are not all stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmfpca.numerics.compiled import kernel
+from gmfpca.numerics.groups import row_slices
 
-
-@kernel
-def _add(deviations: np.ndarray, products: np.ndarray, out: np.ndarray) -> None:
-    n_draws, n_curves, size = deviations.shape
-    for j in range(n_curves):
-        total = out[j]
-        for pair in range(len(total)):
-            total[pair] = products[j, pair]
-        for draw in range(n_draws):
-            own, at = deviations[draw, j], np.uintp(0)
-            for a in range(size):
-                for b in range(np.uintp(a), np.uintp(size)):
-                    total[at] += own[a] * own[b]
-                    at += np.uintp(1)
+_DRAWS_AT_ONCE = 32  # enough for BLAS to outrun the memory that holds the sums
 
 
 @dataclass(frozen=True)
 class RunningMoments:
     """Sums of deviations from a centre near the mean, which keeps the sums from cancelling."""
 
-    centre: np.ndarray  # curves x components
+    centre: np.ndarray  # scores
+    places: np.ndarray  # curves x components: the scores whose covariances are wanted
     count: int
-    total: np.ndarray
+    total: np.ndarray  # scores
     products: np.ndarray  # curves x pairs
+    waiting: tuple[np.ndarray, ...] = ()  # deviations that the sums do not hold yet
 
     @classmethod
-    def about(cls, centre: np.ndarray) -> "RunningMoments":
+    def about(cls, centre: np.ndarray, places: np.ndarray) -> "RunningMoments":
         """Start with no draw."""
-        n_curves, size = centre.shape
-        return cls(centre, 0, np.zeros_like(centre), np.zeros((n_curves, size * (size + 1) // 2)))
+        products = np.zeros((len(places), places.shape[1] * (places.shape[1] + 1) // 2))
+        return cls(centre, places, 0, np.zeros_like(centre), products)
 
     def plus(self, draws: np.ndarray) -> "RunningMoments":
-        """Return the sums with draws x curves x components added."""
-        deviations, products = draws - self.centre, np.empty_like(self.products)
-        _add(deviations, self.products, products)
-        return RunningMoments(
-            self.centre, self.count + len(draws), self.total + deviations.sum(axis=0), products
-        )
+        """Return the sums with draws x scores added."""
+        new = replace(self, waiting=(*self.waiting, (draws - self.centre).astype(np.float32)))
+        return new._summed() if sum(map(len, new.waiting)) >= _DRAWS_AT_ONCE else new
+
+    def _summed(self) -> "RunningMoments":
+        deviations, products = np.vstack(self.waiting).T.copy(), self.products.copy()
+        size, count = self.places.shape[1], deviations.shape[1]
+        triangle = np.flatnonzero(np.tri(size).T)
+        for rows in row_slices(len(products), size * (size + count), 1 << 16):
+            own = deviations.take(self.places[rows], axis=0)
+            squares = own @ own.swapaxes(1, 2).copy()
+            products[rows] += squares.reshape(len(own), -1).take(triangle, axis=1)
+        total = self.total + deviations.sum(axis=1, dtype=float)
+        return RunningMoments(self.centre, self.places, self.count + count, total, products)
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means, and the upper triangle of each curve's covariance."""
-        shift = self.total / self.count
+        """Return each curve's means, and the upper triangle of their covariance."""
+        sums = self._summed() if self.waiting else self
+        shift = sums.total[self.places] / sums.count
         first, second = np.triu_indices(shift.shape[1])
-        covariance = self.products - self.count * shift[:, first] * shift[:, second]
-        return self.centre + shift, covariance / (self.count - 1)
+        covariance = sums.products - sums.count * shift[:, first] * shift[:, second]
+        return self.centre[self.places] + shift, covariance / (sums.count - 1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,13 @@ class Prior:
     def __str__(self) -> str:
         first = {"inverse_gamma": self.shape}.get(self.kind, 0)
         return f"{self.kind}({first:g}, {self.scale:g})"
+
+
+def as_prior(prior: Any, variance: float = 1.0) -> Prior:
+    """Read the argument; the default is flat well below ``variance``, and falls slowly above."""
+    if prior is None:
+        return Prior("half_cauchy", variance)
+    return prior if isinstance(prior, Prior) else Prior(prior)
 
 
 def log_density_of_log(prior: Prior, eigenvalues: np.ndarray) -> np.ndarray:

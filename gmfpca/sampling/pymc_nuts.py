@@ -19,8 +19,8 @@ import numpy as np
 from packaging.version import Version
 
 from gmfpca.errors import warn
+from gmfpca.sampling.external import silenced
 from gmfpca.sampling.target import Run
-from gmfpca.sampling.whitened import silenced
 
 _LEAST_NUTPIE, _LEAST_FOR_PYMC_6 = Version("0.16"), Version("0.16.10")
 _STARTING = threading.Lock()

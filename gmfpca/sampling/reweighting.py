@@ -1,9 +1,9 @@
 """The factor that turns the posterior into a survey's pseudo-posterior.
 
-With ``m_i`` a subject's likelihood of the eigenvalues, its scores integrated out, the eigenvalues'
+With ``m_i`` a cluster's likelihood of the eigenvalues, its scores integrated out, the eigenvalues'
 density should be ``prior * prod(m_i ** w_i)``. The usual joint density holds each ``m_i`` once, so
 it is multiplied by ``prod(m_i ** (w_i - 1))``. That holds no score, so given the eigenvalues every
-subject keeps its own posterior.
+cluster keeps its own posterior.
 
 In the factor, each score is taken as measured once with normal noise, of the size that gives its
 approximate posterior. The weights average one, so the errors of that largely cancel.
@@ -23,31 +23,45 @@ _SHARES = special.expit(np.arange(-9, 18, 0.25))
 _LEAST_KEPT = 0.01  # of the scores' squares, so that the proposal stays a distribution
 
 
-class Reweighting(NamedTuple):
-    """Pooled measurements of scores, each counted its weight less one; pools x components."""
+class Measurements(NamedTuple):
+    """Scores taken as measured once with normal noise, and pooled; pools x components."""
 
     noise: np.ndarray  # the variance of a measurement
+    counted: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, pools: np.ndarray, eigenvalues: np.ndarray) -> "Measurements":
+        """Build them from the sum of all blocks' `pooled_scores` at these eigenvalues."""
+        used = pools.any(axis=(0, 2))
+        (count, squares), shares = pools[:, used], _SHARES[used, None]
+        return cls((1 / shares - 1) * eigenvalues, count, squares * eigenvalues / shares**2)
+
+    def evidence(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Return the sums of squared posterior means, of shares learnt, and of information."""
+        learnt = eigenvalues / (eigenvalues + self.noise)
+        terms = self.squares * learnt**2, self.counted * learnt, self.counted * learnt**2 / 2
+        return np.sum(terms, axis=1)
+
+
+class Reweighting(NamedTuple):
+    """`Measurements`, each counted its weight less one. Equal weights leave none."""
+
+    noise: np.ndarray
     counted: np.ndarray
     squares: np.ndarray
     shift: np.ndarray  # components: what would pull as hard if added to the scores' squares
 
     @classmethod
-    def none(cls, size: int) -> "Reweighting":
-        """Return the factor of equal weights, which is one."""
-        return cls(np.empty((0, size)), np.empty((0, size)), np.empty((0, size)), np.zeros(size))
-
-    @classmethod
     def of(cls, pools: np.ndarray, eigenvalues: np.ndarray) -> "Reweighting":
         """Build it from the sum of all blocks' `pooled_scores` at these eigenvalues."""
-        count, squares = pools
-        shift = np.sum(squares - count * np.outer(_SHARES, eigenvalues), axis=0)
-        used = pools.any(axis=(0, 2))
-        shares = _SHARES[used, None]
-        return cls((1 / shares - 1) * eigenvalues, count[used], squares[used] / shares**2, shift)
+        measured = Measurements.of(pools, eigenvalues)
+        squares, learnt, _ = measured.evidence(eigenvalues)
+        return cls(*measured, squares - learnt * eigenvalues)
 
     @classmethod
     def joined(cls, parts: list["Reweighting"]) -> "Reweighting":
-        """Multiply the factors of several groups of subjects."""
+        """Multiply the factors of several partitions."""
         noise, count, squares, shift = map(np.vstack, zip(*parts, strict=True))
         return cls(noise, count, squares, shift.sum(axis=0))
 
@@ -75,15 +89,15 @@ class Reweighting(NamedTuple):
         return np.where(np.log(rng.random(new.shape)) < new - old, proposal, current)
 
 
-def pooled_scores(mean: np.ndarray, learnt: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Return 2 x pools x components: the sums of ``excess``, and of it times the squared means.
+def pooled_scores(mean: np.ndarray, learnt: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return 2 x pools x components: the sums of the groups' weights, and of their squared means.
 
-    Each array is curves x components; ``learnt`` is one less posterior over prior variance.
+    ``mean`` is groups x components, in prior SDs; ``learnt`` is one less the variance about it.
     """
     place = np.interp(learnt, _SHARES, np.arange(len(_SHARES)))
     below = np.minimum(place.astype(int), len(_SHARES) - 2)
     pools, components = np.zeros((2, len(_SHARES), mean.shape[1])), np.arange(mean.shape[1])
-    for sums, terms in zip(pools, (excess, excess * mean**2), strict=True):
+    for sums, terms in zip(pools, (weights[:, None], weights[:, None] * mean**2), strict=True):
         np.add.at(sums, (below, components), terms * (below + 1 - place))
         np.add.at(sums, (below + 1, components), terms * (place - below))
     return pools

@@ -1,91 +1,89 @@
-"""The reparametrisation that Stan and PyMC sample in, and the way back from their draws.
+"""The change of variables that every engine samples in, under which z is near standard normal.
 
-    scores = (mean + root @ z) * (eigenvalue / anchor) ** power
+Scores are in units of their SD at fixed eigenvalues, the *anchor*. The approximate posterior there
+is a product of normal conditionals: each group's scores, given those of the levels above it. So
 
-A score that the data determine has power 0, as in a centred model; one that only the prior
-determines has power 1/2, as in a non-centred one. So z is near standard normal either way.
+    scores = (centre - gain @ given) * shrink**2 + (root @ z) * shrink,
+    shrink**-2 = 1 + share * (anchor / eigenvalue - 1),
+
+where ``share`` is the prior's part of a score's precision. For a single normal score that is exact
+at any eigenvalue: centred where the data decide, and non-centred where the prior does. The levels
+below answer every change above them, so a shift between levels costs nothing.
 """
 
-import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.arrow import counted_once
-from gmfpca.numerics.groups import Groups
-from gmfpca.numerics.workers import Workers
-from gmfpca.sampling.moments import RunningMoments
-from gmfpca.sampling.reweighting import Reweighting
-from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Sites, Target
+from gmfpca.numerics.solver import Conditional
+from gmfpca.sampling.layout import Layout
+from gmfpca.scores.posterior import Posterior, product, transposed
+from gmfpca.scores.sites import Solved
 
 
-def _gaussian(
-    _: object, sites: Sites, eigenvalues: np.ndarray, n_top: int
-) -> tuple[np.ndarray, np.ndarray]:
-    mean, arrow = sites.gaussian(eigenvalues, n_top)
-    return mean, np.ascontiguousarray(arrow.root)
+class Stage(NamedTuple):
+    """Blocks of scores that are independent, given some of earlier stages."""
+
+    own: np.ndarray  # blocks x size: their places
+    given: np.ndarray  # blocks x width
+    gain: np.ndarray  # blocks x size x width
+    root: np.ndarray  # blocks x size x size, upper triangular
+
+
+def _conditionals(posterior: Posterior, layout: Layout) -> list[Conditional]:
+    """Let the single curves follow the levels that the solver holds."""
+    design, (*upper, own) = layout.design, layout.numbers
+    given, coupling = [own[:, :0]], [posterior.scale[:, :, :0]]
+    for level, numbers in enumerate(upper):
+        pulls = [
+            product(posterior.own_pull, f)
+            for f in posterior.model.by_term(level).transpose(1, 2, 0)
+        ]
+        given.append(design.groupings[level].spread(numbers))
+        coupling.append(np.einsum("tcab,ct->cab", pulls, design.terms[level]))
+    last = Conditional(own, np.hstack(given), posterior.scale, np.concatenate(coupling, axis=2))
+    return [part for part in (*posterior.upper.conditionals(upper), last) if part.own.size]
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """The constants of the reparametrisation; curves stand subject by subject."""
+    """The constants of the change of variables; vectors have an entry for each score."""
 
-    groups: Groups
-    n_top: int
+    layout: Layout
     anchor: np.ndarray  # components
-    log_sd: np.ndarray  # components: the log eigenvalues' rough posterior SDs
-    mean: np.ndarray  # curves x components
-    root: np.ndarray  # curves x components x components
-    power: np.ndarray  # curves x components
-    once: np.ndarray  # curves x components: counts a subject's scores once
-    reweighting: Reweighting
+    stages: list[Stage]
+    mean: np.ndarray
+    centre: np.ndarray
+    share: np.ndarray
 
     @classmethod
-    def of(cls, target: Target, start: Approximation, workers: Workers) -> "Whitening":
-        """Gather the approximate posterior from the blocks."""
-        n_top, anchor, groups = target.model.n_top, start.eigenvalues, target.data.groups
-        parts = workers.map(_gaussian, start.blocks, anchor, n_top, states=start.sites)
-        mean, root = map(np.concatenate, zip(*parts, strict=True))
-        power = np.sum(root**2, axis=2) / anchor / 2
-        once = counted_once(groups, n_top, len(anchor))
-        return cls(groups, n_top, anchor, start.log_sd, mean, root, power, once, start.reweighting)
+    def of(cls, solved: Solved, counts: list[int], anchor: np.ndarray) -> "Whitening":
+        """Read them off the approximate posterior at the anchor."""
+        layout, stages = Layout(solved.posterior.design, solved.posterior.sizes, counts), []
+        mean = np.concatenate([own.ravel() for own in solved.scores])
+        centre, share = np.empty((2, len(mean)))
+        for own, given, scale, coupling in _conditionals(solved.posterior, layout):
+            stages.append(Stage(own, given, transposed(scale) @ coupling, transposed(scale)))
+            centre[own] = mean[own] + _each(stages[-1].gain, mean[given])
+            # Given the rest of its block, so that no eigenvalue moves what the data hold fast.
+            share[own] = np.minimum(1 / np.sum(np.linalg.inv(scale) ** 2, axis=2), 1)
+        return cls(layout, anchor, stages, mean, centre, share)
 
-    def scores(self, eigenvalues: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-        """Return one draw's scores, from z for the subjects and for the curves."""
-        z = np.hstack([upper[self.groups.codes], lower])
-        centred = self.mean + (self.root @ z[:, :, None])[:, :, 0]
-        return centred * (eigenvalues / self.anchor) ** self.power
+    @property
+    def sd(self) -> np.ndarray:
+        """Each score's unit."""
+        return self.layout.by_score(np.sqrt(self.anchor))
+
+    def scores(self, eigenvalues: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return the scores that z stands for."""
+        shrink = (1 + self.share * (self.layout.by_score(self.anchor / eigenvalues) - 1)) ** -0.5
+        scores = np.empty(len(z))
+        for own, given, gain, root in self.stages:
+            middle = self.centre[own] - _each(gain, scores[given])
+            scores[own] = (middle * shrink[own] + _each(root, z[own])) * shrink[own]
+        return scores
 
 
-@contextmanager
-def silenced(logger: logging.Logger) -> Iterator[None]:
-    """Hold back an engine's notices: its failures are raised, and its draws checked afterwards."""
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-def collect(
-    whitening: Whitening,
-    chains: Iterable[Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]],
-    stats: dict[str, np.ndarray],
-    run: Run,
-    keep: Keep,
-) -> Draws:
-    """Turn each chain's stream of (eigenvalues, subjects' z, curves' z) into `Draws`."""
-    eigenvalues, squares = np.empty((2, run.chains, run.draws, len(whitening.anchor)))
-    moments = RunningMoments.about(whitening.mean)
-    for chain, stream in zip(range(run.chains), chains, strict=True):
-        for draw, parameters in zip(range(run.draws), stream, strict=True):
-            scores = whitening.scores(*parameters)
-            eigenvalues[chain, draw] = parameters[0]
-            squares[chain, draw] = np.sum(whitening.once * scores**2, axis=0)
-            moments = moments.plus(scores[None])
-            if draw % run.thin == 0:
-                keep(chain, draw // run.thin, scores)
-    return Draws(eigenvalues, squares, stats, *moments.result())
+def _each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("bij,bj->bi", matrices, vectors)

@@ -6,11 +6,14 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
 
 import gmfpca
+from gmfpca.numerics.workers import Workers
+from gmfpca.sampling.approximation import approximate
+from gmfpca.sampling.external import whitening_of
+from gmfpca.sampling.fits import target_of
 from gmfpca.sampling.stan_build import find_cmdstan
 
 PRIORS = {
@@ -32,6 +35,14 @@ CASES = {
     "single_level": ("binomial", "uniform", 2, False),
     "no_subject_component": ("poisson", "default", (0, 2), False),
     "no_visit_component": ("binomial", "default", (2, 0), False),
+    "nested": ("poisson", "half_cauchy", 2, True),
+    "crossed": ("binomial", "inverse_gamma", 2, True),
+    "slopes": ("binomial", "default", 2, True),
+}
+FORMULAS = {
+    "nested": "(1 | site/subject)",
+    "crossed": "(1 | subject) + (1 | date)",
+    "slopes": "(1 + years | subject)",
 }
 INFLATIONS = {"poisson": 2.5, "trials": 3.0, "negative_binomial": 2.0, "gaussian": 4.0}
 INFLATIONS |= {"ordinal": 1.5, "quasi_poisson": 0.6}
@@ -48,7 +59,7 @@ def require_cmdstan():
 @cache
 def case(name):
     """Awkward data have shuffled rows, text labels, unequal visits, missing cells, an empty curve,
-    visit effects, a covariate, and their family's trials or exposure."""
+    visit effects, a covariate, and their family's trials or exposure. No level has a remainder."""
     family, _, components, awkward = CASES[name]
     rng, grid = np.random.default_rng(1), np.linspace(0, 1, 21)
     n_subjects, n_visits = (40, 1) if name == "single_level" else (20, 3)
@@ -68,27 +79,44 @@ def case(name):
         rows = rng.permutation(len(y))[:48]
         y[rows[5]] = np.nan
         options = {"visit_effects": True, "formula": "age"}
+    covariates = {"age": rng.normal(size=n_subjects)[subject]}
+    if name in FORMULAS:
+        options["formula"] += f" + {FORMULAS[name]}"
+        covariates |= {"site": subject % 6, "date": (subject + 2 * visit) % 7, "years": 2.0 * visit}
     curves = gmfpca.Curves(
         y[rows],
         [f"s{i}" for i in subject[rows]],
         visit[rows],
         grid=grid,
-        covariates={"age": rng.normal(size=n_subjects)[subject[rows]]},
+        covariates={key: value[rows] for key, value in covariates.items()},
         **{key: value[rows] for key, value in extra.items()},
     )
     with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
         counts = np.broadcast_to(components, 2)
-        options |= {"n_components": np.maximum(counts, 1).tolist(), "bin_width": 2}
-        fit = gmfpca.fit(curves, family, calibrate=False, **options)
-        if name in INFLATIONS:
-            fit = gmfpca.predict(replace(fit, inflation=INFLATIONS[name]), curves)
-    levels = dict(fit.levels)
-    for level in (level for level, count in zip(levels, counts, strict=False) if not count):
-        fields = vars(levels[level]).items()
-        none = {key: value.T.iloc[:0].T for key, value in fields if hasattr(value, "iloc")}
-        levels[level] = replace(levels[level], **none)
-        fit = gmfpca.predict(replace(fit, levels=levels), curves)
-    return fit
+        options["n_components"] = 2 if name in FORMULAS else np.maximum(counts, 1).tolist()
+        fit = gmfpca.fit(curves, family, calibrate=False, bin_width=2, **options)
+        levels = {
+            key: leading(own, counts[int(key != "subject")]) for key, own in fit.levels.items()
+        }
+        return gmfpca.predict(
+            replace(fit, levels=levels, inflation=INFLATIONS.get(name, 1)), curves
+        )
+
+
+def leading(level, count):
+    """Return a level with only its first components, and no remainder."""
+    tables = {key: own for key, own in vars(level).items() if hasattr(own, "iloc")}
+    slopes = {key: own.iloc[:, :count] for key, own in level.slopes.items()}
+    cut = {key: own.T.iloc[:count].T for key, own in tables.items()}
+    return replace(level, **cut, slopes=slopes, remainder=None)
+
+
+def approximated(fit, prior):
+    """Return the target, its approximation and its whitening."""
+    target = target_of({"y": fit}, prior, 1)
+    with Workers(1) as workers:
+        start = approximate(target, workers)
+        return target, start, whitening_of(target, start, workers)
 
 
 def prior_of(name):
@@ -150,8 +178,10 @@ def plain_law(fit, draw):
         eta += np.outer(curves.covariates["age"], fit.coefficients["age"])
     for name, level in fit.levels.items():
         if len(level.eigenvalues):
-            unit = pd.factorize(curves.subject)[0] if name == "subject" else slice(None)
-            eta += np.asarray(draw[f"{name}_score"])[unit] @ level.eigenfunctions.to_numpy().T
+            scores = np.asarray(draw[f"{name}_score"])[level.unit_of_curve]
+            eta += scores @ level.eigenfunctions.to_numpy().T
+            for slope, functions in level.slopes.items():
+                eta += curves.covariates[[slope]].to_numpy() * scores @ functions.to_numpy().T
     size = next((s for s in (curves.trials, curves.exposure) if s is not None), 1)
     extra = fit.cutpoints if fit.family == "ordinal" else fit.dispersion or fit.noise_variance
     return law_of_cells(fit.family, eta, size, extra)
@@ -162,3 +192,34 @@ def plain_log_likelihood(fit, draw):
     return (law.logpdf if fit.family == "gaussian" else law.logpmf)(
         fit.curves.values
     ) / fit.inflation
+
+
+def plain_log_posterior(name, draw):
+    """Return the log density of the scores and eigenvalues, in the model's own terms."""
+    fit = case(name)
+    total = np.nansum(plain_log_likelihood(fit, draw))
+    for level in fit.levels:
+        if f"{level}_score" in draw:
+            variances = np.asarray(draw[f"{level}_eigenvalue"])
+            total += stats.norm(0, np.sqrt(variances)).logpdf(draw[f"{level}_score"]).sum()
+            total += prior_of(name)[1].logpdf(variances).sum()
+    return total
+
+
+def as_draw(fit, target, whitening, eigenvalues, z):
+    """Return the labelled draw that z stands for."""
+    scores, data, draw = whitening.scores(eigenvalues, z) * whitening.sd, target.data[0], {}
+    by_level = np.split(eigenvalues, np.cumsum(target.counts)[:-1])
+    for k, (name, level) in enumerate(fit.levels.items()):
+        if target.counts[k]:
+            units = level.unit_of_curve[data.rows[data.levels.groupings[k].first]]
+            draw[f"{name}_score"] = scores[whitening.layout.numbers[k]][np.argsort(units)]
+            draw[f"{name}_eigenvalue"] = by_level[k]
+    return draw
+
+
+def linear_part(whitening, eigenvalues):
+    """Return the matrix that takes z to the scores, less a constant."""
+    size = len(whitening.mean)
+    columns = np.array([whitening.scores(eigenvalues, z) for z in np.eye(size + 1, size)]).T
+    return columns[:, :-1] - columns[:, -1:]

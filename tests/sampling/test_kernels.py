@@ -2,168 +2,149 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, special, stats
 
 from gmfpca import InputError, Prior
-from gmfpca.families import NAMES, get_family
-from gmfpca.numerics.arrow import Arrow
-from gmfpca.numerics.groups import Groups
+from gmfpca.sampling.approximation import Approximation
 from gmfpca.sampling.moments import RunningMoments
+from gmfpca.sampling.native.blocks import Shared, bind
 from gmfpca.sampling.native.eigenvalue_moves import EigenvalueMoves
-from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
 from gmfpca.sampling.native.hmc import transition
+from gmfpca.sampling.native.packing import pack_clusters
 from gmfpca.sampling.priors import draw_given_scores
 from gmfpca.sampling.reweighting import Reweighting
-from gmfpca.sampling.target import Approximation
-from tests.helpers.sampling import PRIORS, dispersion_for, law_of_cells
+from tests.helpers.sampling import (
+    CASES,
+    PRIORS,
+    approximated,
+    as_draw,
+    case,
+    linear_part,
+    plain_log_likelihood,
+    prior_of,
+)
 
-VISITS, POINTS, DISPERSION = 3, 37, 1.7
-
-
-class Subject:
-    """One subject's curves; its scores are a flat vector, the shared ones first."""
-
-    def __init__(self, family, n_top, n_lower):
-        rng, self.family, self.n_top = np.random.default_rng(2), family, n_top
-        record, self.dispersion = get_family(family), dispersion_for(family, DISPERSION)
-        self.fixed = rng.normal(0, 0.3, (2, POINTS))
-        self.loadings = rng.normal(0, 0.4, (n_top + n_lower, POINTS))
-        self.design = rng.normal(size=(VISITS, 2))
-        self.size = rng.integers(1, 4 if record.size_name else 2, (VISITS, POINTS))
-        own = n_top + np.arange(VISITS * n_lower).reshape(VISITS, n_lower)
-        self.index = np.hstack([np.tile(np.arange(n_top), (VISITS, 1)), own])
-        self.scores = rng.normal(0, 0.5, self.index.max() + 1)
-        self.y = self.law(self.scores).rvs(random_state=rng).astype(float)
-        self.y[rng.random(self.y.shape) < 0.2] = np.nan
-
-        real = np.float64 if family == "gaussian" else np.float32
-        parts = (self.fixed, self.loadings[:n_top], self.loadings[n_top:])
-        self.functions = Functions(
-            get_family(family).form, n_top, *(padded(part, real) for part in parts)
-        )
-        y, size = record.layers(self.y.astype(real), self.size.astype(real), self.dispersion)
-        size, offset = record.in_form(y, size, 1, self.dispersion)
-        offset = np.zeros((1, 1, 1), real) if offset is None else offset
-        self.cells = ((y, size, offset), self.design)
-
-    def law(self, scores):
-        eta = self.design @ self.fixed + scores[self.index] @ self.loadings
-        return law_of_cells(self.family, eta, self.size, self.dispersion)
-
-    def plain(self, scores):
-        law = self.law(scores)
-        return np.nansum((law.logpdf if self.family == "gaussian" else law.logpmf)(self.y))
-
-    def compiled(self, scores):
-        width, real = self.functions.fixed.shape[1], self.functions.fixed.dtype
-        cells = np.zeros((VISITS, len(self.cells[0][0]), 3, width), real)
-        gradient = np.empty(self.index.shape)
-        stage(self.functions, *self.cells, 0, VISITS, cells)
-        scratch = np.zeros((SCRATCH_ROWS, width), real)
-        value = log_likelihood(self.functions, cells, scores[self.index], True, scratch, gradient)
-        return value, self.gather(gradient)
-
-    def gather(self, rows):
-        return np.bincount(self.index.ravel(), rows.ravel())
+pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
 
-@pytest.mark.parametrize("family", NAMES)
-@pytest.mark.parametrize("counts", [(2, 3), (5, 4), (0, 1), (3, 0)])
-def test_log_likelihood_and_gradient(family, counts):
-    subject = Subject(family, *counts)
-    at = subject.scores
-    value, gradient = subject.compiled(at)
-    change = subject.plain(at) - subject.plain(0 * at)
-    assert value - subject.compiled(0 * at)[0] == pytest.approx(change, abs=1e-3)
-    steps = 1e-5 * np.eye(len(at))
-    slopes = [(subject.plain(at + step) - subject.plain(at - step)) / 2e-5 for step in steps]
-    np.testing.assert_allclose(gradient, slopes, atol=1e-3)
+class Chain:
+    """One chain on a case's only block; vectors come and go in the layout's order."""
+
+    def __init__(self, name):
+        self.fit = case(name)
+        self.target, start, self.whitening = approximated(self.fit, prior_of(name)[0])
+        target, self.anchor = self.target, start.eigenvalues
+        model = target.model_at(self.anchor)
+        functions = target.on_grid(model.fixed), target.functions(model)
+        shared = Shared(model, target.counts, self.anchor, *functions, True)
+        self.block = bind(target.data, start.sites[0], shared)[0]
+        self.moved = pack_clusters(self.whitening, target.data[0])[1]
+        self.point = np.zeros((1, 3, len(self.moved)))
+        self.likelihoods = np.zeros((1, len(self.block.clusters.starts) - 1))
+
+    def visit(self, precision, z=None, momentum=None):
+        """Return the sums of the report and the pull; without z the scores stay."""
+        block, count = self.block, self.likelihoods.size
+        if z is not None:
+            self.point[0, 2, self.moved] = z
+        momenta = np.empty((0, 0)) if momentum is None else momentum[None, np.argsort(self.moved)]
+        chance = np.ascontiguousarray(momenta), np.tile([0.5, 1e-300], (1, count, 1))
+        report, sums = np.zeros((1, 3, count)), np.zeros((1, 2, len(precision) + 1))
+        given = block.functions, block.cells, block.clusters, np.append(precision, 1)[None]
+        state = self.point, self.likelihoods, report, sums
+        transition(*given, z is not None, *chance, np.full(count, 0.3), *state)
+        return report[0].sum(axis=1), sums[0, 1, :-1]
+
+    def plain(self, precision, z):
+        """Return the log density of the scores that z stands for."""
+        scores = self.whitening.scores(self.anchor / precision, z)
+        draw = as_draw(self.fit, self.target, self.whitening, self.anchor / precision, z)
+        prior = self.whitening.layout.by_score(precision) @ scores**2 / 2
+        return np.nansum(plain_log_likelihood(self.fit, draw)) - prior
+
+    def log_volume(self, precision):
+        return np.linalg.slogdet(linear_part(self.whitening, self.anchor / precision))[1]
 
 
-def test_the_gradient_refuses_an_unknown_form():
-    subject = Subject("poisson", 2, 3)
-    subject.functions = subject.functions._replace(form=99)
-    with pytest.raises(NotImplementedError, match="form"):
-        subject.compiled(subject.scores)
+@pytest.mark.parametrize("name", CASES)
+def test_density_of_z_and_its_slopes_are_the_plain_ones(name):
+    chain, rng, found, plain = Chain(name), np.random.default_rng(0), [], []
+    size = len(chain.anchor)
+
+    def density(precision, z):
+        return chain.plain(precision, z) + chain.log_volume(precision)
+
+    for precision in rng.uniform(0.3, 3, (2, size)):
+        z = rng.normal(size=len(chain.moved))
+        report, pull = chain.visit(precision, z)
+        found.append(report[2])
+        plain.append(density(precision, z))
+    assert np.diff(found) == pytest.approx(np.diff(plain), abs=2e-3)  # single precision
+    scores, gradient, _ = chain.point[0][:, chain.moved]
+    np.testing.assert_allclose(scores, chain.whitening.scores(chain.anchor / precision, z), 0, 1e-9)
+
+    step = 1e-4 * rng.normal(size=size)
+    fall = (density(precision - step, z) - density(precision + step, z)) / 2
+    assert pull @ step == pytest.approx(fall, abs=1e-6)
+    step = 1e-4 * rng.normal(size=len(z))
+    slope = gradient - chain.whitening.layout.by_score(precision) * scores
+    change = chain.whitening.scores(chain.anchor / precision, z + step) - scores
+    rise = (chain.plain(precision, z + step) - chain.plain(precision, z - step)) / 2
+    assert slope @ change == pytest.approx(rise, abs=1e-6)
 
 
-def test_padded_functions_are_contiguous_rows():
-    assert padded(np.ones((POINTS, 5)).T, np.float32).flags.c_contiguous
-
-
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_transition_is_dense_split_hmc(family):
-    subject, rng = Subject(family, 2, 3), np.random.default_rng(3)
-    index, n = subject.index, len(subject.scores)
-    weights = rng.uniform(0.3, 0.7, (VISITS, POINTS))
-    hessian = np.einsum("ak,jk,bk->jab", subject.loadings, weights, subject.loadings, order="C")
-    linear, precisions = rng.normal(size=index.shape), rng.uniform(1, 3, (2, 5))
-    momentum = rng.normal(size=n)
-
-    def gaussian(precision):
-        prior, dense = np.zeros(n), np.zeros((n, n))
-        prior[index] = precision
-        for own, block in zip(index, hessian, strict=True):
-            dense[np.ix_(own, own)] += block
-        order = np.roll(np.arange(n), -2)  # the visits are eliminated first
-        root = np.zeros((n, n))
-        factor = linalg.cholesky((dense + np.diag(prior))[np.ix_(order, order)])
-        root[np.ix_(order, order)] = linalg.inv(factor)
-        return root @ root.T @ subject.gather(linear), root, prior
-
-    def density(scores, prior):
-        return subject.plain(scores) - prior @ scores**2 / 2
-
-    mean, root, prior = gaussian(precisions[0])
+@pytest.mark.parametrize("name", ["poisson", "nested", "crossed"])
+def test_transition_is_dense_split_hmc(name):
+    chain, rng = Chain(name), np.random.default_rng(3)
+    before, precision = rng.uniform(0.5, 2, (2, len(chain.anchor)))
+    (first, momentum), eigenvalues = (
+        rng.normal(size=(2, len(chain.moved))),
+        chain.anchor / precision,
+    )
+    root, mean = (
+        linear_part(chain.whitening, eigenvalues),
+        chain.whitening.scores(eigenvalues, 0 * first),
+    )
 
     def force(z):
-        scores = mean + root @ z
-        return root.T @ (subject.compiled(scores)[1] - prior * scores) + z
+        chain.visit(precision, z)
+        scores, gradient, _ = chain.point[0][:, chain.moved]
+        return root.T @ (gradient - chain.whitening.layout.by_score(precision) * scores) + z
 
-    z, p, angle = np.linalg.solve(root, subject.scores - mean), momentum, np.pi / 2 / 6
+    start = np.linalg.solve(root, chain.whitening.scores(chain.anchor / before, first) - mean)
+    z, p, angle = start, momentum, np.pi / 2 / 6
     for _ in range(6):
         p = p + angle / 2 * force(z)
         z, p = np.cos(angle) * z + np.sin(angle) * p, np.cos(angle) * p - np.sin(angle) * z
         p = p + angle / 2 * force(z)
-    moved = mean + root @ z
-    error = density(subject.scores, prior) - density(moved, prior)
+    error = chain.plain(precision, start) - chain.plain(precision, z)
     error += (p @ p - momentum @ momentum) / 2
 
-    def carried(precision):
-        mean, root, prior = gaussian(precision)
-        scores = mean + root @ z
-        return scores, density(scores, prior) + np.log(np.diag(root)).sum()
+    chain.visit(before, first)
+    report, pull = chain.visit(precision, momentum=momentum)
+    np.testing.assert_allclose(chain.point[0, 2, chain.moved], z, atol=1e-4)
+    np.testing.assert_allclose(report[:2], [error, 6 * chain.likelihoods.size], atol=2e-3)
+    again, pull_again = chain.visit(precision, z)
+    np.testing.assert_allclose([report[2], *pull], [again[2], *pull_again], atol=2e-3)
 
-    groups, triangles = Groups.of_sizes([VISITS]), hessian[:, *np.triu_indices(5)]
-    point, likelihoods = np.zeros((3, *index.shape)), np.zeros(1)
 
-    def visit(precision, carry, momenta):
-        roots = Arrow.factor(triangles, 1 / precision, 2, groups).root.T
-        given = (subject.functions, *subject.cells, groups.starts, roots, linear, precision, carry)
-        chance = (momenta, np.array([[0.5, 1e-300]]), np.array([0.3]))
-        report, pull = np.zeros((3, 1)), np.zeros(5)
-        transition(*given, *chance, point, likelihoods, report, pull)
-        steps = 1e-5 * np.eye(5)
-        falls = [(carried(precision - d)[1] - carried(precision + d)[1]) / 2e-5 for d in steps]
-        np.testing.assert_allclose(pull, falls, atol=1e-3)
-        np.testing.assert_allclose(point[0], carried(precision)[0][index], atol=1e-4)
-        return report.ravel()
-
-    likelihoods[0], gradient = subject.compiled(subject.scores)
-    point[:2] = subject.scores[index], gradient[index]
-    point[1, 1:, :2] = 0
-    first = visit(precisions[0], False, momentum[index])
-    np.testing.assert_allclose(first[:2], [error, 6], atol=1e-3)
-    ratio = visit(precisions[1], True, np.empty((0, 0)))[2] - first[2]
-    assert ratio == pytest.approx(carried(precisions[1])[1] - carried(precisions[0])[1], abs=1e-3)
+def test_the_gradient_refuses_an_unknown_form():
+    chain = Chain("poisson")
+    chain.block.functions.strips[:, 2] = 99
+    with pytest.raises(NotImplementedError, match="form"):
+        chain.visit(np.ones(4), np.zeros(len(chain.moved)))
 
 
 def test_running_moments_survive_a_large_mean():
-    draws = 1e6 + np.random.default_rng(0).normal(size=(30, 4, 3))
-    mean, packed = RunningMoments.about(draws[0]).plus(draws[:7]).plus(draws[7:]).result()
-    np.testing.assert_allclose(mean, draws.mean(axis=0), rtol=1e-14)
-    plain = [np.cov(draws[:, j].T)[np.triu_indices(3)] for j in range(4)]
-    np.testing.assert_allclose(packed, plain, atol=1e-9)
+    draws, places = (
+        1e6 + np.random.default_rng(0).normal(size=(50, 5)),
+        np.array([[0, 1, 2], [0, 4, 3]]),
+    )
+    moments = RunningMoments.about(draws[0], places).plus(draws[:7]).plus(draws[7:45])
+    mean, packed = moments.plus(draws[45:]).result()
+    np.testing.assert_allclose(mean, draws.mean(axis=0)[places], rtol=0, atol=1e-6)
+    plain = [np.cov(draws[:, own].T)[np.triu_indices(3)] for own in places]
+    np.testing.assert_allclose(packed, plain, atol=1e-5)  # the deviations are in single precision
 
 
 @pytest.mark.parametrize("name", PRIORS)
@@ -198,7 +179,8 @@ def test_bad_priors(arguments, message):
 def test_eigenvalue_moves_keep_a_known_density_with_mass_near_zero_and_at_a_bound():
     # One score a component, and a density that leaves each eigenvalue a gamma law cut off at 3.
     shapes, counts, chains = np.array([1.0, 3.0]), np.ones(2), 400
-    start = Approximation([], [], np.ones(2), np.ones(2), None, Reweighting.none(2))
+    equal = Reweighting(*np.empty((3, 0, 2)), np.zeros(2))
+    start = Approximation([], [], np.ones(2), np.ones(2), None, equal)
     moves = EigenvalueMoves(Prior("uniform", 3), counts, start, chains, 30)
 
     def position(values):

@@ -2,44 +2,31 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import gmfpca
-from gmfpca.numerics.workers import Workers
 from gmfpca.results.arviz_compat import to_groups
-from gmfpca.sampling.function import _target
-from gmfpca.sampling.pymc_engine import build_model
-from gmfpca.sampling.target import approximate
-from gmfpca.sampling.whitened import Whitening
-from tests.helpers.sampling import CASES, case, plain_log_likelihood, prior_of, require_cmdstan
+from gmfpca.sampling.pymc_engine import engine_model
+from tests.helpers.sampling import (
+    CASES,
+    approximated,
+    as_draw,
+    case,
+    linear_part,
+    plain_log_posterior,
+    prior_of,
+    require_cmdstan,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 
 
-def plain_log_posterior(name, draw):
-    """Return the log density of the scores and eigenvalues, in the model's own terms."""
-    fit = case(name)
-    total = np.nansum(plain_log_likelihood(fit, draw))
-    for level in fit.levels:
-        if f"{level}_score" in draw:
-            variances = np.asarray(draw[f"{level}_eigenvalue"])
-            total += stats.norm(0, np.sqrt(variances)).logpdf(draw[f"{level}_score"]).sum()
-            total += prior_of(name)[1].logpdf(variances).sum()
-    return total
-
-
-def whitened(name):
-    target = _target(case(name), prior_of(name)[0], 1, "sample")
-    with Workers(1) as workers:
-        return target, Whitening.of(target, approximate(target, workers), workers)
-
-
 def log_jacobian(name, draws):
     """Return that of the map from whitened scores and unbounded eigenvalues, up to a constant."""
-    prior, whitening = prior_of(name)[0], whitened(name)[1]
-    levels = [key for key in ("subject_eigenvalue", "visit_eigenvalue") if key in draws[0]]
+    prior, whitening = prior_of(name)[0], approximated(case(name), prior_of(name)[0])[2]
+    levels = [key for own in case(name).levels if (key := f"{own}_eigenvalue") in draws[0]]
     eigenvalues = np.array([np.concatenate([draw[key] for key in levels]) for draw in draws])
-    total = np.log(eigenvalues) @ (1 + np.sum(whitening.once * whitening.power, axis=0))
+    total = np.log(eigenvalues).sum(axis=1)
+    total += [np.linalg.slogdet(linear_part(whitening, own))[1] for own in eigenvalues]
     if prior.kind == "uniform":
         total += np.log1p(-eigenvalues / prior.scale).sum(axis=1)
     return total
@@ -63,9 +50,12 @@ def test_pymc_density_is_the_plain_one(name):
     wanted = [key for key in model.named_vars if key.endswith(("_score", "_eigenvalue"))]
     outputs = [model.logp(), *model.replace_rvs_by_values([model[key] for key in wanted])]
     evaluate = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
-    engines = build_model(*whitened(name), None).compile_logp(mode="FAST_COMPILE")
+    target, start, whitening = approximated(case(name), prior_of(name)[0])
+    plainer = engine_model(target, start, whitening)
+    outputs = [plainer.logp(), *plainer.replace_rvs_by_values([plainer["eigenvalue"]])]
+    engines = plainer.compile_fn(outputs, inputs=plainer.value_vars, mode="FAST_COMPILE")
     rng, densities, draws = np.random.default_rng(0), [], []
-    for _ in range(4):
+    for _ in range(2):
         point = {
             model.rvs_to_values[variable].name: rng.normal(
                 size=[len(model.coords[dim]) for dim in model.named_vars_to_dims[variable.name]]
@@ -73,11 +63,14 @@ def test_pymc_density_is_the_plain_one(name):
             for variable in model.free_RVs
         }
         density, *values = evaluate(point)
-        densities.append([density, engines(point)])
         draws.append(dict(zip(wanted, values, strict=True)))
+        free, z = rng.normal(size=len(start.eigenvalues)), rng.normal(size=len(whitening.mean))
+        other, eigenvalues = engines({plainer.value_vars[0].name: free, "z": z})
+        draws.append(as_draw(case(name), target, whitening, eigenvalues, z))
+        densities += [density, other]
     plain = [plain_log_posterior(name, draw) for draw in draws] + log_jacobian(name, draws)
     assert np.ptp(plain) > 1
-    assert np.ptp(np.transpose(densities) - plain, axis=1).max() < 1e-5
+    assert np.ptp((densities - plain).reshape(-1, 2), axis=0).max() < 1e-5
 
 
 def test_pymc_model_can_be_copied_and_conditioned():

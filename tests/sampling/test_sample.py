@@ -93,10 +93,8 @@ def test_levels_are_the_moments_of_the_labelled_draws(name):
     result = gmfpca.sample(fit, **SHORT)
     draws = posterior(result)
     assert fit.idata is None
-    assert list(draws["subject"].values if "subject" in draws.dims else []) in (
-        list(fit.levels["subject"].scores.index),
-        [],
-    )
+    if "subject" in draws.dims:
+        assert list(draws["subject"].values) == list(fit.levels["subject"].scores.index)
     for key, level in result.levels.items():
         assert level.scores.index.equals(fit.levels[key].scores.index)
         pd.testing.assert_frame_equal(level.eigenfunctions, fit.levels[key].eigenfunctions)
@@ -107,7 +105,8 @@ def test_levels_are_the_moments_of_the_labelled_draws(name):
             np.testing.assert_allclose(level.score_sd, scores.std(over, ddof=1), atol=1e-5)
             np.testing.assert_allclose(level.eigenvalues, draws[f"{key}_eigenvalue"].mean(over))
     assert np.isfinite(result.fitted()).all()
-    assert np.corrcoef(result.linear_predictor().flat, fit.linear_predictor().flat)[0, 1] > 0.98
+    plugged_in = gmfpca.predict(result, fit.curves).linear_predictor()
+    assert np.corrcoef(result.linear_predictor().flat, plugged_in.flat)[0, 1] > 0.98
 
 
 def test_a_calibrated_posterior_agrees_with_its_fit_and_replicates_its_bouts():
@@ -255,7 +254,13 @@ def test_divergences_and_stuck_scores_warn(monkeypatch):
     native, tune = _ENGINES["native"]
 
     def troubled(target, start, run, keep, workers):
-        draws = native(target, start, run, lambda c, d, scores: keep(c, d, scores + c), workers)
+        draws = native(
+            target,
+            start,
+            run,
+            lambda c, d, scores: keep(c, d, [own + c for own in scores]),
+            workers,
+        )
         draws.stats["diverging"][0, :3] = True
         return draws
 

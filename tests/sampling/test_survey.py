@@ -7,10 +7,7 @@ import pytest
 from scipy import special, stats
 
 import gmfpca
-from gmfpca.numerics.workers import Workers
-from gmfpca.sampling.function import _target
-from gmfpca.sampling.target import approximate
-from tests.helpers.sampling import require_cmdstan
+from tests.helpers.sampling import approximated, require_cmdstan
 from tests.helpers.surveys import SURVEY, with_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
@@ -90,8 +87,7 @@ def test_draws_follow_the_weighted_posterior(engine, partitions, zeros):
 @pytest.mark.filterwarnings("ignore:PyTensor could not link")
 def test_pymc_holds_the_factor_that_the_other_engines_do():
     fit = weighted("gaussian")[0]
-    with Workers(1) as workers:
-        factor = approximate(_target(fit, PRIOR, 1, "sample"), workers).reweighting
+    factor = approximated(fit, PRIOR)[1].reweighting
     model, at = gmfpca.pymc_model(fit, prior=PRIOR), np.array([0.4, 1.7])
     given = {model["subject_eigenvalue"]: at[:1], model["visit_eigenvalue"]: at[1:]}
     assert model["survey_weights"] in model.potentials

@@ -15,9 +15,9 @@ import numpy as np
 from gmfpca.numerics.solver.crossed import Crossed, cheapest_split
 from gmfpca.numerics.solver.iterative import Iterative
 from gmfpca.numerics.solver.nested import Nested, NoLevels
-from gmfpca.numerics.solver.pattern import Factorisation, Pattern, spans
+from gmfpca.numerics.solver.pattern import Conditional, Factorisation, Pattern, spans
 
-__all__ = ["Factorisation", "Pattern", "factor", "spans"]
+__all__ = ["Conditional", "Factorisation", "Pattern", "factor", "spans"]
 
 
 def factor(

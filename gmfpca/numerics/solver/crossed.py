@@ -16,7 +16,14 @@ from scipy import linalg
 from gmfpca.numerics.compiled import leaf_kernel, span
 from gmfpca.numerics.groups import Groups, row_slices
 from gmfpca.numerics.solver.kernels import inverse_roots, log_determinant, ordered_root
-from gmfpca.numerics.solver.pattern import ByLevel, Factorisation, Pattern, positions, spans
+from gmfpca.numerics.solver.pattern import (
+    ByLevel,
+    Conditional,
+    Factorisation,
+    Pattern,
+    positions,
+    spans,
+)
 
 # The numbers kept for the way back, and the multiplications of one factorisation: about a second.
 MOST_KEPT, MOST_WORK = 1 << 26, 2e10
@@ -190,6 +197,17 @@ class Crossed(Factorisation):
         for batch, scale in zip(self.split.batches, self.scales, strict=True):
             own[batch.own] = _each(scale.swapaxes(1, 2), own[batch.own])
         return [flat[places] for places in self._places]
+
+    def conditionals(self, numbers: ByLevel) -> list[Conditional]:
+        """Let the blocks follow the shared scores."""
+        _, own, shared = (a.T.astype(int) for a in self._flat([a[:, :, None] for a in numbers]))
+        scale = self.shared_scale[None]
+        found = [Conditional(shared, shared[:, :0], scale, scale[:, :, :0])]
+        for batch, scale in zip(self.split.batches, self.scales, strict=True):
+            blocks, given = own[0, batch.own].reshape(len(scale), -1), shared.repeat(len(scale), 0)
+            coupling = self.coupling[batch.own].reshape(*blocks.shape, shared.size)
+            found.append(Conditional(blocks, given, scale, coupling))
+        return found
 
     @cached_property
     def _covariance(self) -> np.ndarray:

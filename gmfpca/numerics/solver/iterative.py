@@ -15,7 +15,14 @@ from gmfpca.errors import InputError
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.solver.crossed import in_order
 from gmfpca.numerics.solver.kernels import inverse_roots, ordered_root
-from gmfpca.numerics.solver.pattern import ByLevel, Factorisation, Factoriser, Pattern, positions
+from gmfpca.numerics.solver.pattern import (
+    ByLevel,
+    Conditional,
+    Factorisation,
+    Factoriser,
+    Pattern,
+    positions,
+)
 
 _SWEEPS = 3  # of belief propagation; each cuts the error by about the number of rows in a group
 _TOLERANCE, _MOST_STEPS = 1e-9, 5000  # of conjugate gradients
@@ -81,6 +88,11 @@ class Iterative(Factorisation):
     def colour(self, white: ByLevel) -> ByLevel:
         """Colour each chain."""
         return self._by_chain("colour", white)
+
+    def conditionals(self, numbers: ByLevel) -> list[Conditional]:
+        """List each chain's."""
+        parts = (chain.conditionals([numbers[k] for k in levels]) for levels, chain in self.chains)
+        return [own for part in parts for own in part]
 
     def _times(self, scores: ByLevel) -> ByLevel:
         pulls = self.pattern.scatter(self.precision @ self.pattern.gather(scores), self.sizes)

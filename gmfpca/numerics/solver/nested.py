@@ -9,6 +9,7 @@ from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.solver.kernels import inverse_roots, log_determinant
 from gmfpca.numerics.solver.pattern import (
     ByLevel,
+    Conditional,
     Factorisation,
     Factoriser,
     Pattern,
@@ -26,6 +27,10 @@ class NoLevels(Factorisation):
 
     def colour(self, white: ByLevel) -> ByLevel:
         """Return nothing."""
+        return []
+
+    def conditionals(self, numbers: ByLevel) -> list[Conditional]:
+        """Return none."""
         return []
 
     def root(self, first: Sequence[int] = ()) -> np.ndarray:
@@ -104,6 +109,12 @@ class Nested(Factorisation):
         """Pass a gradient up, and its answer down."""
         white, others = self._passed_up(gradient)
         return self._passed_down(white, self.rest.solve(others))
+
+    def conditionals(self, numbers: ByLevel) -> list[Conditional]:
+        """Let this level's groups follow the other levels."""
+        own, others = self._split(numbers)
+        given = self.rest.pattern.gather(others) if others else own[:, :0]
+        return [*self.rest.conditionals(others), Conditional(own, given, self.scale, self.coupling)]
 
     def root(self, first: Sequence[int] = ()) -> np.ndarray:
         """Add this level's rows and columns to the other levels' root."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,15 @@ class Pattern:
         return [own.sum(by_row[:, at]) for own, at in zip(self.levels, spans(sizes), strict=True)]
 
 
+class Conditional(NamedTuple):
+    """Independent blocks. Given the scores u, a block's are ``scale' (white - coupling u)``."""
+
+    own: np.ndarray  # blocks x size: the numbers of their scores
+    given: np.ndarray  # blocks x width: and those of u
+    scale: np.ndarray  # blocks x size x size, lower triangular
+    coupling: np.ndarray  # blocks x size x width
+
+
 @dataclass(frozen=True, eq=False)
 class Factorisation(ABC):
     """A posterior precision whose inverse is C C', with `colour` for C and `whiten` for C'."""
@@ -73,6 +82,10 @@ class Factorisation(ABC):
     @abstractmethod
     def colour(self, white: ByLevel) -> ByLevel:
         """Take independent standard normal variables to deviations of the scores."""
+
+    @abstractmethod
+    def conditionals(self, numbers: ByLevel) -> list[Conditional]:
+        """Return the steps of `colour` in order, given groups x scores numbers for each level."""
 
     @abstractmethod
     def root(self, first: Sequence[int] = ()) -> np.ndarray:

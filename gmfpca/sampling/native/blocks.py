@@ -1,52 +1,91 @@
-"""What the native sampler does to a block of subjects. States are replaced, never changed."""
+"""What the native sampler does to a block of clusters. States are replaced, never changed."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.arrow import counted_once
-from gmfpca.numerics.observations import Observations
+from gmfpca.sampling.approximation import ACCURACY
 from gmfpca.sampling.moments import RunningMoments
-from gmfpca.sampling.native.gradient import Functions, padded
-from gmfpca.sampling.native.hmc import DIVERGENCE, QUARTER_TURN, transition
-from gmfpca.sampling.target import Sites, TwoLevels
+from gmfpca.sampling.native.gradient import Functions
+from gmfpca.sampling.native.hmc import DIVERGENCE, QUARTER_TURN, Clusters, transition
+from gmfpca.sampling.native.packing import pack_clusters, pack_functions
+from gmfpca.sampling.whitened import Whitening
 from gmfpca.scores.cells import load_cells
-from gmfpca.scores.model import working_precision
+from gmfpca.scores.model import Block, GlobalModel, Outcome, working_precision
+from gmfpca.scores.sites import Sites, SiteSolver, solve
 
 _TARGET_ACCEPTANCE = 0.9  # high, since a trajectory has only a few steps
 _LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 2.3])  # mostly three steps; two can diverge
 
 
+class Shared(NamedTuple):
+    """What all blocks are bound to; functions are listed by outcome."""
+
+    model: GlobalModel  # at the anchor
+    counts: list[int]
+    anchor: np.ndarray
+    fixed: list[np.ndarray]
+    random: list[np.ndarray]
+    hold_cells: bool
+
+
+def _cells(data: Block, outcomes: tuple[Outcome, ...], real: type) -> tuple:
+    """Return the cells as `stage` takes them."""
+    loaded = (load_cells(*own, real) for own in zip(data, outcomes, strict=True))
+    none = np.zeros((1, 1, 1))
+    return tuple(
+        tuple(np.require(none if a is None else a, real, ["C", "W"]) for a in own) for own in loaded
+    )
+
+
 @dataclass(frozen=True)
-class Block:
-    """What stays the same for a block of subjects."""
+class Bound:
+    """What stays the same for a block. Its scores stand as `Clusters` has them."""
 
-    data: Observations
-    sites: Sites
+    data: Block
+    outcomes: tuple[Outcome, ...]
+    cells: tuple | None  # None where they are too many to hold, and are read at each visit
     functions: Functions
-    model: TwoLevels
-    once: np.ndarray  # see `counted_once`
-
-    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cells as `stage` takes them: no offset is a single zero."""
-        real = self.functions.fixed.dtype.type
-        y, size, offset = load_cells(self.data, self.model, real)
-        return y, size, np.zeros((1, 1, 1), real) if offset is None else offset
+    clusters: Clusters
+    anchor: np.ndarray
+    sd: np.ndarray  # scores: their units
+    numbers: list[np.ndarray]  # as in `Layout`
+    of_curves: np.ndarray
+    mean: np.ndarray  # scores
 
 
-class _Chain(NamedTuple):
-    point: np.ndarray  # as `transition` holds it
-    likelihoods: np.ndarray  # subjects
+def bind(data: Block, sites: Sites | None, shared: Shared) -> tuple[Bound, None]:
+    """Whiten a block's scores, and join them with its data and the functions."""
+    model, outcomes = shared.model, shared.model.outcomes
+    solved = solve(data[0], sites, model) if sites else SiteSolver(data, model).settle(ACCURACY)
+    whitening = Whitening.of(solved, shared.counts, shared.anchor)
+    # Chosen for each block, so that one large count does not slow the rest.
+    pairs = zip(outcomes, data, strict=True)
+    real = np.result_type(*(working_precision(a.family, b, a.inflation) for a, b in pairs)).type
+    cells, layout = _cells(data, outcomes, real), whitening.layout
+    kinds = [own.family.form for own in outcomes], [len(own[0]) for own in cells]
+    functions = pack_functions(shared.fixed, shared.random, layout.sizes[-1], *kinds, real)
+    clusters, moved = pack_clusters(whitening, data[0])
+    sd, mean = (own[np.argsort(moved)] for own in (whitening.sd, whitening.sd * whitening.mean))
+    places = [moved[own] for own in layout.numbers], moved[layout.of_curves]
+    held = cells if shared.hold_cells else None
+    return Bound(data, outcomes, held, functions, clusters, shared.anchor, sd, *places, mean), None
+
+
+class _Chains(NamedTuple):
+    points: np.ndarray  # chains x 3 x scores, as `transition` holds them
+    likelihoods: np.ndarray  # chains x clusters
 
 
 @dataclass(frozen=True)
 class State:
-    """Where each chain stands in a block, and where its proposal would take it."""
+    """Where the chains stand in a block, and where their proposals would take them."""
 
-    chains: list[_Chain]
-    proposed: list[_Chain]
-    log_angles: np.ndarray  # chains x subjects
+    number: int  # the block's, which names its random stream
+    chains: _Chains
+    proposed: _Chains
+    log_angles: np.ndarray  # clusters
     moments: RunningMoments
 
 
@@ -62,101 +101,79 @@ class Order(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Sums over subjects, with the chains first."""
+    """Sums over clusters, with the chains first."""
 
     squares: np.ndarray  # of each component's scores
     density: np.ndarray
-    pull: np.ndarray
+    pull: np.ndarray  # how fast the density falls as one over each eigenvalue grows
 
 
 class Moved(NamedTuple):
     """What an HMC step reports."""
 
     sums: Sums
-    stats: np.ndarray  # chains x (acceptance, steps, divergences)
-    scores: list[np.ndarray]  # for a stored draw: chains x curves x components
+    stats: np.ndarray  # chains x (acceptance, steps, divergences, clusters)
+    scores: list[list[np.ndarray]]  # for a stored draw: each level's chains x groups x scores
 
 
-def bind(
-    data: Observations, sites: Sites, model: TwoLevels, rows: list[np.ndarray]
-) -> tuple[Block, None]:
-    """Join a block's data with the fixed, subject and visit functions."""
-    # Chosen for each block, so that one large count does not slow the rest.
-    real = working_precision(model.family, data, model.inflation)
-    functions = Functions(model.family.form, model.n_top, *(padded(part, real) for part in rows))
-    once = counted_once(data.groups, model.n_top, len(model.variances))
-    return Block(data, sites, functions, model, once), None
-
-
-def _standard_normal(block: Block, rng: np.random.Generator) -> np.ndarray:
-    groups, n_top, z = block.data.groups, block.model.n_top, rng.standard_normal(block.once.shape)
-    z[:, :n_top] = z[groups.starts[groups.codes], :n_top]
-    return z
-
-
-def _first_state(block: Block, eigenvalues: np.ndarray, rng: np.random.Generator) -> State:
-    n_subjects, mean = (
-        len(block.data.groups),
-        block.sites.gaussian(eigenvalues[0], block.model.n_top)[0],
+def begin(block: Bound, number: int, entropy: int, n_chains: int) -> tuple[State, None]:
+    """Start each chain at a draw from the approximate posterior."""
+    n_clusters, points = len(block.clusters.starts) - 1, np.zeros((n_chains, 3, len(block.sd)))
+    points[:, 2] = np.random.default_rng([entropy, number]).standard_normal(points[:, 2].shape)
+    chains, moments = (
+        _Chains(points, np.zeros((n_chains, n_clusters))),
+        RunningMoments.about(block.mean, block.of_curves),
     )
-    chains = [
-        _Chain(np.array([mean, mean, _standard_normal(block, rng)]), np.zeros(n_subjects))
-        for _ in eigenvalues
-    ]
-    log_angles = np.full((len(chains), n_subjects), _LOG_ANGLES[1])
-    return State(chains, chains, log_angles, RunningMoments.about(mean))
+    return State(number, chains, chains, np.full(n_clusters, _LOG_ANGLES[1]), moments), None
 
 
 def _visit(
-    block: Block,
-    chains: list[_Chain],
+    block: Bound,
+    chains: _Chains,
     eigenvalues: np.ndarray,
     carry: bool,
-    log_angles: np.ndarray,
+    angles: np.ndarray,
     rng: np.random.Generator | None,
-) -> tuple[list[_Chain], Sums, np.ndarray]:
-    """Run `transition` on copies of the chains; without a generator it takes no HMC step."""
-    data, n_subjects = block.data, len(block.data.groups)
-    given = block.functions, block.cells(), np.ascontiguousarray(data.design), data.groups.starts
-    chains = [_Chain(chain.point.copy(), chain.likelihoods.copy()) for chain in chains]
-    report, pull = np.zeros((len(chains), 3, n_subjects)), np.zeros(eigenvalues.shape)
-    for k, own in enumerate(eigenvalues):
-        chance = np.empty((0, 0)), np.empty((0, 0))
-        if rng is not None:
-            chance = _standard_normal(block, rng), 1 - rng.random((n_subjects, 2))
-        prior = block.sites.arrow(own, block.model.n_top).root.T, block.sites.linear, 1 / own
-        transition(
-            *given, *prior, carry, *chance, np.exp(log_angles[k]), *chains[k], report[k], pull[k]
-        )
-    squares = [np.einsum("ja,ja,ja->a", c.point[0], c.point[0], block.once) for c in chains]
-    return chains, Sums(np.array(squares), report[:, 2].sum(axis=1), pull), report
+) -> tuple[Sums, np.ndarray]:
+    """Run `transition`, which changes the chains; without a generator it takes no HMC step."""
+    n_chains, size = eigenvalues.shape
+    chance = np.empty((0, 0)), np.empty((0, 0, 0))
+    if rng is not None:
+        momenta = rng.standard_normal((n_chains, len(block.sd)))
+        chance = momenta, 1 - rng.random((n_chains, len(angles), 2))
+    precisions, report = np.ones((n_chains, size + 1)), np.zeros((n_chains, 3, len(angles)))
+    precisions[:, :size], sums = block.anchor / eigenvalues, np.zeros((n_chains, 2, size + 1))
+    cells = block.cells or _cells(block.data, block.outcomes, block.functions.fixed.dtype.type)
+    given = block.functions, cells, block.clusters, precisions, carry
+    transition(*given, *chance, angles, *chains, report, sums)
+    squares, pull = sums[:, :, :size].swapaxes(0, 1) * block.anchor
+    return Sums(squares, report[:, 2].sum(axis=1), pull), report
 
 
-def move(block: Block, state: State | None, order: Order) -> tuple[State, Moved]:
-    """Move every subject's scores by HMC."""
-    rng = np.random.Generator(
-        np.random.SFC64([order.entropy, block.sites.first_subject, order.iteration])
+def move(block: Bound, state: State, order: Order) -> tuple[State, Moved]:
+    """Move every cluster's scores by HMC."""
+    rng = np.random.Generator(np.random.SFC64([order.entropy, state.number, order.iteration]))
+    carry, log_angles, moments = order.accepted is None, state.log_angles, state.moments
+    taken = np.zeros(len(order.eigenvalues), bool) if order.accepted is None else order.accepted
+    chains = _Chains._make(
+        np.array([(new if own else old)[k] for k, own in enumerate(taken)])
+        for old, new in zip(state.chains, state.proposed, strict=True)
     )
-    state = state or _first_state(block, order.eigenvalues, rng)
-    chains, log_angles, moments = state.chains, state.log_angles, state.moments
-    if order.accepted is not None:
-        choices = zip(chains, state.proposed, order.accepted, strict=True)
-        chains = [new if taken else old for old, new, taken in choices]
-    carry = order.accepted is None
-    chains, sums, report = _visit(block, chains, order.eigenvalues, carry, log_angles, rng)
+    sums, report = _visit(block, chains, order.eigenvalues, carry, np.exp(log_angles), rng)
     error = np.where(np.isnan(report[:, 0]), np.inf, report[:, 0])
-    acceptance, scores = np.exp(-np.maximum(error, 0)), np.array([c.point[0] for c in chains])
+    acceptance, scores = np.exp(-np.maximum(error, 0)), chains.points[:, 0] * block.sd
     if order.tuning:
-        gain = 2 / np.sqrt(order.iteration + 10)
-        log_angles = np.clip(log_angles + gain * (acceptance - _TARGET_ACCEPTANCE), *_LOG_ANGLES)
+        change = 2 / np.sqrt(order.iteration + 10) * (acceptance.mean(axis=0) - _TARGET_ACCEPTANCE)
+        log_angles = np.clip(log_angles + change, *_LOG_ANGLES)
     else:
         moments = moments.plus(scores)
-    stats = np.sum([acceptance, report[:, 1], error > DIVERGENCE], axis=2).T
-    moved = Moved(sums, stats, [scores] if order.stored else [])
-    return State(chains, chains, log_angles, moments), moved
+    stats = np.sum([acceptance, report[:, 1], error > DIVERGENCE, np.ones(error.shape)], axis=2).T
+    stored = [[scores.take(own, axis=1) for own in block.numbers]] if order.stored else []
+    return State(state.number, chains, chains, log_angles, moments), Moved(sums, stats, stored)
 
 
-def carry_over(block: Block, state: State, eigenvalues: np.ndarray) -> tuple[State, Sums]:
+def carry_over(block: Bound, state: State, eigenvalues: np.ndarray) -> tuple[State, Sums]:
     """Find the scores that z stands for under proposed eigenvalues."""
-    proposed, sums, _ = _visit(block, state.chains, eigenvalues, True, state.log_angles, None)
+    proposed = _Chains(*(own.copy() for own in state.chains))
+    sums = _visit(block, proposed, eigenvalues, True, state.log_angles, None)[0]
     return replace(state, proposed=proposed), sums

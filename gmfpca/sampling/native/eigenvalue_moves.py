@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.sampling.approximation import Approximation
 from gmfpca.sampling.priors import Prior, log_density_of_log
-from gmfpca.sampling.target import Approximation
 
 # Steps are taken in a root of each eigenvalue: one near zero has a long tail in its log.
 _POWER = 1 / 3
@@ -28,7 +28,7 @@ class Position(NamedTuple):
 class EigenvalueMoves:
     """An autoregressive step around Newton's, by an angle as in a rotation.
 
-    With many subjects the density is normal but for a shift that depends on the whitened scores.
+    With many groups the density is normal but for a shift that depends on the whitened scores.
     The gradient reveals that shift, so nearly every independent draw is accepted.
     """
 
@@ -53,7 +53,7 @@ class EigenvalueMoves:
         return prior - (self.counts / 2 + _POWER) * logs
 
     def position(self, eigenvalues: np.ndarray, density: np.ndarray, pull: np.ndarray) -> Position:
-        """Add the prior to the subjects' sums from `transition`."""
+        """Add the prior to the clusters' sums from `transition`."""
         logs, stretch = np.log(eigenvalues), (eigenvalues / self.anchor) ** _POWER
         own, lower = self._own_density(np.array([logs, logs - _NUDGE]))
         with np.errstate(invalid="ignore"):  # beyond a uniform prior's bound, where no step ends

@@ -1,14 +1,14 @@
-"""The sampler's inner loop: one subject's log likelihood and its gradient in the scores.
+"""The sampler's inner loop: one cluster's log likelihood and its gradient in the scores.
 
-Rows of functions come in fours and the grid is padded with unobserved cells, so that every loop
-is a whole number of vector steps over data that stays in cache.
+Rows of functions come in fours and each outcome's grid is padded with unobserved cells, so that
+every loop is a whole number of vector steps over data that stays in cache.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gmfpca.numerics.compiled import exp, kernel, leaf_kernel, logistic
+from gmfpca.numerics.compiled import exp, leaf_kernel, logistic, span
 from gmfpca.numerics.forms import EXPONENTIAL, LOGISTIC, NORMAL, UNKNOWN_FORM
 
 SCRATCH_ROWS = 5
@@ -16,13 +16,24 @@ _LANES = 32  # cells in the widest unrolled vector step
 
 
 class Functions(NamedTuple):
-    """The model's functions on the padded grid."""
+    """The model's functions, on the outcomes' padded grids side by side."""
 
-    form: int
-    n_top: int
+    # A *strip* is a layer of an outcome's cells. Strips x 6: the outcome, the layer, its form, and
+    # its first point, width and first column in a curve's cells.
+    strips: np.ndarray
     fixed: np.ndarray
-    upper: np.ndarray  # the subject level's eigenfunctions
+    upper: np.ndarray  # those of the levels above the single curves
     lower: np.ndarray
+    n_lower: int
+
+
+class Runs(NamedTuple):
+    """A cluster's curves, in runs that share their weights on the upper functions."""
+
+    starts: np.ndarray  # runs + 1: their first curves
+    places: np.ndarray  # runs x upper functions: as in `Layout.weights`
+    terms: np.ndarray
+    own: np.ndarray  # all clusters' curves: where the scores of each one alone start
 
 
 def padded(rows: np.ndarray, real: type) -> np.ndarray:
@@ -60,31 +71,45 @@ def _project(residual: np.ndarray, functions: np.ndarray, out: np.ndarray) -> No
             out[p + offset] = sums[offset]
 
 
-@kernel
+@leaf_kernel
 def stage(
-    functions: Functions,
-    given: tuple[np.ndarray, np.ndarray, np.ndarray],
-    design: np.ndarray,
-    first: int,
-    last: int,
-    cells: np.ndarray,
+    functions: Functions, given: tuple, design: np.ndarray, curves: np.ndarray, cells: np.ndarray
 ) -> None:
-    """Lay a subject out as visits x layers x (values, sizes, offsets); missing cells get size 0."""
-    zero = cells.dtype.type(0)
-    for j in range(first, last):
-        for layer in range(cells.shape[1]):
-            y, size = given[0][layer, j], given[1][layer, j % given[1].shape[1]]
-            offset, own = given[2][layer, j % given[2].shape[1]], cells[j - first, layer]
-            values, sizes, offsets = own[0], own[1], own[2]
+    """Lay curves out as curves x (values, sizes, offsets) x columns; missing cells get size 0.
+
+    ``given`` holds each outcome's `Cells`, with a single zero for no offset.
+    """
+    zero, strips = cells.dtype.type(0), functions.strips
+    for n in range(len(curves)):
+        j, offsets = curves[n], cells[n, 2]
+        for k in range(len(offsets)):
+            offsets[k] = zero
+        # Each outcome's first layer stands at its own points.
+        _combine(design[j], functions.fixed, offsets[: functions.fixed.shape[1]])
+        for s in range(len(strips) - 1, -1, -1):
+            own, layer, point, column = (
+                given[strips[s, 0]],
+                strips[s, 1],
+                strips[s, 3],
+                strips[s, 5],
+            )
+            y, size = own[0][layer, j], own[1][layer % len(own[1]), j % own[1].shape[1]]
+            offset, fixed = own[2][layer % len(own[2]), j % own[2].shape[1]], offsets[point:]
+            values, sizes, shifts = cells[n, 0, column:], cells[n, 1, column:], offsets[column:]
             for k in range(len(y)):
                 values[k] = y[k] if y[k] == y[k] else zero
             for k in range(len(y)):
                 sizes[k] = size[k] if y[k] == y[k] else zero
-            for k in range(len(offsets)):
-                offsets[k] = offset[0]
-            for k in range(len(offset)):
-                offsets[k] = offset[k]
-            _combine(design[j], functions.fixed, offsets)
+            if layer:
+                for k in range(len(y)):
+                    shifts[k] = fixed[k]
+            if len(offset) > 1:
+                for k in range(len(y)):
+                    shifts[k] += offset[k]
+            else:
+                shift = offset[0]
+                for k in range(len(y)):
+                    shifts[k] += shift
 
 
 @leaf_kernel
@@ -117,51 +142,63 @@ def _residuals(
 
 
 @leaf_kernel
-def _over_layers(
-    form: int, cells: np.ndarray, at: np.ndarray, scored: bool, own: np.ndarray, bare: np.ndarray
+def _over_strips(
+    strips: np.ndarray, cells: np.ndarray, at: np.ndarray, scored: bool, rows: np.ndarray
 ) -> float:
-    """Do as `_residuals` for all layers; ``at`` comes with the first one's offsets."""
-    total, first = 0.0, cells[0, 2]
+    """Do as `_residuals` for all strips; ``at`` comes with the first layers' offsets."""
+    total, offsets, bare = 0.0, cells[2], rows[4]
     for k in range(len(at)):
-        bare[k], at[k] = at[k] - first[k], 0
-    for layer in range(len(cells)):
-        offsets = cells[layer, 2]
-        for k in range(len(at)):
-            own[k] = bare[k] + offsets[k]
-        total += _residuals(form, cells[layer, 0], cells[layer, 1], own, scored)
-        for k in range(len(at)):
-            at[k] += own[k]
+        bare[k], at[k] = at[k] - offsets[k], 0
+    for s in range(len(strips)):
+        point, width, column = strips[s, 3], strips[s, 4], strips[s, 5]
+        own, random, shifts, summed = rows[3, :width], bare[point:], offsets[column:], at[point:]
+        for k in range(width):
+            own[k] = random[k] + shifts[k]
+        total += _residuals(strips[s, 2], cells[0, column:], cells[1, column:], own, scored)
+        for k in range(width):
+            summed[k] += own[k]
     return total
 
 
 @leaf_kernel
 def log_likelihood(
     functions: Functions,
+    runs: Runs,
     cells: np.ndarray,
     scores: np.ndarray,
     scored: bool,
-    rows: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     gradient: np.ndarray,
 ) -> float:
-    """Fill the gradient (the subject's part in the first visit's row); ``rows`` is scratch."""
-    n_top, total = functions.n_top, 0.0
-    shared, at, summed, layered = rows[0], rows[1], rows[2], rows[3]
-    for k in range(len(at)):
-        shared[k] = summed[k] = 0
-    _combine(scores[0, :n_top], functions.upper, shared)
-    for j in range(len(scores)):
-        offsets = cells[j, 0, 2]
+    """Fill the gradient; ``scratch`` is rows on the grid, and a weight for each upper function."""
+    (rows, weights), strips, total = scratch, functions.strips, 0.0
+    shared, at, summed = rows[0], rows[1], rows[2]
+    for k in range(len(gradient)):
+        gradient[k] = 0.0
+    for run in range(len(runs.places)):
+        places, terms = runs.places[run], runs.terms[run]
+        for k in span(0, len(weights)):
+            weights[k] = scores[places[k]] * terms[k]
         for k in range(len(at)):
-            at[k] = offsets[k] + shared[k]
-        _combine(scores[j, n_top:], functions.lower, at)
-        if cells.shape[1] == 1:
-            total += _residuals(functions.form, cells[j, 0, 0], cells[j, 0, 1], at, scored)
-        else:
-            total += _over_layers(functions.form, cells[j], at, scored, layered, rows[4])
-        _project(at, functions.lower, gradient[j, n_top:])
-        for k in range(len(at)):
-            summed[k] += at[k]
-        for a in range(n_top):
-            gradient[j, a] = 0
-    _project(summed, functions.upper, gradient[0, :n_top])
+            shared[k] = summed[k] = 0
+        _combine(weights, functions.upper, shared)
+        for j in range(runs.starts[run], runs.starts[run + 1]):
+            staged, own = (
+                cells[j - runs.starts[0]],
+                slice(runs.own[j], runs.own[j] + functions.n_lower),
+            )
+            offsets = staged[2]
+            for k in range(len(at)):
+                at[k] = offsets[k] + shared[k]
+            _combine(scores[own], functions.lower, at)
+            if len(strips) == 1:
+                total += _residuals(strips[0, 2], staged[0], staged[1], at, scored)
+            else:
+                total += _over_strips(strips, staged, at, scored, rows)
+            _project(at, functions.lower, gradient[own])
+            for k in range(len(at)):
+                summed[k] += at[k]
+        _project(summed, functions.upper, weights)
+        for k in span(0, len(weights)):
+            gradient[places[k]] += weights[k] * terms[k]
     return total

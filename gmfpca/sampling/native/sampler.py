@@ -1,8 +1,8 @@
 """The native sampler. An iteration has three moves, each of which keeps the exact posterior.
 
-1. Given the eigenvalues, subjects are independent: whitened HMC moves each one's scores.
-2. A Langevin step moves the eigenvalues, the whitened scores held fixed. Were the likelihood
-   Gaussian, this would be a step on the eigenvalues' marginal posterior, however weak the data.
+1. Given the eigenvalues, clusters are independent: whitened HMC moves each one's scores.
+2. A Langevin step moves the eigenvalues, the whitened scores held fixed. That is nearly a step on
+   their marginal posterior, however weak the data.
 3. The eigenvalues are drawn given the scores.
 """
 
@@ -11,18 +11,42 @@ from typing import Any
 import numpy as np
 
 from gmfpca.numerics.workers import Workers
-from gmfpca.sampling.native.blocks import Block, Moved, Order, State, bind, carry_over, move
+from gmfpca.sampling.approximation import Approximation
+from gmfpca.sampling.native.blocks import (
+    Bound,
+    Moved,
+    Order,
+    Shared,
+    State,
+    begin,
+    bind,
+    carry_over,
+    move,
+)
 from gmfpca.sampling.native.eigenvalue_moves import EigenvalueMoves
 from gmfpca.sampling.priors import inside_support
-from gmfpca.sampling.target import Approximation, Draws, Keep, Run, Target, fit_sites
+from gmfpca.sampling.target import Draws, Keep, Run, Target
+from gmfpca.scores.model import blocks_of
+
+_MOST_CELLS_HELD = 1 << 25  # in the kernels' form; more are read from the curves at each visit
 
 
-def _bound(target: Target, blocks: list[Any], sites: list[Any], workers: Workers) -> list[Any]:
-    rows = [target.fixed, *np.split(target.loadings, [target.model.n_top])]
-    return workers.advance(bind, blocks, sites, target.model, rows)[0]
+def _begun(
+    target: Target, blocks: list[Any], sites: Any, anchor: np.ndarray, run: Run, workers: Workers
+) -> tuple[list[Any], list[Any]]:
+    """Return the blocks, whitened at these eigenvalues, and their first states."""
+    model = target.model_at(anchor)
+    few = sum(len(own) * own.n_points for own in target.data) <= _MOST_CELLS_HELD
+    functions = target.on_grid(model.fixed), target.functions(model)
+    bound = workers.advance(
+        bind, blocks, sites, Shared(model, target.counts, anchor, *functions, few)
+    )[0]
+    return bound, workers.advance(
+        begin, bound, range(len(bound)), run.integer_seed + 1, run.chains
+    )[0]
 
 
-def _moments(_: Block, state: State) -> tuple[np.ndarray, np.ndarray]:
+def _moments(_: Bound, state: State) -> tuple[np.ndarray, np.ndarray]:
     return state.moments.result()
 
 
@@ -37,8 +61,9 @@ def _advance(
     draw = order[1] - run.tune
     stored = draw >= 0 and draw % run.thin == 0
     states, moved = workers.advance(move, blocks, states, Order._make((*order, draw < 0, stored)))
-    for chain, scores in enumerate(np.concatenate(moved.scores, axis=1) if stored else ()):
-        keep(chain, draw // run.thin, scores)
+    levels = [np.concatenate(own, axis=1) for own in zip(*moved.scores, strict=True)]
+    for chain in range(run.chains * stored):
+        keep(chain, draw // run.thin, [own[chain] for own in levels])
     return states, moved
 
 
@@ -49,9 +74,12 @@ def follow_draws(
 
     The whitened scores are carried to each draw's eigenvalues, and then moved by HMC.
     """
-    held, entropy = workers.hold(target.data.blocks()), run.integer_seed
-    sites = fit_sites(target, held, eigenvalues.mean(axis=(0, 1)), workers)
-    blocks, states, total = _bound(target, held, sites, workers), None, run.tune + run.draws
+    held, entropy, total = (
+        workers.hold(blocks_of(target.data)),
+        run.integer_seed,
+        run.tune + run.draws,
+    )
+    blocks, states = _begun(target, held, None, eigenvalues.mean(axis=(0, 1)), run, workers)
     for iteration in workers.progress.track(range(total), "Weight zero", total):
         order = entropy, iteration, eigenvalues[:, (iteration - run.tune) % run.draws], None
         states = _advance(blocks, states, order, run, keep, workers)[0]
@@ -61,18 +89,18 @@ def follow_draws(
 def sample_native(
     target: Target, start: Approximation, run: Run, keep: Keep, workers: Workers
 ) -> Draws:
-    """Run all chains together, a block of subjects at a time."""
-    prior, counts = target.prior, target.counts
+    """Run all chains together, a block of clusters at a time."""
+    prior, counts = target.prior, target.n_groups
     rng = np.random.default_rng(run.seed)
     entropy = int(rng.integers(1 << 62))
-    blocks = _bound(target, start.blocks, start.sites, workers)
+    blocks, states = _begun(target, start.blocks, start.sites, start.eigenvalues, run, workers)
 
     moves = EigenvalueMoves(prior, counts, start, run.chains, run.tune)
     spread = 1.5 * start.log_sd * rng.standard_normal((run.chains, len(counts)))
     current = inside_support(prior, start.eigenvalues * np.exp(np.clip(spread, -1, 1)))
-    states, accepted = None, None
+    accepted = None
     eigenvalues, squares = np.empty((2, run.chains, run.draws, len(counts)))
-    stats = np.empty((4, run.chains, run.draws))
+    stats = np.empty((5, run.chains, run.draws))
     for iteration in workers.progress.track(
         range(run.tune + run.draws), "Sampling", run.tune + run.draws
     ):
@@ -92,9 +120,9 @@ def sample_native(
 
     mean, covariance = _all_moments(blocks, states, workers)
     named = {
-        "acceptance_rate": stats[0] / len(target.data.groups),
-        "n_steps": stats[1] / len(target.data.groups),
+        "acceptance_rate": stats[0] / stats[3],
+        "n_steps": stats[1] / stats[3],
         "diverging": stats[2] > 0,
-        "eigenvalue_move_accepted": stats[3] > 0,
+        "eigenvalue_move_accepted": stats[4] > 0,
     }
     return Draws(eigenvalues, squares, named, mean, covariance)
