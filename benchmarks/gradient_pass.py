@@ -14,7 +14,8 @@ from common import header, row
 from threadpoolctl import threadpool_limits
 
 from gmfpca.families import get_family
-from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, log_likelihood, padded, stage
+from gmfpca.sampling.native.gradient import SCRATCH_ROWS, Functions, Runs, log_likelihood, stage
+from gmfpca.sampling.native.packing import pack_functions
 
 SUBJECTS, VISITS, POINTS, COMPONENTS, GRADIENTS = 1000, 7, 1440, 10, 4
 rng = np.random.default_rng(0)
@@ -22,15 +23,16 @@ basis = rng.normal(0, 0.2, (2 * COMPONENTS, POINTS)).astype(np.float32)
 
 
 @numba.njit
-def sweep(functions: Functions, y: np.ndarray, size: np.ndarray, scores: np.ndarray) -> None:
+def sweep(functions: Functions, runs: Runs, cells: tuple, scores: np.ndarray) -> None:
     """Take each subject's gradients; the last comes with its log likelihood."""
-    cells, offset = np.zeros((VISITS, 1, 3, POINTS), y.dtype), np.zeros((1, 1, 1), y.dtype)
-    rows = np.zeros((SCRATCH_ROWS, POINTS), y.dtype)
-    design, gradient = np.ones((VISITS, 1)), np.empty_like(scores)
-    for subject in y:
-        stage(functions, (subject[None], size[None], offset), design, 0, VISITS, cells)
+    staged, gradient = np.zeros((VISITS, 3, POINTS), np.float32), np.empty_like(scores)
+    scratch = np.zeros((SCRATCH_ROWS, POINTS), np.float32), np.zeros(COMPONENTS)
+    design = np.ones((SUBJECTS * VISITS, 1))
+    for curves in np.arange(SUBJECTS * VISITS).reshape(SUBJECTS, VISITS):
+        stage(functions, (cells,), design, curves, staged)
         for step in range(GRADIENTS):
-            log_likelihood(functions, cells, scores, step == GRADIENTS - 1, rows, gradient)
+            last = step == GRADIENTS - 1
+            log_likelihood(functions, runs, staged, scores, last, scratch, gradient)
 
 
 def best(work: Callable[[], object], observations: int, number: int) -> float:
@@ -47,14 +49,14 @@ def limit(n_curves: int) -> float:
 
 def ours(name: str) -> float:
     """Time the pass for a family."""
-    parts = (np.zeros((1, POINTS)), basis[:COMPONENTS], basis[COMPONENTS:])
-    functions = Functions(
-        get_family(name).form, COMPONENTS, *(padded(part, np.float32) for part in parts)
-    )
-    y = rng.integers(2, size=(SUBJECTS, VISITS, POINTS)).astype(np.float32)
-    size = np.ones((1, POINTS), np.float32)
-    scores = rng.normal(size=(VISITS, len(basis)))
-    return best(lambda: sweep(functions, y, size, scores), GRADIENTS * y.size, 1)
+    fixed, form = np.zeros((1, POINTS)), get_family(name).form
+    functions = pack_functions([fixed], [basis], COMPONENTS, [form], [1], np.float32)
+    upper, own = np.arange(COMPONENTS)[None], COMPONENTS * np.arange(1, VISITS + 1)
+    runs = Runs(np.array([0, VISITS]), upper.astype(np.uint32), np.ones(upper.shape), own)
+    y = rng.integers(2, size=(1, SUBJECTS * VISITS, POINTS)).astype(np.float32)
+    cells = y, np.ones((1, 1, POINTS), np.float32), np.zeros((1, 1, 1), np.float32)
+    scores = rng.normal(size=(VISITS + 1) * COMPONENTS)
+    return best(lambda: sweep(functions, runs, cells, scores), GRADIENTS * y.size, 1)
 
 
 with threadpool_limits(1):

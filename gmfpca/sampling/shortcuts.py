@@ -16,6 +16,7 @@ _LARGEST_SHIFT = 0.05
 # Of a direction's variance over that of the noise in which an average group shows it. Leaving it
 # out shrinks no other score's SD by more than half of that.
 _LEAST_INFORMATION = 0.02
+_MOST_SUMS = 0.6  # of the cells, for sums to be worth their error
 _CURVES_COMPARED, _GROUPS_COMPARED = 500, 50
 
 
@@ -40,10 +41,9 @@ def with_informed_remainder(target: Target) -> Target:
     return replace(target, model=replace(model, loadings=tuple(loadings)))
 
 
-def _summed(target: Target, k: int, width: int) -> Target:
+def _summed(target: Target, k: int, starts: np.ndarray) -> Target:
     """Return the target on sums of an outcome's cells, with its functions averaged over each."""
     data, outcome = target.data[k], target.model.outcomes[k]
-    starts = np.arange(0, data.n_points, width)
     parts = [summed_cells(block, starts, outcome) for block in data.blocks()]
     totals = np.concatenate([part.values for part in parts])
     sizes = np.concatenate([np.broadcast_to(np.asarray(p.size), p.values.shape[:2]) for p in parts])
@@ -62,28 +62,34 @@ def _summed(target: Target, k: int, width: int) -> Target:
     return replace(target, data=cells, model=model, splines=designs)
 
 
-def _widest(some: Target, k: int) -> int:
-    width = some.model.outcomes[k].smoother.stride
-    exact = settle(some.data, some.model_at(some.eigenvalues))
+def _widest(some: Target, k: int) -> np.ndarray | None:
+    """Return where the widest sums of an outcome start, unless only single cells will do."""
+    n_points = some.data[k].n_points
+    edges = np.append(some.model.outcomes[k].smoother.starts, n_points)
+    exact, step = settle(some.data, some.model_at(some.eigenvalues)), 1.0
     variance = np.sum(exact.posterior.score_roots(some.counts) ** 2, axis=2)
-    while width > 1:
-        trial = _summed(some, k, width)
+    while (len(edges) - 1) / step < _MOST_SUMS * n_points:
+        places = np.interp(np.arange(0, len(edges) - 1, step), np.arange(len(edges)), edges)
+        starts = np.unique(places.astype(int))
+        trial = _summed(some, k, starts)
         shift = settle(trial.data, trial.model_at(some.eigenvalues)).by_curve(some.counts)
         shift -= exact.by_curve(some.counts)
         if np.mean(shift**2 / variance, axis=0).max() < _LARGEST_SHIFT**2:
-            break
-        width = 2 * width // 3
-    return width
+            return starts
+        step *= 2 / 3
+    return None
 
 
 def on_sums(target: Target) -> tuple[Target, int]:
-    """Return the target on the widest sums that leave the scores in place, and the widest width.
+    """Return the target on the widest sums that leave the scores in place, and the greatest width.
 
     Widths are tried on evenly spread groups, by their approximate posteriors.
     """
-    some, widths = _some(target), [1]
+    some, width = _some(target), 1
     for k, own in enumerate(some.model.outcomes):
-        if own.family.binned and own.family.additive and own.smoother.stride > 1:
-            widths.append(_widest(some, k))
-            target = _summed(target, k, widths[-1]) if widths[-1] > 1 else target
-    return target, max(widths)
+        n_points, summable = some.data[k].n_points, own.family.binned and own.family.additive
+        summable = summable and len(own.smoother.starts) < _MOST_SUMS * n_points
+        if summable and (starts := _widest(some, k)) is not None:
+            target = _summed(target, k, starts)
+            width = max(width, int(np.diff(starts, append=n_points).max()))
+    return target, width
