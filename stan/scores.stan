@@ -5,6 +5,31 @@
 // where shrink depends on the eigenvalues. That is an exact change of variables, under which z is
 // close to standard normal.
 functions {
+  real cubic(real x, data row_vector c) {
+    return c[1] + x * (c[2] + x * (c[3] + x * c[4]));
+  }
+
+  // Binomial cells under any link, from the nearest node of a table. A row of it holds a node's
+  // place, and there four Taylor coefficients each of the log probability of success and of failure.
+  real tabulated(vector at, data matrix nodes, data vector y, data vector trials) {
+    vector[rows(at)] cells;
+    for (k in 1 : rows(at)) {
+      int low = 1;
+      int high = rows(nodes);
+      while (low < high) { // Stan cannot round a parameter to an index
+        int middle = (low + high) %/% 2;
+        if (at[k] > (nodes[middle, 1] + nodes[middle + 1, 1]) / 2) {
+          low = middle + 1;
+        } else {
+          high = middle;
+        }
+      }
+      cells[k] = cubic(at[k] - nodes[low, 1],
+                       y[k] * nodes[low, 2 : 5] + (trials[k] - y[k]) * nodes[low, 6 : 9]);
+    }
+    return sum(cells);
+  }
+
   // The log likelihood of some cells, less its part that is linear in the scores. The regression
   // forms build no autodiff variable for a cell's linear predictor.
   real strip_lpdf(vector weights, data int form, data matrix basis, data vector shift,
@@ -24,14 +49,18 @@ functions {
   // A curve's linear predictor is `shift` plus `basis` times its weights.
   real curves_lpdf(array[] vector weights, int first, int last, data array[] int first_strip,
                    data array[] int form, data array[] int first_cell, data matrix basis,
-                   data array[] int point, data vector shift, data vector y, data vector trials) {
+                   data array[] int point, data vector shift, data vector y, data vector trials,
+                   data array[] matrix tables) {
     vector[first_strip[last + 1] - first_strip[first]] parts;
     for (j in first : last) {
       for (s in first_strip[j] : first_strip[j + 1] - 1) {
         int a = first_cell[s];
         int b = first_cell[s + 1] - 1;
         int k = s - first_strip[first] + 1;
-        if (b - a + 1 == rows(basis)) {
+        if (form[s] < 0) {
+          parts[k] = tabulated(shift[a : b] + basis[point[a : b]] * weights[j - first + 1],
+                               tables[-form[s]], y[a : b], trials[a : b]);
+        } else if (b - a + 1 == rows(basis)) {
           parts[k] = strip_lupdf(weights[j - first + 1] | form[s], basis, shift[a : b], y[a : b],
                                  trials[a : b]);
         } else {
@@ -98,13 +127,17 @@ data {
   //   0  y * at - trials * log(1 + exp(at))
   //   1  y * at - exp(at)
   //   2  -trials * (y - at)^2 / 2
+  //  -k  that of the k-th table
   array[n_curves + 1] int first_strip;
-  array[first_strip[n_curves + 1] - 1] int<lower=0> form;
+  array[first_strip[n_curves + 1] - 1] int form;
   array[size(form) + 1] int first_cell;
   array[first_cell[size(form) + 1] - 1] int<lower=1, upper=n_points> point;
   vector[size(point)] shift; // fixed effects and offsets
   vector[size(point)] y;
   vector<lower=0>[size(point)] trials;
+  int<lower=0> n_tables;
+  int<lower=0> n_nodes;
+  array[n_tables] matrix[n_nodes, 9] tables;
 
   // In a survey: noisy measurements of scores, pooled, each counted its group's weight less one.
   int<lower=0> n_pools;
@@ -159,5 +192,5 @@ model {
   // Static slices add up in one order, so draws do not depend on the number of threads.
   target += dot_product(linear, scores)
             + reduce_sum_static(curves_lupdf, weights, grainsize, first_strip, form, first_cell,
-                                basis, point, shift, y, trials);
+                                basis, point, shift, y, trials, tables);
 }

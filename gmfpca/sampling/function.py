@@ -9,6 +9,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.limits import check_memory
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import AnyFit, JointFit
 from gmfpca.sampling.approximation import approximate
 from gmfpca.sampling.checks import diagnose
 from gmfpca.sampling.draws import StoredScores, build_idata, cell_groups, choose_thinning
@@ -102,7 +103,7 @@ def _check_size(
 
 
 def sample(
-    fit: Fit,
+    fit: AnyFit,
     *,
     engine: str = "native",
     draws: int = 1000,
@@ -118,7 +119,7 @@ def sample(
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
-) -> Fit:
+) -> AnyFit:
     """Draw the scores and eigenvalues from their exact posterior.
 
     The fit's mean, fixed effects, eigenfunctions and dispersion (or noise variance) stay fixed.
@@ -132,7 +133,7 @@ def sample(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
     engine : {"native", "stan", "pymc"}
         All three sample the same posterior; the native one is far the fastest.
     draws, tune, chains : int
@@ -160,7 +161,7 @@ def sample(
 
     Returns
     -------
-    Fit
+    Fit or JointFit
         With posterior means and SDs in its levels, and the draws in ``idata``.
     """
     check_sampler(
@@ -178,7 +179,7 @@ def sample(
         client=client,
     )
     fits, (sampler, default_tune) = outcomes_of(fit, "sample"), _ENGINES[engine]
-    target, labels = target_of(fits, prior, grid_step), Labels.of(fits, grid_step)
+    target, labels = target_of(fit, prior, grid_step), Labels.of(fits, grid_step)
     _check_partitions(target, labels, partitions)
     _check_size(target, engine, chains, draws, partitions, max_gigabytes)
     unit = None if not log_likelihood else "curve" if log_likelihood == "curve" else "cell"
@@ -216,7 +217,7 @@ def sample(
     return with_draws(fit, target, pooled, idata, record | figures)
 
 
-def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
+def pymc_model(fit: Fit | JointFit, *, prior: Any = None, grid_step: int = 1) -> Any:
     """Return the model of ``sample(fit, engine="pymc")``, on the cells, to extend or to sample.
 
     Its free variables are each level's ``<level>_eigenvalue`` and the whitened ``<level>_z``, with
@@ -225,7 +226,7 @@ def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
     prior, grid_step
         As in `sample`.
 
@@ -234,7 +235,7 @@ def pymc_model(fit: Fit, *, prior: Any = None, grid_step: int = 1) -> Any:
     pymc.Model
     """
     fits, step = outcomes_of(fit, "pymc_model"), whole_number(grid_step, "grid_step")
-    target = target_of(fits, prior, step)
+    target = target_of(fit, prior, step)
     if not target.data[0].groups.weights.all():
         raise InputError(
             "A PyMC model cannot hold subjects of survey weight zero, whose scores must inform "

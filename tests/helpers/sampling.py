@@ -113,7 +113,7 @@ def leading(level, count):
 
 def approximated(fit, prior):
     """Return the target, its approximation and its whitening."""
-    target = target_of({"y": fit}, prior, 1)
+    target = target_of(fit, prior, 1)
     with Workers(1) as workers:
         start = approximate(target, workers)
         return target, start, whitening_of(target, start, workers)

@@ -36,7 +36,7 @@ def gaussian(name):
         y += rng.normal(size=(42, 1))[own] * (1 + 0.2 * np.cos((k + 1) * GRID))
     y += (rng.normal(size=12)[subject] * table["years"])[:, None] * (name == "slopes")
     curves = gmfpca.Curves(y, subject, visit, grid=GRID, covariates=table)
-    fit = gmfpca.mfpca(curves, formula=FORMULAS[name], n_components=1)
+    fit = gmfpca.fit(curves, "gaussian", formula=FORMULAS[name], n_components=1, refine=False)
     levels, shapes = {}, np.column_stack([0.6 * GRID, np.full(len(GRID), 0.4)])
     for key, level in fit.levels.items():
         remainder = np.array([shapes] * (1 + len(level.slopes)))

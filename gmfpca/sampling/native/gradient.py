@@ -11,6 +11,7 @@ import numpy as np
 from gmfpca.numerics.compiled import exp, leaf_kernel, logistic, span
 from gmfpca.numerics.forms import EXPONENTIAL, LOGISTIC, NORMAL, UNKNOWN_FORM
 
+TABULATED = -1  # the form of a binomial strip whose link is read from a table
 SCRATCH_ROWS = 5
 _LANES = 32  # cells in the widest unrolled vector step
 
@@ -25,6 +26,9 @@ class Functions(NamedTuple):
     upper: np.ndarray  # those of the levels above the single curves
     lower: np.ndarray
     n_lower: int
+    # Outcomes x nodes x (success, failure) x 5: a node's place, and there a log probability's
+    # Taylor coefficients. Without such a link there are no nodes.
+    tables: np.ndarray
 
 
 class Runs(NamedTuple):
@@ -142,11 +146,30 @@ def _residuals(
 
 
 @leaf_kernel
+def _tabulated_residuals(
+    table: np.ndarray, values: np.ndarray, sizes: np.ndarray, at: np.ndarray
+) -> float:
+    """Do as `_residuals`, from the nearest node of a table."""
+    total, low, high = 0.0, table[0, 0, 0], table[-1, 0, 0]
+    density = (len(table) - 1) / (high - low)
+    for k in range(len(at)):
+        node = np.uintp(((min(at[k], high) if at[k] > low else low) - low) * density + 0.5)
+        d, slope = at[k] - table[node, 0, 0], 0.0
+        for kind in range(2):
+            count = values[k] if kind == 0 else sizes[k] - values[k]
+            b, c, e = table[node, kind, 2], table[node, kind, 3], table[node, kind, 4]
+            total += count * (table[node, kind, 1] + d * (b + d * (c + d * e)))
+            slope += count * (b + d * (2 * c + 3 * d * e))
+        at[k] = slope
+    return total
+
+
+@leaf_kernel
 def _over_strips(
-    strips: np.ndarray, cells: np.ndarray, at: np.ndarray, scored: bool, rows: np.ndarray
+    functions: Functions, cells: np.ndarray, at: np.ndarray, scored: bool, rows: np.ndarray
 ) -> float:
     """Do as `_residuals` for all strips; ``at`` comes with the first layers' offsets."""
-    total, offsets, bare = 0.0, cells[2], rows[4]
+    total, strips, offsets, bare = 0.0, functions.strips, cells[2], rows[4]
     for k in range(len(at)):
         bare[k], at[k] = at[k] - offsets[k], 0
     for s in range(len(strips)):
@@ -154,7 +177,11 @@ def _over_strips(
         own, random, shifts, summed = rows[3, :width], bare[point:], offsets[column:], at[point:]
         for k in range(width):
             own[k] = random[k] + shifts[k]
-        total += _residuals(strips[s, 2], cells[0, column:], cells[1, column:], own, scored)
+        values, sizes = cells[0, column:], cells[1, column:]
+        if strips[s, 2] == TABULATED:
+            total += _tabulated_residuals(functions.tables[strips[s, 0]], values, sizes, own)
+        else:
+            total += _residuals(strips[s, 2], values, sizes, own, scored)
         for k in range(width):
             summed[k] += own[k]
     return total
@@ -191,10 +218,10 @@ def log_likelihood(
             for k in range(len(at)):
                 at[k] = offsets[k] + shared[k]
             _combine(scores[own], functions.lower, at)
-            if len(strips) == 1:
+            if len(strips) == 1 and strips[0, 2] != TABULATED:
                 total += _residuals(strips[0, 2], staged[0], staged[1], at, scored)
             else:
-                total += _over_strips(strips, staged, at, scored, rows)
+                total += _over_strips(functions, staged, at, scored, rows)
             _project(at, functions.lower, gradient[own])
             for k in range(len(at)):
                 summed[k] += at[k]
