@@ -81,6 +81,11 @@ class Tabulated:
         y, size, mean, sd = cells
         _expect(_table(self.log_success, self.log_failure), rule, y, size, mean, sd, out)
 
+    def cubics(self) -> np.ndarray:
+        """Return nodes x (success, failure) x 5: the node's place, and four Taylor coefficients."""
+        table = _table(self.log_success, self.log_failure)[:, :, :4] / [1, 1, 2, 6]
+        return np.insert(table, 0, _LOW + _STEP * np.arange(len(table))[:, None], axis=2)
+
     def estimate(self, total: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the link of a share of successes, kept off 0 and 1, and its standard error."""
         share = (np.minimum(total, size) + 0.5) / (size + 1)

@@ -8,6 +8,7 @@ from gmfpca.errors import InputError
 from gmfpca.fitting.bouts import draw_cells
 from gmfpca.numerics.solver import spans
 from gmfpca.results.arviz_compat import draws_name, from_groups
+from gmfpca.results.fit import Fit
 from gmfpca.sampling.labels import Labels
 from gmfpca.sampling.target import Keep, Run, Target
 from gmfpca.spelling import option
@@ -75,7 +76,9 @@ def _cell_draws(
     target, data, outcome = stored.target, stored.target.data[k], stored.target.model.outcomes[k]
     y, size = data.load(float)
     y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
-    fixed = target.on_grid(data.to_input_order(data.design) @ target.model.fixed)[k]
+    fixed = data.to_input_order(
+        data.plus_offset(target.on_grid(data.design @ target.model.fixed)[k])
+    )
     seen, (places, terms) = y == y, map(data.to_input_order, target.layout.weights())
     units = [level.units_of(data, n) for n, level in enumerate(stored.labels.levels)]
     samples, n_cells = stored.levels[0].shape[:2], int(np.count_nonzero(seen))
@@ -98,11 +101,17 @@ def _cell_draws(
 
 
 def cell_groups(
-    stored: StoredScores, k: int, unit: str | None, predictive: bool, rng: np.random.Generator
+    fit: Fit,
+    stored: StoredScores,
+    k: int,
+    unit: str | None,
+    predictive: bool,
+    rng: np.random.Generator,
 ) -> dict[str, Group]:
     """Return an outcome's observed data, and the draws asked for."""
     data, names = stored.target.data[k], stored.labels.outcomes[k]
-    values = data.values[:, slice(None) if data.columns is None else data.columns]
+    columns = slice(None) if data.columns is None else data.columns
+    values = fit.curves.values[:, columns]
     if not (unit or predictive):
         return {"observed_data": ({names.values: (["curve", names.point], values)}, {})}
     seen = ~np.isnan(data.to_input_order(data.load()[0]))
@@ -120,6 +129,8 @@ def cell_groups(
     groups: dict[str, Group] = {"observed_data": (observed, extra)}
     replicates = (np.int32 if whole else np.float32) if predictive else None
     densities, drawn = _cell_draws(stored, k, unit, replicates, rng)
+    if predictive and not stored.target.model.outcomes[k].family.binned:
+        drawn += values - data.values[:, columns][seen]  # their offset, which ``data`` leave out
     if predictive:
         groups["posterior_predictive"] = {names.values: ([*_SAMPLES, *dims], drawn)}, extra
     if unit == "curve":

@@ -211,7 +211,10 @@ def sample(
         "seed": str(root.entropy),
         "warnings": notes,
     }
-    cells = [cell_groups(stored, k, unit, posterior_predictive, rng) for k in range(len(fits))]
+    cells = [
+        cell_groups(own, stored, k, unit, posterior_predictive, rng)
+        for k, own in enumerate(fits.values())
+    ]
     idata = build_idata(stored, pooled.eigenvalues, pooled.stats, cells)
     warn(*notes)
     return with_draws(fit, target, pooled, idata, record | figures)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.numerics.forms import NORMAL, is_logistic
+from gmfpca.numerics.tabulated import Tabulated
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.arviz_compat import draws_name
 from gmfpca.sampling.approximation import Approximation
@@ -72,6 +73,21 @@ def _predictors(target: Target, scores: Any, rows: Any = slice(None)) -> list[An
     return [a + weights @ b for a, b in zip(fixed, target.functions(target.model), strict=True)]
 
 
+def _log_probabilities(form: Tabulated, at: Any) -> list[Any]:
+    """Return those of success and of failure, from the nearest node of the link's table."""
+    import pytensor.tensor as pt
+
+    cubics, flat = form.cubics(), at.ravel()
+    places = cubics[:, 0, 0]
+    steps = (pt.clip(flat, places[0], places[-1]) - places[0]) / (places[1] - places[0])
+    node, found = pt.clip(pt.cast(steps + 0.5, "int64"), 0, len(places) - 1), []
+    for kind in range(2):
+        place, a, b, c, d = (pt.as_tensor(own.copy())[node] for own in cubics[:, kind].T)
+        away = flat - place
+        found.append((a + away * (b + away * (c + away * d))).reshape(at.shape))
+    return found
+
+
 def engine_model(target: Target, start: Approximation, whitening: Whitening) -> Any:
     """Return the model with each family in its form, at half the cost of PyMC's distributions."""
     import pymc as pm
@@ -87,6 +103,9 @@ def engine_model(target: Target, start: Approximation, whitening: Whitening) -> 
             at = at if offset is None else at + offset
             if form == NORMAL:
                 cells = -size * (y - at) ** 2 / 2
+            elif isinstance(form, Tabulated):
+                success, failure = _log_probabilities(form, at)
+                cells = y * success + (size - y) * failure
             else:
                 cells = y * at - size * (pt.softplus(at) if is_logistic(form) else pt.exp(at))
             pm.Potential(f"likelihood_{k}", cells.sum())
@@ -100,6 +119,10 @@ def _observe(target: Target, k: int, predictor: Any, labels: Labels) -> None:
     data, outcome, names = target.data[k], target.model.outcomes[k], labels.outcomes[k]
     y, size = data.load(float)
     y, size = data.to_input_order(y), data.to_input_order(np.broadcast_to(size, y.shape))
+    predictor = predictor + data.to_input_order(data.plus_offset(np.zeros(y.shape)))
+    if isinstance(outcome.family.form, Tabulated):  # the family's distribution takes log odds
+        success, failure = _log_probabilities(outcome.family.form, predictor)
+        predictor = success - failure
     dims: tuple[str, ...] = ("curve", names.point)
     if np.isnan(y).any():
         seen = np.flatnonzero(y == y)

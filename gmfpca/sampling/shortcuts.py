@@ -88,6 +88,7 @@ def on_sums(target: Target) -> tuple[Target, int]:
     some, width = _some(target), 1
     for k, own in enumerate(some.model.outcomes):
         n_points, summable = some.data[k].n_points, own.family.binned and own.family.additive
+        summable = summable and not own.offset_varies
         summable = summable and len(own.smoother.starts) < _MOST_SUMS * n_points
         if summable and (starts := _widest(some, k)) is not None:
             target = _summed(target, k, starts)

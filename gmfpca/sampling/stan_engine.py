@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gmfpca.numerics.forms import EXPONENTIAL, NORMAL
+from gmfpca.numerics.tabulated import Tabulated
 from gmfpca.numerics.workers import Workers
 from gmfpca.sampling.approximation import Approximation
 from gmfpca.sampling.external import collect, silenced, whitening_of
@@ -63,7 +64,7 @@ def _stages(whitening: Whitening, place: np.ndarray) -> dict[str, Any]:
 
 def _strips(target: Target, functions: list[np.ndarray]) -> tuple[dict[str, Any], np.ndarray]:
     """Return the observed cells by curve, and curves x functions: the slope that they leave out."""
-    strips, forms, first = list[np.ndarray](), list[int](), 1
+    strips, tables, forms, first = list[np.ndarray](), list[np.ndarray](), list[int](), 1
     linear = np.zeros((len(target.data[0]), len(functions[0])))
     fixed = target.on_grid(target.data[0].design @ target.model.fixed)
     for k, (data, outcome) in enumerate(zip(target.data, target.model.outcomes, strict=True)):
@@ -75,7 +76,10 @@ def _strips(target: Target, functions: list[np.ndarray]) -> tuple[dict[str, Any]
         y = np.where(size > 0, y, np.nan)
         if form == EXPONENTIAL:
             shift = shift + np.log(np.where(size > 0, size, 1))
-        if form != NORMAL:
+        if isinstance(form, Tabulated):
+            tables.append(np.delete(form.cubics().reshape(-1, 10), 5, axis=1))
+            form = -len(tables)
+        elif form != NORMAL:
             linear += np.nansum(y, axis=0) @ functions[k].T
         strips += list(np.stack(np.broadcast_arrays(y, size, shift, point), axis=1))
         forms, first = forms + [form] * len(y), first + data.n_points
@@ -90,6 +94,9 @@ def _strips(target: Target, functions: list[np.ndarray]) -> tuple[dict[str, Any]
         "shift": shift[seen],
         "y": y[seen],
         "trials": trials[seen],
+        "n_tables": len(tables),
+        "n_nodes": max(map(len, tables), default=0),
+        "tables": np.array(tables),
     }, linear
 
 

@@ -38,6 +38,9 @@ CASES = {
     "nested": ("poisson", "half_cauchy", 2, True),
     "crossed": ("binomial", "inverse_gamma", 2, True),
     "slopes": ("binomial", "default", 2, True),
+    "probit": ("binomial", "default", 2, True),
+    "cloglog": ("binomial", "default", 2, False),
+    "offset": ("gaussian", "default", 2, True),
 }
 FORMULAS = {
     "nested": "(1 | site/subject)",
@@ -46,6 +49,7 @@ FORMULAS = {
 }
 INFLATIONS = {"poisson": 2.5, "trials": 3.0, "negative_binomial": 2.0, "gaussian": 4.0}
 INFLATIONS |= {"ordinal": 1.5, "quasi_poisson": 0.6}
+LINKS = {"probit": special.ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}
 CUTPOINTS = np.array([0, 0.8, 2.0])
 
 
@@ -80,6 +84,9 @@ def case(name):
         y[rows[5]] = np.nan
         options = {"visit_effects": True, "formula": "age"}
     covariates = {"age": rng.normal(size=n_subjects)[subject]}
+    if name in LINKS:
+        options["link"] = name
+    offsets = {"offset": rng.normal(0, 0.3, y.shape)[rows]} if name in ("probit", "offset") else {}
     if name in FORMULAS:
         options["formula"] += f" + {FORMULAS[name]}"
         covariates |= {"site": subject % 6, "date": (subject + 2 * visit) % 7, "years": 2.0 * visit}
@@ -94,12 +101,12 @@ def case(name):
     with warnings.catch_warnings(action="ignore", category=gmfpca.FitWarning):
         counts = np.broadcast_to(components, 2)
         options["n_components"] = 2 if name in FORMULAS else np.maximum(counts, 1).tolist()
-        fit = gmfpca.fit(curves, family, calibrate=False, bin_width=2, **options)
+        fit = gmfpca.fit(curves, family, calibrate=False, bin_width=2, **options, **offsets)
         levels = {
             key: leading(own, counts[int(key != "subject")]) for key, own in fit.levels.items()
         }
         return gmfpca.predict(
-            replace(fit, levels=levels, inflation=INFLATIONS.get(name, 1)), curves
+            replace(fit, levels=levels, inflation=INFLATIONS.get(name, 1)), curves, **offsets
         )
 
 
@@ -182,6 +189,9 @@ def plain_law(fit, draw):
             eta += scores @ level.eigenfunctions.to_numpy().T
             for slope, functions in level.slopes.items():
                 eta += curves.covariates[[slope]].to_numpy() * scores @ functions.to_numpy().T
+    eta += 0 if fit.offset is None else fit.offset
+    if fit.link in LINKS:
+        return stats.binom(1 if curves.trials is None else curves.trials, LINKS[fit.link](eta))
     size = next((s for s in (curves.trials, curves.exposure) if s is not None), 1)
     extra = fit.cutpoints if fit.family == "ordinal" else fit.dispersion or fit.noise_variance
     return law_of_cells(fit.family, eta, size, extra)

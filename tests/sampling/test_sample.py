@@ -183,14 +183,16 @@ def test_cell_draws_count_against_the_budget():
     assert 2e5 < used <= 3e5
 
 
-@pytest.mark.parametrize("name", ["binary", "trials", "exposure", "negative_binomial", "gaussian"])
+@pytest.mark.parametrize(
+    "name", ["binary", "trials", "exposure", "negative_binomial", "gaussian", "probit", "offset"]
+)
 def test_log_likelihood_and_replicates_follow_the_plain_law(name):
     fit = case(name)
     cells, curves = (
         to_groups(gmfpca.sample(fit, log_likelihood=unit, posterior_predictive=True, **SHORT).idata)
         for unit in (True, "curve")
     )
-    seen = ~np.isnan(fit.curves.values) & (name != "trials" or fit.curves.trials > 0)
+    seen = ~np.isnan(fit.curves.values) & (fit.curves.trials is None or fit.curves.trials > 0)
     draw = cells["posterior"].isel(chain=1, draw=7)
     plain = np.where(seen, plain_log_likelihood(fit, draw), 0)
     np.testing.assert_allclose(cells["log_likelihood"]["y"][1, 7].values.flat, plain[seen], 1e-4)
@@ -205,7 +207,7 @@ def test_log_likelihood_and_replicates_follow_the_plain_law(name):
     for k in range(SHORT["draws"]):  # the randomised probability integral transform is uniform
         law, drawn = plain_law(fit, cells["posterior"].isel(chain=1, draw=k)), np.zeros(seen.shape)
         drawn[seen] = cells["posterior_predictive"]["y"][1, k].values.flat
-        mass = 0 if name == "gaussian" else law.pmf(drawn)
+        mass = 0 if fit.family == "gaussian" else law.pmf(drawn)
         levels.append((law.cdf(drawn) - mass * rng.random(seen.shape))[seen])
     assert stats.kstest(np.concatenate(levels), "uniform").pvalue > 0.001
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from gmfpca.numerics.forms import Form
 from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.observations import Observations
-from gmfpca.sampling.native.gradient import Functions, Runs, padded
+from gmfpca.numerics.tabulated import Tabulated
+from gmfpca.sampling.native.gradient import TABULATED, Functions, Runs, padded
 from gmfpca.sampling.native.hmc import Clusters
 from gmfpca.sampling.native.whitening import Nodes
 from gmfpca.sampling.whitened import Whitening
@@ -18,7 +20,7 @@ def pack_functions(
     fixed: list[np.ndarray],
     random: list[np.ndarray],
     n_lower: int,
-    forms: list[int],
+    forms: list[Form],
     n_layers: list[int],
     real: type,
 ) -> Functions:
@@ -26,13 +28,18 @@ def pack_functions(
     widths = [padded(own[:0], real).shape[1] for own in fixed]
     layers = sorted((layer, k) for k, count in enumerate(n_layers) for layer in range(count))
     points, columns = _starts(widths), _starts([widths[k] for _, k in layers])
+    cubics = {k: own.cubics() for k, own in enumerate(forms) if isinstance(own, Tabulated)}
+    blank = next(iter(cubics.values()), np.empty((0, 2, 5)))
+    tables = np.ascontiguousarray([cubics.get(k, blank) for k in range(len(forms))])
     strips = [
-        (k, layer, forms[k], points[k], widths[k], column)
+        (k, layer, TABULATED if k in cubics else forms[k], points[k], widths[k], column)
         for (layer, k), column in zip(layers, columns, strict=False)
     ]
     upper, lower = zip(*(np.split(own, [len(own) - n_lower]) for own in random), strict=True)
     rows = (np.hstack([padded(own, real) for own in part]) for part in (fixed, upper, lower))
-    return Functions._make((np.array(strips, np.int64), *map(np.ascontiguousarray, rows), n_lower))
+    return Functions._make(
+        (np.array(strips, np.int64), *map(np.ascontiguousarray, rows), n_lower, tables)
+    )
 
 
 def _clusters_of(whitening: Whitening, data: Observations) -> tuple[np.ndarray, np.ndarray]:
