@@ -76,7 +76,7 @@ class Projected:
 
     def in_gaps(self, coefficients: np.ndarray, banded: Banded) -> np.ndarray:
         """Project a spline for each incomplete curve, over its missing cells alone."""
-        return banded.multiply(self.gaps, coefficients[:, :, None])[:, :, 0]
+        return banded.times(self.gaps, coefficients[:, None])[:, 0]
 
 
 def mixed_model_scores(

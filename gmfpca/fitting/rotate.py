@@ -9,8 +9,8 @@ from scipy import linalg
 from gmfpca.arguments import one_of
 from gmfpca.fitting.scales import SCALES, Turned, scale_weights, turned
 from gmfpca.fitting.study import check_is_fit
-from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.triangles import triangle_places
 from gmfpca.results.arviz_compat import draws_name, from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.level import Level, whole_functions

@@ -137,23 +137,6 @@ class Banded:
         matrices[..., self.second, self.first] = bands
         return matrices
 
-    def sandwich(self, functions: np.ndarray) -> np.ndarray:
-        """Return the map that takes a band G to the upper triangle of F G F', F being P x size.
-
-        Its transpose takes a covariance of F's weights to the band that gives cell variances.
-        """
-        left, right = (functions[own].T for own in np.triu_indices(len(functions)))
-        outer = left[self.first] * right[self.second] + left[self.second] * right[self.first]
-        outer[self.first == self.second] /= 2
-        return outer
-
-    def multiply(self, bands: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Multiply each curve's band with its size x k matrix; the result is in Fortran's order."""
-        product = np.zeros(columns.shape[::-1])
-        bands, columns = (np.ascontiguousarray(own.T, float) for own in (bands, columns))
-        _multiply(self.first, self.second, bands, columns, product)
-        return product.T
-
 
 def _plain(array: np.ndarray) -> np.ndarray:
     return np.require(array, float, ["C", "W"])
@@ -176,17 +159,3 @@ def _along_diagonals(
                     product[k, a + j] += band[pair + j] * own[k, b + j]
                 for j in span(0, runs[run, 3] * (a != b)):
                     product[k, b + j] += band[pair + j] * own[k, a + j]
-
-
-@leaf_kernel
-def _multiply(
-    first: np.ndarray, second: np.ndarray, bands: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    for k in range(len(columns)):
-        for pair in range(len(first)):
-            a, b = first[pair], second[pair]
-            for _ in range(1 if a == b else 2):
-                entries, column, product = bands[pair], columns[k, b], out[k, a]
-                for curve in range(len(product)):
-                    product[curve] += entries[curve] * column[curve]
-                a, b = b, a

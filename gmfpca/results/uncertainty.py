@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfpca.numerics.arrow import triangle_places
+from gmfpca.numerics.triangles import triangle_places
 
 _LARGEST_TURN = 0.5  # the mean squared sine of a turn that the data do not determine at all
 _FULL_REACH = 2.0  # a unit that has learnt half of what is typical bears all of the error

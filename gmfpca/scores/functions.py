@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import inverse
+from gmfpca.numerics.triangles import triangle_places
 from gmfpca.scores.fixed_effects import FixedStep
 from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.moments import LevelSums
