@@ -73,7 +73,6 @@ FAMILY = Family(
     ),
     link_label="Log odds",
     response_label="Probability",
-    stan_density=lambda size: "bernoulli" if np.all(size == 1) else "binomial",
     pymc_density=_pymc_density,
 )
 

@@ -44,6 +44,5 @@ FAMILY = Family(
     support=lambda: "values must be finite",
     link_label="Value",
     response_label="Value",
-    stan_density=lambda _: "normal",
     pymc_density=lambda pm, at, _, noise: partial(pm.Normal, mu=at, sigma=np.sqrt(noise)),
 )

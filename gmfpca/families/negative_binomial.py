@@ -95,7 +95,6 @@ FAMILY = replace(
     variance=lambda rate, size, theta: size * rate * (1 + size * rate / theta),
     log_density=_log_density,
     draw=lambda rng, rate, size, theta: rng.poisson(rng.gamma(theta, size * rate / theta)),
-    stan_density=lambda _: "negative_binomial",
     pymc_density=lambda pm, at, size, theta: partial(
         pm.NegativeBinomial, mu=pm.math.exp(at + np.log(size)), alpha=theta
     ),

@@ -188,7 +188,6 @@ FAMILY: Family = Family(
     ),
     link_label="Log odds above class 0",
     response_label="Mean class",
-    stan_density=lambda _: "ordinal",
     pymc_density=lambda pm, at, _, cutpoints: partial(
         pm.OrderedLogistic, eta=at, cutpoints=cutpoints, compute_p=False
     ),

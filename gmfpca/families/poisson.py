@@ -45,6 +45,5 @@ FAMILY = Family(
     ),
     link_label="Log rate",
     response_label="Count",
-    stan_density=lambda _: "poisson",
     pymc_density=lambda pm, at, size, _: partial(pm.Poisson, mu=pm.math.exp(at + np.log(size))),
 )

@@ -41,6 +41,5 @@ FAMILY = replace(
         f"{option('family', 'gaussian')}"
     ),
     response_label="Value",
-    stan_density=lambda _: "quasi_poisson",
     pymc_density=_pymc_density,
 )

@@ -74,7 +74,6 @@ class Family:
     support: Callable[[], str]  # what valid cells are, and the remedy for others
     link_label: str
     response_label: str
-    stan_density: Callable[[np.ndarray], str]  # (size): its name in stan/scores.stan
     pymc_density: Callable[..., Any]  # (pymc, predictor, size, dispersion): takes name and data
 
     def __reduce__(self) -> tuple[Any, ...]:
