@@ -8,9 +8,11 @@ is a product of normal conditionals: each group's scores, given those of the lev
 
 where ``share`` is the prior's part of a score's precision. For a single normal score that is exact
 at any eigenvalue: centred where the data decide, and non-centred where the prior does. The levels
-below answer every change above them, so a shift between levels costs nothing.
+below answer every change above them, so a shift between levels costs nothing. So do a level's
+leading components for its weaker ones.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +22,8 @@ from gmfpca.numerics.solver import Conditional
 from gmfpca.sampling.layout import Layout
 from gmfpca.scores.posterior import Posterior, product, transposed
 from gmfpca.scores.sites import Solved
+
+_PANEL, _MOST_PANELS = 4, 5  # a block's scores come in panels of a multiple of that many
 
 
 class Stage(NamedTuple):
@@ -46,6 +50,17 @@ def _conditionals(posterior: Posterior, layout: Layout) -> list[Conditional]:
     return [part for part in (*posterior.upper.conditionals(upper), last) if part.own.size]
 
 
+def _panels(block: Conditional) -> Iterator[Conditional]:
+    """Split a conditional into those of a few scores each, given the scores after them."""
+    own, given, scale, coupling = block
+    factor, size = transposed(np.linalg.inv(scale)), own.shape[1]
+    step = _PANEL * -(-size // (_PANEL * _MOST_PANELS))
+    for start in reversed(range(0, size, step)):
+        at, after = slice(start, start + step), slice(start + step, size)
+        pulls = np.concatenate([coupling[:, at], factor[:, at, after]], axis=2)
+        yield Conditional(own[:, at], np.hstack([given, own[:, after]]), scale[:, at, at], pulls)
+
+
 @dataclass(frozen=True)
 class Whitening:
     """The constants of the change of variables; vectors have an entry for each score."""
@@ -53,6 +68,7 @@ class Whitening:
     layout: Layout
     anchor: np.ndarray  # components
     stages: list[Stage]
+    order: np.ndarray  # of the places, in which each block of a stage and each curve stand together
     mean: np.ndarray
     centre: np.ndarray
     share: np.ndarray
@@ -63,12 +79,14 @@ class Whitening:
         layout, stages = Layout(solved.posterior.design, solved.posterior.sizes, counts), []
         mean = np.concatenate([own.ravel() for own in solved.scores])
         centre, share = np.empty((2, len(mean)))
-        for own, given, scale, coupling in _conditionals(solved.posterior, layout):
+        blocks = _conditionals(solved.posterior, layout)
+        for own, given, scale, coupling in (panel for block in blocks for panel in _panels(block)):
             stages.append(Stage(own, given, transposed(scale) @ coupling, transposed(scale)))
             centre[own] = mean[own] + _each(stages[-1].gain, mean[given])
             # Given the rest of its block, so that no eigenvalue moves what the data hold fast.
             share[own] = np.minimum(1 / np.sum(np.linalg.inv(scale) ** 2, axis=2), 1)
-        return cls(layout, anchor, stages, mean, centre, share)
+        order = np.concatenate([block.own.ravel() for block in blocks])
+        return cls(layout, anchor, stages, order, mean, centre, share)
 
     @property
     def sd(self) -> np.ndarray:

@@ -15,8 +15,9 @@ from gmfpca.scores.cells import load_cells
 from gmfpca.scores.model import Block, GlobalModel, Outcome, working_precision
 from gmfpca.scores.sites import Sites, SiteSolver, solve
 
-_TARGET_ACCEPTANCE = 0.9  # high, since a trajectory has only a few steps
-_LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 2.3])  # mostly three steps; two can diverge
+_LOG_ANGLES = np.log([1e-3, QUARTER_TURN / 1.7])  # two steps at least
+# High, since a trajectory has only a few steps; and higher for two, which can diverge.
+_TARGET_ACCEPTANCE = np.log([QUARTER_TURN / 2.3, QUARTER_TURN / 2]), (0.9, 0.95)
 
 
 class Shared(NamedTuple):
@@ -163,7 +164,8 @@ def move(block: Bound, state: State, order: Order) -> tuple[State, Moved]:
     error = np.where(np.isnan(report[:, 0]), np.inf, report[:, 0])
     acceptance, scores = np.exp(-np.maximum(error, 0)), chains.points[:, 0] * block.sd
     if order.tuning:
-        change = 2 / np.sqrt(order.iteration + 10) * (acceptance.mean(axis=0) - _TARGET_ACCEPTANCE)
+        excess = acceptance.mean(axis=0) - np.interp(log_angles, *_TARGET_ACCEPTANCE)
+        change = 2 / np.sqrt(order.iteration + 10) * excess
         log_angles = np.clip(log_angles + change, *_LOG_ANGLES)
     else:
         moments = moments.plus(scores)

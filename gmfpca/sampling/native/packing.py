@@ -56,8 +56,7 @@ def pack_clusters(whitening: Whitening, data: Observations) -> tuple[Clusters, n
     """Return the block's constants, and where each score of the layout now stands."""
     layout, stages = whitening.layout, whitening.stages
     of_curve, of_score = _clusters_of(whitening, data)
-    order = np.concatenate([stage.own.ravel() for stage in stages])
-    order = order[np.argsort(of_score[order], kind="stable")]
+    order = whitening.order[np.argsort(of_score[whitening.order], kind="stable")]
     moved, first_score = np.argsort(order), _starts(np.bincount(of_score))
     inside = (moved - first_score[of_score]).astype(np.uint32)
 
@@ -70,7 +69,7 @@ def pack_clusters(whitening: Whitening, data: Observations) -> tuple[Clusters, n
     first, size, width, length = np.vstack(tables).T
     columns = inside[first], size, _starts(width)[:-1], width, _starts(length)[:-1]
     nodes = Nodes(
-        np.column_stack(columns).astype(np.uintp)[np.argsort(moved[first])],
+        np.column_stack(columns).astype(np.uintp)[np.argsort(of_score[first], kind="stable")],
         np.concatenate([inside[stage.given].ravel() for stage in stages]),
         np.concatenate([own.ravel() for own in matrices]),
     )
