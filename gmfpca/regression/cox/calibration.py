@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groups import row_slices
+from gmfpca.numerics.triangles import triangle_places
 from gmfpca.regression.cox.evidence import Evidence
 
 # Noise alone spreads the eigenvalues of a covariance by 2 sqrt(features / subjects) times its size.

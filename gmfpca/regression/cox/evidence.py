@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfpca.numerics.arrow import triangle_places
 from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.groups import Groups, row_slices
+from gmfpca.numerics.triangles import triangle_places
 from gmfpca.regression.cox.spread import Contrasts, SpreadPrior
 from gmfpca.results.fit import Fit
 
