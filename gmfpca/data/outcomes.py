@@ -74,6 +74,24 @@ def matched(curves: Mapping[str, Curves]) -> dict[str, Curves]:
     return found
 
 
+def absent(labelled: Curves, like: Curves) -> Curves:
+    """Return curves without any value, with the labels of some and on the grid of others."""
+    values = np.broadcast_to(np.float32(np.nan), (len(labelled), len(like.grid)))
+    cells = {name: getattr(like, name) for name in ("grid", "time_of_day", "classes")}
+    labels = labelled.subject_columns, labelled.visit_columns
+    return Curves(values, *labels, covariates=labelled.covariates, **cells)
+
+
+def check_offset_rows(offset: Any, given: Curves, found: Curves) -> None:
+    """Refuse an array of offsets for curves that the matching has moved."""
+    same = given.subject.equals(found.subject) and given.visit.equals(found.visit)
+    if not (offset is None or isinstance(offset, str) or same):
+        raise InputError(
+            "An array of offsets needs the outcomes to hold the same curves in the same order; "
+            "arrange them so, or name a covariate."
+        )
+
+
 def _overlaid(tables: list[pd.DataFrame], places: list[np.ndarray]) -> pd.DataFrame:
     """Return a row for each place; each cell is from the first table that has a value for it."""
     rows, columns = pd.RangeIndex(max(map(np.max, places)) + 1), {}

@@ -6,11 +6,12 @@ made up. Both rates come from one posterior draw; under it a donor's cells are a
 """
 
 import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gmfpca.numerics.observations import Observations
-from gmfpca.scores.model import Outcome
+from gmfpca.scores.model import Block, Outcome
 from gmfpca.scores.sites import Solved
 
 _STRETCHES = 12  # two hours of a day, which outlast most bouts
@@ -25,12 +26,18 @@ def borrows(outcome: Outcome) -> bool:
     return outcome.inflation != 1 or outcome.family.free_scale
 
 
+def rates_of(block: Block, solved: Solved, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return curves x points for each outcome: its rates in one draw from the posterior."""
+    model, drawn = solved.posterior.model, solved.predictor + solved.posterior.draw(rng)
+    return [
+        own.law.inverse_link(data.plus_offset(drawn[:, at] @ own.smoother.design.T))
+        for data, own, at in zip(block, model.outcomes, model.splines, strict=True)
+    ]
+
+
 def drawn_rates(data: Observations, solved: Solved, rng: np.random.Generator) -> np.ndarray:
-    """Return curves x points: the first outcome's rates in one draw from the posterior."""
-    model = solved.posterior.model
-    coefficients = (solved.predictor + solved.posterior.draw(rng))[:, model.splines[0]]
-    predictor = data.plus_offset(coefficients @ model.outcomes[0].smoother.design.T)
-    return model.outcomes[0].law.inverse_link(predictor)
+    """Return `rates_of` a model of one outcome."""
+    return rates_of((data,), solved, rng)[0]
 
 
 def _donors(
@@ -64,19 +71,14 @@ def _matched(
     return near[np.arange(len(rows)), lot.argmin(axis=1)]
 
 
-def draw_cells(
-    outcome: Outcome,
-    rate: np.ndarray,
-    y: np.ndarray,
-    size: np.ndarray,
-    wanted: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Draw the ``wanted`` cells, given every cell's rate; all four are curves x points."""
-    family, seen = outcome.family, y == y
-    if not borrows(outcome):
-        return family.draw(rng, rate[wanted], size[wanted], outcome.dispersion)
-    drawn, left, n_points = np.zeros(y.shape), wanted.copy(), y.shape[1]
+Loan = tuple[tuple, tuple, np.ndarray]  # some cells, those lent to them, and which are filled
+
+
+def loans_for(
+    rate: np.ndarray, seen: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
+) -> Iterator[Loan]:
+    """Find stretches of donors until every ``wanted`` cell has an observed one."""
+    left, n_points = wanted.copy(), seen.shape[1]
     for points in np.array_split(np.arange(n_points), min(_STRETCHES, n_points)):
         for attempt in itertools.count():
             rows = np.flatnonzero(left[:, points].any(axis=1))
@@ -88,16 +90,55 @@ def draw_cells(
             chosen = _matched(rate[own].mean(axis=1), offered, rows, curves[:, 0], rng)
             lent = curves[chosen], places[chosen]
             filled = left[own] & seen[lent]
-            count = np.maximum(filled.sum(axis=1, keepdims=True), 1)
-            given, asked = (
-                np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own)
-            )
-            if outcome.offset_varies:  # the rate is then too rough for its mean to stand for it
-                given, asked = rate[lent], rate[own]
-            with np.errstate(divide="ignore", invalid="ignore"):  # where nothing is filled
-                shares = family.moved(rng, y[lent] / size[lent], given, asked, outcome.dispersion)
-            values = size[own] * shares
-            drawn[own] = np.where(filled, values, drawn[own])
+            yield own, lent, filled
             left[own] &= ~filled
+
+
+def _following(
+    loans: Iterable[Loan], seen: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
+) -> Iterator[Loan]:
+    """Take another outcome's donors; a cell that its donor lacks borrows any observed one."""
+    left = wanted.copy()
+    for own, lent, filled in loans:
+        filled = filled & left[own] & seen[lent]
+        yield own, lent, filled
+        left[own] &= ~filled
+    cells = np.flatnonzero(left)[:, None]
+    own, lent = (
+        np.divmod(at, seen.shape[1])
+        for at in (cells, rng.choice(np.flatnonzero(seen), cells.shape))
+    )
+    yield own, lent, np.ones(cells.shape, bool)
+
+
+def draw_cells(
+    outcome: Outcome,
+    rate: np.ndarray,
+    y: np.ndarray,
+    size: np.ndarray,
+    wanted: np.ndarray,
+    rng: np.random.Generator,
+    loans: Iterable[Loan] | None = None,
+) -> np.ndarray:
+    """Draw the ``wanted`` cells, given every cell's rate; all four are curves x points.
+
+    Outcomes that are parts of one value share their ``loans``, and so their bouts.
+    """
+    family, seen, drawn = outcome.family, y == y, np.zeros(y.shape)
+    if not borrows(outcome):
+        return family.draw(rng, rate[wanted], size[wanted], outcome.dispersion)
+    found = (
+        loans_for(rate, seen, wanted, rng)
+        if loans is None
+        else _following(loans, seen, wanted, rng)
+    )
+    for own, lent, filled in found:
+        count = np.maximum(filled.sum(axis=1, keepdims=True), 1)
+        given, asked = (np.sum(rate[at] * filled, 1, keepdims=True) / count for at in (lent, own))
+        if outcome.offset_varies:  # the rate is then too rough for its mean to stand for it
+            given, asked = rate[lent], rate[own]
+        with np.errstate(divide="ignore", invalid="ignore"):  # where nothing is filled
+            shares = family.moved(rng, y[lent] / size[lent], given, asked, outcome.dispersion)
+        drawn[own] = np.where(filled, size[own] * shares, drawn[own])
     values = drawn[wanted]
     return np.floor(values + rng.random(len(values))) if family.discrete else values

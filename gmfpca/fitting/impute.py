@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from gmfpca.arguments import seed_sequence, whole_number
 from gmfpca.data.curves import Curves
 from gmfpca.data.offsets import offset_rows
 from gmfpca.errors import InputError
-from gmfpca.fitting.bouts import borrows, draw_cells, drawn_rates
-from gmfpca.fitting.study import check_is_fit, model_of, observations_of
-from gmfpca.numerics.observations import Observations
+from gmfpca.fitting.bouts import borrows, draw_cells, loans_for, rates_of
+from gmfpca.fitting.outcomes import block_and_model
+from gmfpca.fitting.study import check_is_fit
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
-from gmfpca.scores.model import GlobalModel
+from gmfpca.results.joint import CompositeFit, JointFit, check_is_whole, fits_of
+from gmfpca.scores.model import Block, GlobalModel
 from gmfpca.scores.sites import Solved, settle
 
 _CURVES_A_POOL = 1000  # enough donors for a close match, in a few megabytes
@@ -25,19 +26,19 @@ _CURVES_A_POOL = 1000  # enough donors for a close match, in a few megabytes
 class _Pool:
     """Clusters who lend each other stretches, with their posterior."""
 
-    data: Observations
+    block: Block
     solved: Solved
 
     @classmethod
-    def of(cls, data: Observations, model: GlobalModel) -> "_Pool":
-        return cls(data, settle((data,), model))
+    def of(cls, block: Block, model: GlobalModel) -> "_Pool":
+        return cls(block, settle(block, model))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Imputations(Sequence[Curves]):
+class _Imputations(Sequence[Any]):
     """Completed copies of the curves. Each is drawn when asked for, the same every time."""
 
-    fit: Fit
+    fit: Fit | JointFit
     model: GlobalModel
     pools: list[_Pool]
     seeds: list[np.random.SeedSequence]
@@ -46,36 +47,63 @@ class _Imputations(Sequence[Curves]):
         return len(self.seeds)
 
     def __repr__(self) -> str:
-        return f"{len(self)} imputations of {self.fit.curves!r}"
+        return f"{len(self)} imputations of {getattr(self.fit, 'curves', self.fit)!r}"
 
-    @overload
-    def __getitem__(self, at: int) -> Curves: ...
-    @overload
-    def __getitem__(self, at: slice) -> Sequence[Curves]: ...
-    def __getitem__(self, at: int | slice) -> Curves | Sequence[Curves]:
+    def __getitem__(self, at: int | slice) -> Any:
         if isinstance(at, slice):
             return _Imputations(self.fit, self.model, self.pools, self.seeds[at])
-        rng, curves = np.random.default_rng(self.seeds[at]), self.fit.curves
-        values, outcome = np.array(curves.values), self.model.outcomes[0]
-        for pool in self.pools:
-            (y, size), own = pool.data.load(float), values[pool.data.rows]
-            rate, missing = drawn_rates(pool.data, pool.solved, rng), np.isnan(own)
-            own[missing] = draw_cells(
-                outcome, rate, y, np.broadcast_to(size, y.shape), missing, rng
-            )
-            if self.fit.offset is not None and not outcome.family.binned:  # y was read without it
-                own += missing * offset_rows(self.fit.offset, pool.data.rows)
-            values[pool.data.rows] = own
-        return Curves(
-            values,
-            curves.subject_columns,
-            curves.visit_columns,
-            grid=curves.grid,
-            covariates=curves.covariates,
-            time_of_day=curves.time_of_day,
-            classes=curves.classes,
-            **_sizes(curves),
+        rng, fit = np.random.default_rng(self.seeds[at]), self.fit
+        every = (
+            [fit.curves] if isinstance(fit, CompositeFit) else [own.curves for own in fits_of(fit)]
         )
+        values = [np.array(own.values) for own in every]
+        for pool in self.pools:
+            rows = pool.block[0].rows
+            for whole, drawn in zip(
+                values, self._drawn(pool, [own[rows] for own in values], rng), strict=True
+            ):
+                whole[rows] = drawn
+        found = list(map(_completed, every, values))
+        return (
+            found[0] if isinstance(fit, Fit | CompositeFit) else dict(zip(fit, found, strict=True))
+        )
+
+    def _drawn(
+        self, pool: _Pool, values: list[np.ndarray], rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Fill in the missing cells of a pool's values."""
+        fit, rates = self.fit, rates_of(pool.block, pool.solved, rng)
+        missing, loans, drawn = [np.isnan(own) for own in values], None, []
+        if isinstance(fit, CompositeFit):
+            missing *= len(fit)
+            if any(map(borrows, self.model.outcomes)):
+                loans = list(loans_for(rates[0], ~missing[0], missing[0], rng))
+        every = fits_of(fit), self.model.outcomes, pool.block, rates, missing
+        for own, outcome, data, rate, wanted in zip(*every, strict=True):
+            y, size = data.load(float)
+            drawn.append(
+                draw_cells(outcome, rate, y, np.broadcast_to(size, y.shape), wanted, rng, loans)
+            )
+            if own.offset is not None and not outcome.family.binned:  # y was read without it
+                drawn[-1] += np.broadcast_to(offset_rows(own.offset, data.rows), y.shape)[wanted]
+        if isinstance(fit, CompositeFit):
+            drawn = [fit.merged(dict(zip(fit, drawn, strict=True)))]
+        for cells, wanted, new in zip(values, missing, drawn, strict=False):
+            cells[wanted] = new
+        return values
+
+
+def _completed(curves: Curves, values: np.ndarray) -> Curves:
+    return Curves(
+        values,
+        curves.subject_columns,
+        curves.visit_columns,
+        grid=curves.grid,
+        covariates=curves.covariates,
+        time_of_day=curves.time_of_day,
+        classes=curves.classes,
+        **_sizes(curves),
+    )
 
 
 def _sizes(curves: Curves) -> dict[str, Any]:
@@ -87,7 +115,7 @@ def _sizes(curves: Curves) -> dict[str, Any]:
     return sizes
 
 
-def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
+def impute(fit: Fit | JointFit, n: int = 20, *, seed: Any = None) -> Sequence[Any]:
     """Draw the missing cells several times; observed cells are kept.
 
     Each imputation draws the scores from their posterior, and then the cells. Where the fit has
@@ -96,7 +124,7 @@ def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
         From `fit`, `mfpca` or `predict`.
     n : int
         The number of imputations.
@@ -105,18 +133,24 @@ def impute(fit: Fit, n: int = 20, *, seed: Any = None) -> Sequence[Curves]:
     Returns
     -------
     sequence of Curves
-        Each is made when it is asked for, so a loop holds one at a time.
+        Each is made when it is asked for, so a loop holds one at a time. For several outcomes,
+        each is a dict of `Curves` by name, drawn with the same scores.
     """
-    check_is_fit(fit, "impute")
+    check_is_fit(fits_of(fit)[0], "impute")
+    check_is_whole(fit, "impute")
     seeds = seed_sequence(seed).spawn(whole_number(n, "n"))
-    data = observations_of(fit)
-    model, n_pools = model_of(fit, data), max(len(data) // _CURVES_A_POOL, 1)
+    block, model = block_and_model(fit)
+    n_clusters, n_pools = len(block[0].groups), max(len(block[0]) // _CURVES_A_POOL, 1)
     # Dealt in turn, so that every pool spans the study however its subjects are sorted.
     parts = [
-        data.clusters(np.arange(k, len(data.groups), n_pools))
-        for k in range(min(n_pools, len(data.groups)))
+        tuple(data.clusters(np.arange(k, n_clusters, n_pools)) for data in block)
+        for k in range(min(n_pools, n_clusters))
     ]
-    if borrows(model.outcomes[0]) and any(np.isnan(part.load()[0]).all() for part in parts):
-        raise InputError("There are no observed cells to borrow bouts from; give more curves.")
+    for k in (k for k, own in enumerate(model.outcomes) if borrows(own)):
+        if any(np.isnan(part[k].load()[0]).all() for part in parts):
+            whose = f" of {list(fit)[k]!r}" if isinstance(fit, JointFit) else ""
+            raise InputError(
+                f"There are no observed cells{whose} to borrow bouts from; give more curves."
+            )
     with Workers() as workers:
         return _Imputations(fit, model, list(workers.map(_Pool.of, parts, model)), seeds)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gmfpca.data.curves import Curves
-from gmfpca.data.outcomes import matched
+from gmfpca.data.levels import LevelTerms
+from gmfpca.data.outcomes import check_offset_rows, matched
 from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError
 from gmfpca.fitting.gaussian_steps import gaussian_start
@@ -29,7 +30,8 @@ from gmfpca.spelling import option
 
 COMPOSITE_FITS: dict[str, type[CompositeFit]] = {"hurdle": HurdleFit}
 # The options that may be a dict of outcomes.
-_BY_OUTCOME = ("family", "link", "offset", "bin_width", "periodic", "knots")
+_OPTIONAL = ("link", "offset", "knots")  # and may leave some out
+_BY_OUTCOME = ("family", "bin_width", "periodic", *_OPTIONAL)
 
 
 @contextmanager
@@ -41,30 +43,26 @@ def about(name: str) -> Iterator[None]:
         raise InputError(f"Outcome {name!r}: {error}") from error
 
 
-def _own_options(options: Mapping[str, Any], name: str, names: list[str]) -> dict[str, Any]:
-    own = dict(options)
-    for key in _BY_OUTCOME:
-        if isinstance(given := own[key], Mapping):
-            if set(given) != set(names):
-                raise InputError(f"{option(key)} names {list(given)}; name the outcomes {names}.")
-            own[key] = given[name]
-    return own
+def of_outcome(value: Any, key: str, name: str, names: list[str]) -> Any:
+    """Return an outcome's value of an option, which is one for all or a dict by name."""
+    if not isinstance(value, Mapping):
+        return value
+    if not set(value) <= set(names) or (key not in _OPTIONAL and name not in value):
+        raise InputError(f"{option(key)} names {list(value)}; name the outcomes {names}.")
+    return value.get(name)
 
 
-def _check_same_terms(studies: Mapping[str, Study]) -> None:
-    """Refuse outcomes whose own covariates give them different designs."""
-
-    def terms(study: Study) -> list[np.ndarray]:
-        levels = [part for own in study.levels for part in (own.codes, own.values)]
-        return [study.terms.public, study.everyone.groups.row_weights, *levels]
-
-    (first, wanted), *others = ((name, terms(own)) for name, own in studies.items())
-    for name, own in others:
-        if len(own) != len(wanted) or not all(map(np.array_equal, own, wanted)):
-            raise InputError(
-                f"Outcomes {first!r} and {name!r} differ in a covariate that the formula or the "
-                "survey reads, for the same subject and visit; give it with one outcome only."
-            )
+def check_same_terms(designs: Sequence[tuple[Any, list[LevelTerms]]]) -> None:
+    """Refuse outcomes whose own covariates give them different fixed terms or levels."""
+    first, *others = (
+        [fixed, *(part for own in levels for part in (own.codes, own.values))]
+        for fixed, levels in designs
+    )
+    if not all(len(own) == len(first) and all(map(np.array_equal, own, first)) for own in others):
+        raise InputError(
+            "The outcomes differ, for the same subject and visit, in a covariate that the formula "
+            "or the survey reads; give it with one outcome only."
+        )
 
 
 def _start(study: Study, workers: Workers) -> Start:
@@ -110,6 +108,8 @@ def fit_jointly(curves: Any, family: Any, options: Mapping[str, Any], workers: W
     if isinstance(curves, Mapping):
         return JointFit(outcomes=fit_outcomes(curves, {**options, "family": family}, workers))
     check_curves(curves)
+    for name in (name for name in ("link", "offset") if options[name] is not None):
+        raise InputError(f"{option('family', family)} takes no {name}; leave {option(name)} out.")
     kind = COMPOSITE_FITS[family]
     parts, families = kind.split(curves)
     outcomes = fit_outcomes(parts, {**options, "family": families}, workers)
@@ -128,14 +128,23 @@ def fit_outcomes(
     if len(curves) < 2:
         raise InputError(
             f"A joint fit needs two outcomes or more, not {list(curves)}; give "
-            " the Curves of one without a dict."
+            "the Curves of one without a dict."
         )
-    curves, checked = matched(curves), dict[str, Study]()
+    given, curves, checked = curves, matched(curves), dict[str, Study]()
     for name, own in curves.items():
-        chosen = _own_options(options, name, list(curves))
+        chosen = {
+            **options,
+            **{key: of_outcome(options[key], key, name, list(curves)) for key in _BY_OUTCOME},
+        }
         with about(name):
+            check_offset_rows(chosen["offset"], given[name], own)
             checked[name] = Study.of(own, chosen.pop("family"), fit_settings(**chosen, curves=own))
-    _check_same_terms(checked)
+    check_same_terms(
+        [
+            (np.column_stack([own.terms.public, own.everyone.groups.row_weights]), own.levels)
+            for own in checked.values()
+        ]
+    )
 
     def alone(trial: Study) -> Fit:
         return label(trial, solve(trial.data, trial.specification, workers))
