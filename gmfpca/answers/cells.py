@@ -11,6 +11,7 @@ from gmfpca.data.offsets import into_exposure
 from gmfpca.data.preparation.windows import window_slices
 from gmfpca.errors import InputError
 from gmfpca.results.fit import Fit, family_of
+from gmfpca.results.joint import check_is_one
 from gmfpca.spelling import option
 
 _CURVES_FOR_SIZES = 500
@@ -18,6 +19,7 @@ _CURVES_FOR_SIZES = 500
 
 def check_fit(fit: Any) -> None:
     """Refuse anything but a `Fit`."""
+    check_is_one(fit, "This answer")
     check_type(fit, "fit", Fit, "the result of fit, mfpca or sfpca")
 
 

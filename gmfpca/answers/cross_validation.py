@@ -14,7 +14,9 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.requirements import check_curves, check_response
 from gmfpca.errors import FitWarning, InputError, warn
 from gmfpca.families import get_family
+from gmfpca.families.record import Family
 from gmfpca.fitting.fit import fit
+from gmfpca.fitting.joint import COMPOSITE_FITS
 from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.groupings import Grouping
 from gmfpca.spelling import option
@@ -33,6 +35,14 @@ def window_folds(shape: tuple[int, int], folds: int, rng: np.random.Generator) -
     return shifts[rng.integers(n_points, size=n_curves)]
 
 
+def _families(curves: Curves, options: Mapping[str, Any]) -> list[Family]:
+    """Return the family of each of a model's outcomes; refuse curves that it cannot take."""
+    if kind := COMPOSITE_FITS.get(str(options["family"])):
+        return list(map(get_family, kind.split(curves)[1].values()))
+    check_response(curves, family := get_family(options["family"], options.get("link")))
+    return [family]
+
+
 def _check_models(models: Any, curves: Curves) -> None:
     example = "a dict such as {'plain': {'family': 'poisson'}}"
     check_type(models, "models", Mapping, example)
@@ -42,7 +52,7 @@ def _check_models(models: Any, curves: Curves) -> None:
         check_type(options, f"Model {name!r}", Mapping, "a dict of fit's options, with its family")
         try:
             inspect.signature(fit).bind(curves, **options)
-            check_response(curves, get_family(options["family"], options.get("link")))
+            _families(curves, options)
         except (TypeError, InputError) as error:
             raise InputError(f"Model {name!r}: {error}") from error
     first, *others = (options.get("survey") for options in models.values())
@@ -50,9 +60,9 @@ def _check_models(models: Any, curves: Curves) -> None:
         raise InputError("The models differ in their survey design; give all the same, or none.")
 
 
-def _loss_for(models: Mapping[Any, Mapping[str, Any]], loss: str | None) -> str:
+def _loss_for(curves: Curves, models: Mapping[Any, Mapping[str, Any]], loss: str | None) -> str:
     """Densities compare only if all are probabilities or none is; a quasi-likelihood is neither."""
-    families = [get_family(options["family"]) for options in models.values()]
+    families = [own for options in models.values() for own in _families(curves, options)]
     alike = len({own.discrete for own in families}) == 1
     comparable = alike and not any(own.free_scale for own in families)
     if one_of(loss, "loss", (None, "log", "squared")) == "log" and not comparable:
@@ -117,7 +127,7 @@ def cross_validate(
     """
     check_curves(curves)
     _check_models(models, curves)
-    loss, n_points = _loss_for(models, loss), len(curves.grid)
+    loss, n_points = _loss_for(curves, models, loss), len(curves.grid)
     if whole_number(folds, "folds", 2) > n_points:
         raise InputError(f"{option('folds', folds)} exceeds the {n_points} grid points; lower it.")
     survey = next(iter(models.values())).get("survey")

@@ -9,6 +9,7 @@ from gmfpca.families.record import Family
 from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.fit import Fit, dispersion_of, family_of
+from gmfpca.results.joint import CompositeFit
 
 _NODES = 9
 _MAX_STEPS, _LONGEST_STEP = 40, 2.0  # toward a cell's posterior mode, on the link scale
@@ -45,19 +46,29 @@ def log_predictive(
     return special.logsumexp(terms, axis=0) + np.log(width / sd)
 
 
-def curve_losses(fit: Fit, curves: Curves, hidden: np.ndarray, loss: str) -> np.ndarray:
+def curve_losses(
+    fit: Fit | CompositeFit, curves: Curves, hidden: np.ndarray, loss: str
+) -> np.ndarray:
     """Return each curve's loss, added up over its hidden cells, whose values ``curves`` hold."""
-    family, losses = family_of(fit), np.zeros(len(curves))
+    losses = np.zeros(len(curves))
+    if loss == "squared":
+        for rows in row_slices(len(curves), len(curves.grid), 1 << 18):
+            losses[rows] = np.sum(
+                (curves.values[rows] - fit.fitted(rows)) ** 2, 1, where=hidden[rows]
+            )
+        return losses
+    if isinstance(fit, CompositeFit):  # a value's probability is the product of its parts'
+        for name, own in fit.split(curves, fit)[0].items():
+            losses += curve_losses(fit[name], own, hidden & ~np.isnan(own.values), loss)
+        return losses
+    family = family_of(fit)
     sizes = getattr(curves, family.size_name) if family.size_name else None
     for rows in row_slices(len(curves), len(curves.grid), 1 << 18):
         cells = np.nonzero(hidden[rows])
         y = curves.values[rows][cells].astype(float)
-        if loss == "squared":
-            terms = (y - fit.fitted(rows)[cells]) ** 2
-        else:
-            size = np.ones(len(y)) if sizes is None else sizes[rows][cells].astype(float)
-            lower, upper = (edge[cells] for edge in fit.intervals(_ONE_SD, rows, link=True))
-            mean, sd = (upper + lower) / 2, (upper - lower) / 2
-            terms = -log_predictive(family, dispersion_of(fit), y, size, mean, sd)
+        size = np.ones(len(y)) if sizes is None else sizes[rows][cells].astype(float)
+        lower, upper = (edge[cells] for edge in fit.intervals(_ONE_SD, rows, link=True))
+        mean, sd = (upper + lower) / 2, (upper - lower) / 2
+        terms = -log_predictive(family, dispersion_of(fit), y, size, mean, sd)
         losses[rows] = np.bincount(cells[0], terms, len(losses[rows]))
     return losses

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from gmfpca.cli.console import Console
+from gmfpca.cli.outcomes import parse
 from gmfpca.cli.parser import build_parser, flags_of
 from gmfpca.errors import InputError
 from gmfpca.spelling import as_flags
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     parser = build_parser()
     try:
-        arguments = parser.parse_args(argv)
+        arguments = parse(parser, sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     if arguments.command is None:

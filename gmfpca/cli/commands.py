@@ -1,5 +1,6 @@
 """What each command does."""
 
+import inspect
 import os
 from argparse import Namespace
 from collections.abc import Sequence
@@ -17,13 +18,15 @@ from gmfpca.arguments import check_type, matching
 from gmfpca.cli import inputs, outputs
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import Console
+from gmfpca.cli.outcomes import OF_THE_MODEL
 from gmfpca.decomposition.selection import PAPERS_SHARE
 from gmfpca.errors import InputError, warn
-from gmfpca.families import get_family
+from gmfpca.families import COMPOSITES, get_family
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.study import check_is_fit
 from gmfpca.reporting.additions import ratios_caption
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import CompositeFit, JointFit, fits_of, map_fits, with_fits
 from gmfpca.spelling import option
 from gmfpca.storage.saving import FIT_FILE
 
@@ -41,10 +44,18 @@ _SAMPLING = (
 _SPREADSHEET_ROWS = 1_000_000  # about as many as Excel opens
 
 
-def _recorded(fit: Fit, recipe: dict[str, Any], warnings: Sequence[str]) -> Fit:
-    """Add the recipe, and the warnings of reading and preparation, to a fit."""
-    notes = tuple(dict.fromkeys([*warnings, *fit.warnings]))
-    return replace(fit, settings={**fit.settings, **recipe}, warnings=notes)
+def _recorded(fit: Any, recipes: dict[Any, dict[str, Any]], warnings: Sequence[str]) -> Any:
+    """Add the warnings of reading and preparation, and each named outcome's recipe, or the one."""
+
+    def noted(name: Any, own: Fit) -> Fit:
+        settings = {**own.settings, **recipes.get(name, recipes.get(None, {}))}
+        earlier = [text for text in warnings if text not in fit.warnings]
+        return replace(
+            own, settings=settings, warnings=tuple(dict.fromkeys([*earlier, *own.warnings]))
+        )
+
+    names = list(fit) if isinstance(fit, JointFit) else [None]
+    return with_fits(fit, list(map(noted, names, fits_of(fit))))
 
 
 def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
@@ -69,7 +80,7 @@ def _sampler_options(arguments: Namespace) -> dict[str, Any] | None:
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     options = inputs.given(arguments, _MODEL + _BINNED)
     fit_settings(**options)
-    if get_family(arguments.family, arguments.link).binned:
+    if arguments.family in COMPOSITES or get_family(arguments.family, arguments.link).binned:
         if arguments.weight:
             raise InputError("--weight is an option of --family gaussian; leave it out.")
         return options
@@ -102,20 +113,39 @@ def _sampled(
         raise
 
 
+def _study(arguments: Namespace, console: Console) -> tuple[Any, dict[str, Any], dict[Any, Any]]:
+    """Return the curves, the model's options and the recipes: of one outcome, or of all by name."""
+    each = arguments.outcomes or {None: arguments}
+    models = {name: _model_options(own) | {"family": own.family} for name, own in each.items()}
+    recipes, curves = {name: inputs.typed_recipe(own) for name, own in each.items()}, {}
+    if arguments.outcomes and arguments.weight:
+        raise InputError("--weight belongs to fast MFPCA of one outcome; leave it out.")
+    if arguments.scale == "response" and (arguments.outcomes or arguments.family in COMPOSITES):
+        raise InputError("--scale response turns one outcome's components; leave it out.")
+    for name, own in each.items():
+        curves[name], models[name]["survey"] = inputs.read_study(own, recipes[name], console)
+    if not arguments.outcomes:
+        return curves[None], models[None], recipes
+    model, usual = dict(next(iter(models.values()))), inspect.signature(gmfpca.fit).parameters
+    for key in OF_THE_MODEL:
+        model[key] = {name: own.get(key, usual[key].default) for name, own in models.items()}
+    return curves, model, recipes
+
+
 def fit(arguments: Namespace, console: Console) -> None:
     """Read, fit, optionally sample, and write the results."""
     with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
-        model, sampler = _model_options(arguments), _sampler_options(arguments)
-        recipe = inputs.typed_recipe(arguments)
-        curves, model["survey"] = inputs.read_study(arguments, recipe, console)
-        console.step(f"Fitting the {arguments.family} model")
+        sampler = _sampler_options(arguments)
+        curves, model, recipes = _study(arguments, console)
+        console.step(f"Fitting the {'joint' if arguments.outcomes else arguments.family} model")
+        family = model.pop("family")
         if arguments.weight:
             result = gmfpca.mfpca(curves, **model, **run)
         else:
-            result = gmfpca.fit(curves, arguments.family, **model, **run)
+            result = gmfpca.fit(curves, family, **model, **run)
         if arguments.scale == "response":
             result = gmfpca.rotate(result, arguments.scale)
-        result = _recorded(result, recipe, console.warnings)
+        result = _recorded(result, recipes, console.warnings)
         written = outputs.write_results(result, out, arguments)
         if sampler is not None:
             result = _sampled(result, sampler, run, out, console)
@@ -142,6 +172,17 @@ def _fit_file(given: str) -> Path:
     return path / FIT_FILE if os.path.isdir(path) else path
 
 
+def _outcome(fit: Any, name: str | None) -> Fit:
+    """Return the outcome that --outcome names; a plain fit needs none."""
+    if not isinstance(fit, JointFit):
+        if name is not None:
+            raise InputError("The fit has one outcome; leave --outcome out.")
+        return fit
+    if name is None:
+        raise InputError(f"The fit has the outcomes {list(fit)}; name one with --outcome.")
+    return fit[name]
+
+
 def predict(arguments: Namespace, console: Console) -> None:
     """Score new subjects under a saved fit."""
     if not 0 < arguments.level < 1:
@@ -149,16 +190,25 @@ def predict(arguments: Namespace, console: Console) -> None:
     source = _fit_file(arguments.fit)
     with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
         known = gmfpca.load(source)
-        check_is_fit(known, "predict")
+        check_is_fit(fits_of(known)[0], "predict")
         if (out / FIT_FILE).exists() and source.samefile(out / FIT_FILE):
             raise InputError(f"--out {out} would overwrite the fit itself; choose another folder.")
-        recipe = inputs.recorded_recipe(arguments, known)
-        curves = inputs.read(arguments, recipe, console, known)
-        curves = inputs.prepared(curves, arguments, recipe, console)
+        recipes, curves = {}, {}
+        for name, own in (arguments.outcomes or {None: arguments}).items():
+            taught = (
+                fits_of(known)[0]
+                if isinstance(known, CompositeFit) and name is None
+                else _outcome(known, name)
+            )
+            recipes[name] = inputs.recorded_recipe(own, taught)
+            read = inputs.read(own, recipes[name], console, taught)
+            curves[name] = inputs.prepared(read, own, recipes[name], console)
         console.step("Scoring the new subjects")
-        result = _recorded(gmfpca.predict(known, curves, **run), recipe, console.warnings)
+        result = gmfpca.predict(known, curves.get(None, curves), **run)
+        result = _recorded(result, recipes, console.warnings)
         written = outputs.write_results(result, out, arguments)
-    cells = curves.values.size
+    wholes = [result] if isinstance(result, CompositeFit) else fits_of(result)
+    cells = sum(own.curves.values.size for own in wholes)
     if arguments.fitted or (arguments.fitted is None and cells <= _SPREADSHEET_ROWS):
         console.step("Writing the fitted curves")
         written.append(outputs.write_fitted(result, out, arguments.level))
@@ -179,15 +229,15 @@ def bin_widths(arguments: Namespace, console: Console) -> None:
         comparison = gmfpca.compare_bin_widths(
             curves, arguments.family, arguments.widths, **model, **run
         )
-        best = _recorded(comparison.fits[comparison.recommended], recipe, of_reading)
+        best = _recorded(comparison.fits[comparison.recommended], {None: recipe}, of_reading)
         written = outputs.write_results(best, out, arguments) + gmfpca.export(comparison, out)
     console.result(f"{comparison!r}\n")
     outputs.conclude(best, out, arguments, console, written, bin_widths=comparison)
 
 
-def _saved_fit(source: Path) -> Fit:
+def _saved_fit(source: Path) -> Any:
     result = gmfpca.load(source)
-    check_type(result, str(source), Fit, "the fit.nc of `gmfpca fit`")
+    check_type(result, str(source), Fit | JointFit, "the fit.nc of `gmfpca fit`")
     return result
 
 
@@ -206,13 +256,15 @@ def report(arguments: Namespace, console: Console) -> None:
     with outputs.folder(path.parent, arguments, (path.name, *outputs.REGRESSION_FILES)):
         if arguments.covariates:
             table = inputs.read_covariates(arguments.covariates, arguments)
-            result = replace(result, curves=result.curves.join(table, arguments.on))
+            result = map_fits(
+                result, lambda own: replace(own, curves=own.curves.join(table, arguments.on))
+            )
         options = inputs.given(arguments, _REGRESSION)
         formula = options.pop("formula", None)
         if arguments.features in (["all"], ["subject"], ["none"]):
             options["features"] = arguments.features[0]
         if survey is not None:
-            options["survey"] = inputs.of_whole_sample(survey, result.curves, arguments)
+            options["survey"] = inputs.of_whole_sample(survey, fits_of(result)[0].curves, arguments)
         if arguments.cox:
             (time, event), stepwise = arguments.cox, bool(arguments.stepwise)
             cox = gmfpca.score_cox(result, time, event, formula, stepwise=stepwise, **options)
@@ -239,7 +291,8 @@ def _setting(pairs: list[tuple[str, str]] | None, table: pd.DataFrame) -> dict[s
 def answers(arguments: Namespace, console: Console) -> None:
     """Give a saved fit's means, contrasts and reliability."""
     source = _fit_file(arguments.fit)
-    result, window = _saved_fit(source), tuple(arguments.window or (None, None))
+    result = _outcome(_saved_fit(source), arguments.outcome)
+    window = tuple(arguments.window or (None, None))
     at, versus = (_setting(own, result.curves.table) for own in (arguments.at, arguments.versus))
     folder = source.parent / "answers" if arguments.out is None else arguments.out
     with outputs.folder(folder, arguments, outputs.ANSWER_FILES) as out:

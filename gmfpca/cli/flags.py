@@ -65,7 +65,12 @@ class _Step(argparse.Action):
 def add_model(command: argparse.ArgumentParser, name: str) -> None:
     """Add the options of `gmfpca.fit`."""
     add = command.add_argument_group("model").add_argument
-    add("--family", required=True, type=_underscored, choices=families.NAMES)
+    add(
+        "--family",
+        required=True,
+        type=_underscored,
+        choices=families.NAMES + families.COMPOSITES * (name != "bin-widths"),
+    )
     add("--link", help=f"for binomial curves: logit (the default), {', '.join(families.LINKS)}")
     add("--offset", metavar="COLUMN", help="a known term on the link scale, such as a log exposure")
     if name != "bin-widths":
@@ -103,7 +108,13 @@ def add_comparison(command: argparse.ArgumentParser) -> None:
     """Add the options of `gmfpca.cross_validate`."""
     add = command.add_argument_group("comparison", "Every combination is a model.").add_argument
     text = "other families, beside --family"
-    add("--families", nargs="+", type=_underscored, choices=families.NAMES, help=text)
+    add(
+        "--families",
+        nargs="+",
+        type=_underscored,
+        choices=families.NAMES + families.COMPOSITES,
+        help=text,
+    )
     add("--formulas", nargs="+", metavar="TERMS", help="such as '1' '(1 | subject) + (1 | date)'")
     text = "numbers of components, each for every level"
     add("--component-counts", dest="counts", nargs="+", type=count, metavar="N", help=text)

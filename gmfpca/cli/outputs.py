@@ -19,6 +19,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.files import replacing
 from gmfpca.reporting.answers import sentences
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import fits_of, map_fits
 from gmfpca.storage.saving import FIT_FILE
 from gmfpca.storage.tidy.csv_files import write_csv
 from gmfpca.storage.tidy.of_fits import fitted_tables
@@ -40,8 +41,9 @@ _RESULTS = (FIT_FILE, *_OF_AN_EARLIER_FIT, *(f"{name}.csv" for name in _FIT_TABL
 
 
 def _check_names(out: Path, names: tuple[str, ...], arguments: Namespace) -> None:
-    given = vars(arguments)
-    read = [*given.get("data", ()), given.get("covariates"), given.get("mask")]
+    read = []
+    for given in map(vars, [arguments, *arguments.outcomes.values()]):
+        read += [*given.get("data", ()), given.get("covariates"), given.get("mask")]
     inputs = {os.path.realpath(Path(path).expanduser()) for path in read if path}
     for path in (out / name for name in names):
         if path.is_dir():
@@ -109,7 +111,8 @@ def write_answers(fit: Fit, found: Findings, out: Path, console: Console) -> lis
 def write_fitted(fit: Fit, out: Path, level: float) -> Path:
     """Write a row for each cell."""
     with replacing(out / FITTED) as draft:
-        labels = [*fit.curves.subject.unique(), *fit.curves.visit.unique()]
+        curves = fits_of(fit)[0].curves
+        labels = [*curves.subject.unique(), *curves.visit.unique(), *getattr(fit, "outcomes", ())]
         write_csv(draft, fitted_tables(fit, level), labels)
     return out / FITTED
 
@@ -144,7 +147,8 @@ def conclude(
     **sections: Any,
 ) -> None:
     """Show the summary and the answers, write the report and list the files."""
-    console.result(f"{replace(fit, warnings=()).summary()}\n")  # warnings were shown as they arose
-    if not fit.diagnostics.get("predicted"):
+    quiet = map_fits(fit, lambda own: replace(own, warnings=()))  # they were shown as they arose
+    console.result(f"{quiet.summary()}\n")
+    if isinstance(fit, Fit) and not fit.diagnostics.get("predicted"):
         written = written + write_answers(fit, Findings.usual(fit), out, console)
     write_report(fit, out / REPORT, arguments, console, written, **sections)

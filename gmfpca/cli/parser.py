@@ -55,6 +55,11 @@ def _add_data(command: argparse.ArgumentParser, writes_curves: bool = True) -> N
         command.add_argument("--write-curves", action="store_true", help=text)
 
 
+def _add_outcome(command: argparse.ArgumentParser) -> None:
+    text = "one of several outcomes: its own DATA and flags follow, and the common ones come first"
+    command.add_argument("--outcome", metavar="NAME", help=text)
+
+
 def _add_fit_file(command: argparse.ArgumentParser) -> None:
     command.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds it")
 
@@ -73,6 +78,7 @@ def _add_fit(commands: Any) -> None:
     purpose = "decompose curves into subject and visit components"
     fit = _command(commands, "fit", purpose, "DATA... --family FAMILY --out DIR")
     _add_data(fit)
+    _add_outcome(fit)
     flags.add_model(fit, "fit")
     flags.add_reading(fit)
     flags.add_preparation(fit)
@@ -86,6 +92,7 @@ def _add_predict(commands: Any) -> None:
     predict = _command(commands, "predict", purpose, "FIT DATA... --out DIR")
     _add_fit_file(predict)
     _add_data(predict)
+    _add_outcome(predict)
     add = predict.add_argument
     add("--new-layout", action="store_true", help="do not reuse the fit's column names")
     add("--prepared", action="store_true", help="do not repeat the fit's preparation")
@@ -134,6 +141,7 @@ def _add_answers(commands: Any) -> None:
     _add_fit_file(answers)
     add = answers.add_argument
     add("--out", metavar="DIR", help="the folder for the tables (default: answers beside FIT)")
+    add("--outcome", metavar="NAME", help="which outcome of a joint fit")
     pairs: dict[str, Any] = {"nargs": "+", "type": flags.assignment, "metavar": "NAME=VALUE"}
     add("--at", **pairs, help="give everyone these covariates, such as gender=F age=60")
     add("--versus", **pairs, help="contrast the mean with the one at these")

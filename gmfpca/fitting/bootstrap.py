@@ -24,6 +24,7 @@ from gmfpca.numerics.matching import match
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import check_is_whole
 from gmfpca.results.level import term_functions
 from gmfpca.scores.conclusion import Contrasts, has_independent_clusters
 from gmfpca.scores.model import GlobalModel
@@ -123,6 +124,7 @@ def bootstrap(
         With `mean_bands`, `eigenfunction_bands` and `eigenvalue_bands`.
     """
     check_is_fit(fit, "bootstrap")
+    check_is_whole(fit, "bootstrap", "use its bands(), or fit it on its own")
     if fit.diagnostics.get("predicted"):
         raise InputError(
             "This fit holds predicted subjects; bootstrap the fit that they came from."

@@ -18,6 +18,7 @@ from gmfpca.fitting.study import model_of, observations_of, weights_of
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.workers import add_up
 from gmfpca.results.fit import Fit, dispersion_of, family_of
+from gmfpca.results.joint import check_is_one
 from gmfpca.scores.sites import ROUGH, settle
 from gmfpca.spelling import option
 
@@ -184,7 +185,7 @@ def with_checks(fit: Fit) -> Fit:
     figures = {
         name: getattr(checks, name) for name in ("dispersion", "correlation", "sd_inflation")
     }
-    if fit.method == "fit":
+    if fit.method == "fit" and "joint" not in fit.diagnostics:  # a part cannot be rotated
         figures["scale_agreement"] = scale_agreement(fit, rows)
     warnings = (*fit.warnings, *checks.warnings, *extrapolation_notes(fit), *zero_notes(fit))
     return replace(fit, diagnostics={**fit.diagnostics, "checks": figures}, warnings=warnings)
@@ -205,6 +206,7 @@ def check_model(fit: Fit, *, max_cells: float = 5e6) -> ModelChecks:
     ModelChecks
         Print it to read it; `plot.model_checks` draws it.
     """
+    check_is_one(fit, "check_model")
     if not isinstance(fit, Fit):
         raise InputError(f"check_model needs a Fit; this is a {type(fit).__name__}.")
     return measure(fit, spread_rows(fit, max_cells))

@@ -85,7 +85,7 @@ class _Imputations(Sequence[Any]):
                 draw_cells(outcome, rate, y, np.broadcast_to(size, y.shape), wanted, rng, loans)
             )
             if own.offset is not None and not outcome.family.binned:  # y was read without it
-                drawn[-1] += np.broadcast_to(offset_rows(own.offset, data.rows), y.shape)[wanted]
+                drawn[-1] += (offset_rows(own.offset, data.rows) * wanted)[wanted]
         if isinstance(fit, CompositeFit):
             drawn = [fit.merged(dict(zip(fit, drawn, strict=True)))]
         for cells, wanted, new in zip(values, missing, drawn, strict=False):

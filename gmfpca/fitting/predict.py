@@ -170,8 +170,12 @@ def predict(
     check_same_terms([(own.internals.design, levels_for(own, own.curves)) for own in fits])
     block = tuple(
         observations(
-            own.curves, family_of(own), own.internals.design, design_of(levels), offset=own.offset
-        )  # type: ignore[arg-type]
+            own.curves,
+            family_of(own),
+            np.asarray(own.internals.design),
+            design_of(levels),
+            offset=own.offset,
+        )
         for own in fits
     )
     if known:

@@ -13,6 +13,7 @@ from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.triangles import triangle_places
 from gmfpca.results.arviz_compat import draws_name, from_groups, to_groups
 from gmfpca.results.fit import Fit, Internals
+from gmfpca.results.joint import check_is_whole
 from gmfpca.results.level import Level, whole_functions
 from gmfpca.results.uncertainty import score_sds
 
@@ -88,6 +89,7 @@ def rotate(fit: Fit, scale: str = "response") -> Fit:
         its eigenvalues and shares of variance measure the movement of the outcome.
     """
     check_is_fit(fit, "rotate")
+    check_is_whole(fit, "rotate", "fit it on its own")
     return under_weights(fit, scale, scale_weights(fit, one_of(scale, "scale", SCALES)))
 
 

@@ -85,15 +85,18 @@ def score_effect(result: ScoreCox | ScoreGlm, ax: Any = None, *, level: float = 
 
     Returns
     -------
-    Axes
+    Axes, or for a joint fit an array with one for each outcome
     """
     check_type(result, "result", ScoreCox | ScoreGlm, "that of score_cox or score_glm")
-    table, ax, label = result.coefficient_function(level), style.panel(ax), "Log hazard ratio"
+    table, label = result.coefficient_function(level), "Log hazard ratio"
     assert result._curves is not None
     if isinstance(result, ScoreGlm):
         label = _EFFECT_LABELS.get(result.family, "Log rate ratio")
-    draw_curve(ax, table, result._curves.time_of_day)
-    style.zero_line(ax)
-    ax.set_ylabel(f"{label} a unit of the curve")
-    ax.set_title(f"Effect over the grid, with a {100 * level:g}% joint band", fontsize=10)
-    return ax
+    names = table.index.unique(0) if table.index.nlevels > 1 else [None]
+    axes = style.panels(ax, len(names), size=(6.4, 3.8))
+    for axis, name in zip(axes, names, strict=True):
+        draw_curve(axis, table if name is None else table.loc[name], result._curves.time_of_day)
+        style.zero_line(axis)
+        axis.set_ylabel(f"{label} a unit of {'the curve' if name is None else style.short(name)}")
+        axis.set_title(f"Effect over the grid, with a {100 * level:g}% joint band", fontsize=10)
+    return axes[0] if len(axes) == 1 else axes

@@ -6,7 +6,6 @@ import pandas as pd
 
 from gmfpca import plot
 from gmfpca.fitting.bin_widths import BinWidths
-from gmfpca.plot import style
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.functional_result import FunctionalCox
 from gmfpca.regression.cox.result import CoxResult
@@ -107,7 +106,7 @@ def _effect_table(effects: pd.DataFrame, caption: str) -> Part:
 def _effect_curve(result: ScoreCox | ScoreGlm) -> Iterator[Part]:
     if has_effect_curve(result):
         yield picture(
-            plot.score_effect(result, style.panels(None, 1, size=(6.4, 3.4))[0]),
+            plot.score_effect(result),
             "Effect over the grid",
             "The subject scores' effects, as one curve. Where it is above zero, a subject who lies "
             "above the mean there has a higher hazard or outcome.",

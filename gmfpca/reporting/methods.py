@@ -10,6 +10,7 @@ from gmfpca.regression.cox.score_result import ScoreCox
 from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.reporting.parts import Part, Text, listed
 from gmfpca.results.fit import Fit, family_of
+from gmfpca.results.joint import CompositeFit, JointFit, fits_of
 
 _REFERENCES = {
     "Zhou et al.": (
@@ -124,13 +125,30 @@ def _regression(result: Any) -> Iterator[str]:
         )
 
 
-def closing(fit: Fit, cox: Any, glm: ScoreGlm | None, compared: bool) -> Iterator[Part]:
+def _joint_model(joint: JointFit) -> Iterator[str]:
+    """Describe each outcome's model, and say once what all have in common."""
+    every = {name: list(_model(joint[name])) for name in joint}
+    common = [
+        line for line in next(iter(every.values())) if all(line in own for own in every.values())
+    ]
+    if isinstance(joint, CompositeFit):
+        yield f"The {joint.family} family split the curves into outcomes."
+    yield f"The outcomes {listed(list(joint))} were fitted jointly, with shared scores."
+    yield from common
+    for name, lines in every.items():
+        if own := [line for line in lines if line not in common]:
+            yield f"Outcome {name}: {' '.join(own)}"
+
+
+def closing(fit: Fit | JointFit, cox: Any, glm: ScoreGlm | None, compared: bool) -> Iterator[Part]:
     """Describe what was done, and list the works that the description cites."""
-    lines = list(_model(fit))
+    lines = list(_model(fit) if isinstance(fit, Fit) else _joint_model(fit))
     if compared:
         lines.append("Models were compared by cross-validation on held-out windows of the curves.")
-    if not fit.diagnostics.get("predicted"):
-        lines += _answers(Findings.usual(fit))
+    if not isinstance(fit, CompositeFit) and not fits_of(fit)[0].diagnostics.get("predicted"):
+        lines += dict.fromkeys(
+            line for own in fits_of(fit) for line in _answers(Findings.usual(own))
+        )
     paragraph = " ".join([*lines, *_regression(cox), *_regression(glm)])
     yield Text(paragraph)
     yield Text("References", "heading")

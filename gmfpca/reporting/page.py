@@ -17,9 +17,11 @@ from gmfpca.plot.choices import check_fit
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.regression.glm.result import ScoreGlm
+from gmfpca.reporting import joint
 from gmfpca.reporting import sections as report_sections
 from gmfpca.reporting.parts import Part, Picture, drawing
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit, check_is_whole, fits_of
 
 _PRINT_DOTS, _LONGEST_NAME = 300, 60
 
@@ -50,7 +52,7 @@ def _write_figures(sections: dict[str, list[Part]], folder: Path, suffix: str) -
 
 
 def report(
-    fit: Fit,
+    fit: Fit | JointFit,
     path: str | os.PathLike[str],
     *,
     cox: CoxResult | CoxComparison | None = None,
@@ -63,7 +65,7 @@ def report(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
     path : str or path
         An existing file is replaced once the new page is complete; missing folders are made.
     cox : ScoreCox, FunctionalCox or CoxComparison, optional
@@ -82,7 +84,8 @@ def report(
     Path
         The file written.
     """
-    check_fit(fit)
+    check_fit(fits_of(fit)[0])
+    check_is_whole(fit, "report")
     check_type(cox, "cox", CoxResult | CoxComparison | None, "that of score_cox or functional_cox")
     check_type(glm, "glm", ScoreGlm | None, "the result of score_glm")
     check_type(models, "models", pd.DataFrame | None, "the result of cross_validate")
@@ -92,12 +95,13 @@ def report(
     one_of(figures, "figures", (None, "pdf", "svg", "png"))
     path = as_path(path)
     with replacing(path, parents=True) as partial, drawing():
-        sections = report_sections.sections(fit, cox, bin_widths, glm, models)
-        page = _page(
-            title=report_sections.title(fit),
-            facts=report_sections.facts(fit),
-            sections=sections,
-        )
+        if isinstance(fit, JointFit):
+            sections = joint.sections(fit, cox, glm, models)
+            title, facts = joint.TITLE, joint.facts(fit)
+        else:
+            sections = report_sections.sections(fit, cox, bin_widths, glm, models)
+            title, facts = report_sections.title(fit), report_sections.facts(fit)
+        page = _page(title=title, facts=facts, sections=sections)
         partial.write_text(page, "utf-8", "xmlcharrefreplace")
         if figures:
             _write_figures(sections, figures_folder(path), figures)

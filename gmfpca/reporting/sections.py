@@ -21,6 +21,7 @@ from gmfpca.reporting.answers import opening
 from gmfpca.reporting.methods import closing
 from gmfpca.reporting.parts import Part, Table, Text, picture, table
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit
 from gmfpca.results.level import level_title
 from gmfpca.results.summary import (
     COLUMNS,
@@ -76,7 +77,8 @@ def facts(fit: Fit) -> dict[str, str]:
     return found | {name: _figure(value) for name, value in figures.items() if value is not None}
 
 
-def _warnings(fit: Fit) -> Iterator[Part]:
+def warnings(fit: Fit | JointFit) -> Iterator[Part]:
+    """List a fit's warnings."""
     yield from (Text(warning, "warning") for warning in fit.warnings)
     if not fit.warnings:
         yield Text("The fit raised no warning.")
@@ -273,12 +275,18 @@ def _setting(value: Any) -> str:
     return "not set" if value is None else str(value)
 
 
+def of_outcome(fit: Fit) -> Iterator[Part]:
+    """Show what belongs to one outcome of a joint fit."""
+    for section in (_data, _mean, _subjects, _checks, _settings):
+        yield from section(fit)
+
+
 def sections(fit: Fit, cox: Any, bin_widths: Any, glm: Any, models: Any) -> dict[str, list[Part]]:
     """Return the parts under each heading; a section with nothing to say is left out."""
     largest = report_additions.largest(cox)[1] if isinstance(cox, CoxComparison) else cox
     every = {
         "Answers": opening(fit, largest, glm, models),
-        "Warnings": _warnings(fit),
+        "Warnings": warnings(fit),
         "Data": _data(fit),
         "Mean": _mean(fit),
         "Components that move the outcome": _leading_components(fit),

@@ -16,7 +16,7 @@ from gmfpca.results.fit import Fit
 from gmfpca.results.level import Level, covariance_root
 from gmfpca.results.summary import Summary, convergence_lines, level_sentence
 
-_COLUMNS = (
+PARTS = (
     "An eigenvalue is the variance of a component's scores, and its share is of the whole variance "
     "of its level. Under each outcome stands the part of the component that lies in it."
 )
@@ -98,7 +98,7 @@ class JointFit:
         """Return component x outcome: the share of each component that lies in each outcome."""
         level = one_of(level, "level", list(self._first.levels))
         found = {
-            name: own.levels[level].norms / own.diagnostics["joint"]["unit"] ** 2
+            name: np.asarray(own.levels[level].norms) / unit_of(own) ** 2
             for name, own in self.outcomes.items()
         }
         table = pd.DataFrame(found, self._first.levels[level].eigenvalues.index)
@@ -152,7 +152,7 @@ class JointFit:
                 table = pd.concat([level.eigenvalues.map("{:.4g}".format), shares], axis=1)
                 rows = table.rename_axis(columns=None).reset_index(allow_duplicates=True)
                 lines.append(rows.to_string(index=False))
-        notes = [_COLUMNS, *convergence_lines(None, _shared(diagnostics))]
+        notes = [PARTS, *convergence_lines(None, _shared(diagnostics))]
         notes += [f"Warning: {text}" for text in self.warnings]
         lines += ["", *(textwrap.fill(note, 100, subsequent_indent="  ") for note in notes)]
         return Summary("\n".join(lines))
@@ -168,6 +168,10 @@ class CompositeFit(JointFit):
     @classmethod
     def split(cls, curves: Curves, known: Any = None) -> tuple[dict[str, Curves], dict[str, str]]:
         """Return the outcomes and their families; ``known`` is the fit that will score them."""
+        raise NotImplementedError
+
+    def fitted(self, rows: Any = None) -> np.ndarray:
+        """Return the posterior mean of each cell's expected value, missing cells included."""
         raise NotImplementedError
 
     def merged(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -197,6 +201,11 @@ def with_fits(fit: AnyFit, fits: Sequence[Fit]) -> AnyFit:
 def map_fits(fit: AnyFit, change: Callable[[Fit], Fit]) -> AnyFit:
     """Change each outcome's fit."""
     return with_fits(fit, [change(own) for own in fits_of(fit)])
+
+
+def unit_of(fit: Fit) -> float:
+    """Return what an outcome's part of a component is divided by, in the component's norm."""
+    return fit.diagnostics.get("joint", {}).get("unit", 1.0)
 
 
 def check_is_one(fit: Any, action: str) -> None:

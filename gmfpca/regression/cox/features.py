@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,23 @@ from gmfpca.regression.cox.follow_up import subject_table
 from gmfpca.regression.cox.likelihood import column_scales
 from gmfpca.regression.cox.spread import SpreadPrior
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit, check_is_whole, fits_of
 
 _COLLAPSED = 1e-12  # of the largest eigenvalue; such a component's scores are rounding error
 _LEAST_VARIATION = 1e-9  # of the covariates' largest direction; below it they repeat each other
 
 
-def check_is_fit(fit: object) -> None:
-    """Refuse anything but a `Fit`."""
+def scored_fit(fit: Any) -> Fit:
+    """Return a `Fit` that holds the scores and covariates; of a joint fit, any outcome's does."""
+    check_is_whole(fit, "A regression on the scores")
+    if isinstance(fit, JointFit):
+        return fits_of(fit)[0]
     if not isinstance(fit, Fit):
         raise InputError(
             f"Scores come from a Fit, not a {type(fit).__name__}; pass the result of gmfpca.fit, "
             "mfpca or, for new subjects, gmfpca.predict."
         )
+    return fit
 
 
 def plain_features(fit: Fit) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 from gmfpca.arguments import one_of
 from gmfpca.errors import warn
 from gmfpca.inference.survey import Survey
-from gmfpca.regression.cox.features import check_is_fit
+from gmfpca.regression.cox.features import scored_fit
 from gmfpca.regression.cox.follow_up import follow_up
 from gmfpca.regression.cox.outcome import Outcome
 from gmfpca.regression.cox.score_curves import ScoreCurves
@@ -13,10 +13,11 @@ from gmfpca.regression.cox.score_model import ScoreStudy
 from gmfpca.regression.cox.score_result import ScoreCox, fit_model
 from gmfpca.regression.cox.score_subjects import ScoreSubjects
 from gmfpca.results.fit import Fit, loadings_of
+from gmfpca.results.joint import JointFit
 
 
 def score_cox(
-    fit: Fit,
+    fit: Fit | JointFit,
     time: Any,
     event: Any,
     formula: str | None = None,
@@ -36,7 +37,7 @@ def score_cox(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
         Of any design with a ``subject`` level. Its `Fit.features` are the predictors, and its
         curves hold the covariates.
     time, event : column name, Series or array_like
@@ -69,7 +70,7 @@ def score_cox(
     -------
     ScoreCox
     """
-    check_is_fit(fit)
+    whole, fit = fit, scored_fit(fit)
     one_of(stepwise, "stepwise", (False, True))
     followed = follow_up(fit.curves, time, event)
     chosen = ScoreSubjects.of(
@@ -88,7 +89,7 @@ def score_cox(
         chosen.excluded,
         chosen.settings | {"ties": ties},
         chosen.notes,
-        ScoreCurves.of(fit),
+        ScoreCurves.of(whole),
     )
     result = fit_model(study, list(design.groups), bool(stepwise))
     warn(*result.warnings)

@@ -13,6 +13,7 @@ from gmfpca.regression.cox.features import plain_features
 from gmfpca.regression.cox.score_design import ScoreDesign, reads
 from gmfpca.regression.cox.wald import Wald
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit, fits_of, unit_of
 from gmfpca.results.level import term_functions, term_values
 
 
@@ -23,21 +24,26 @@ class ScoreCurves:
     They are the eigenfunctions themselves, unless those are rotated or have slopes.
     """
 
-    functions: pd.DataFrame  # grid x features
+    functions: pd.DataFrame  # grid x features; of a joint fit, (outcome, grid) x features
     time_of_day: bool
 
     @classmethod
-    def of(cls, fit: Fit) -> "ScoreCurves":
+    def of(cls, fit: Fit | JointFit) -> "ScoreCurves":
         """Find the dual basis; with slopes, that for a change in all of a subject's curves."""
-        level, available = fit.levels["subject"], plain_features(fit).columns
+        fits = fits_of(fit)
+        available, level = plain_features(fits[0]).columns, fit.levels["subject"]
         names = pd.Index([f"subject_{number}" for number in level.eigenvalues.index], dtype=object)
         parts, values = term_functions(level)[:, :, names.isin(available)], term_values(level)
-        weights = grid_weights(fit.curves.grid, bool(fit.settings.get("periodic")))
+        weights = np.hstack(
+            [grid_weights(own.curves.grid, bool(own.settings.get("periodic"))) for own in fits]
+        )
+        units = np.hstack([np.full(len(own.mean), unit_of(own)) for own in fits])[:, None]
+        parts = parts / units
         moments = values.T @ values / len(values)
         gram = np.einsum("tu,tsj,s,usk->jk", moments, parts, weights, parts, optimize=True)
-        duals = np.linalg.solve(gram, np.tensordot(moments[0], parts, 1).T).T
-        functions = pd.DataFrame(duals, fit.mean.index, names[names.isin(available)])
-        return cls(functions, fit.curves.time_of_day)
+        duals = np.linalg.solve(gram, np.tensordot(moments[0], parts, 1).T).T / units
+        functions = pd.DataFrame(duals, level.eigenfunctions.index, names[names.isin(available)])
+        return cls(functions, all(own.curves.time_of_day for own in fits))
 
     def slopes(
         self, design: ScoreDesign, table: pd.DataFrame, weight: np.ndarray, terms: pd.Index

@@ -11,7 +11,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.cox.baseline import Baseline, Risk
 from gmfpca.regression.cox.comparison import CoxComparison
-from gmfpca.regression.cox.features import check_is_fit, feature_table
+from gmfpca.regression.cox.features import feature_table, scored_fit
 from gmfpca.regression.cox.follow_up import check_complete
 from gmfpca.regression.cox.result import CoxResult
 from gmfpca.regression.cox.score_curves import ScoreCurves
@@ -152,7 +152,7 @@ class ScoreCox(CoxResult):
         return CoxComparison(models)
 
     def _predict(self, data: Any) -> tuple[Risk, pd.Index]:
-        check_is_fit(data)
+        data = scored_fit(data)
         model, theirs = self._model, loadings_of(data)
         design, ours = model.design, model.study.loadings
         if ours.shape != theirs.shape or not np.allclose(ours, theirs):

@@ -15,7 +15,7 @@ from gmfpca.inference.bands import LEAST_FREEDOM, scarcity_notes
 from gmfpca.inference.sandwich import sandwich
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.numerics.workers import Workers
-from gmfpca.regression.cox.features import Calibrated, check_is_fit
+from gmfpca.regression.cox.features import Calibrated, scored_fit
 from gmfpca.regression.cox.follow_up import subject_numbers
 from gmfpca.regression.cox.frailty import UncertainDesign
 from gmfpca.regression.cox.score_curves import ScoreCurves
@@ -25,6 +25,7 @@ from gmfpca.regression.cox.wald import Wald
 from gmfpca.regression.glm.equations import Solution, solve_uncertain
 from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit
 
 _OUTCOMES = {
     "gaussian": "finite numbers",
@@ -36,7 +37,7 @@ _CASES_A_TERM = 5  # with fewer of the rarer outcome, estimates are biased away 
 
 
 def score_glm(
-    fit: Fit,
+    fit: Fit | JointFit,
     outcome: Any,
     covariates: Any = None,
     family: str = "gaussian",
@@ -53,7 +54,7 @@ def score_glm(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or JointFit
         Of any design with a ``subject`` level. Its curves hold the covariates.
     outcome : column name, Series or array_like
         A value for each subject, given like `score_cox`'s ``time``.
@@ -68,7 +69,7 @@ def score_glm(
     -------
     ScoreGlm
     """
-    check_is_fit(fit)
+    whole, fit = fit, scored_fit(fit)
     law = get_family(one_of(family, "family", _OUTCOMES))
     values = _outcome(outcome, fit.curves, law)
     formula = _formula(covariates)
@@ -108,7 +109,7 @@ def score_glm(
             "are nearer zero than the true features'. Use fewer features."
         )
     warn(*notes)
-    curves = ScoreCurves.of(fit)
+    curves = ScoreCurves.of(whole)
     return ScoreGlm(
         family=family,
         coefficients=pd.Series(solution.coefficients, terms, name="coefficient"),

@@ -10,6 +10,7 @@ import pandas as pd
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import CompositeFit, JointFit, fits_of
 from gmfpca.results.summary import class_names
 from gmfpca.storage.tidy.csv_files import label_columns
 
@@ -72,7 +73,7 @@ def _eigenfunction_table(fit: Fit) -> pd.DataFrame:
     return pd.concat(parts, axis=1).reset_index()
 
 
-def _eigenvalue_table(fit: Fit) -> pd.DataFrame:
+def _eigenvalue_table(fit: Fit | JointFit) -> pd.DataFrame:
     """Return a row for each component."""
     parts = {}
     for name, level in fit.levels.items():
@@ -101,12 +102,27 @@ def _mean_table(fit: Fit) -> pd.DataFrame:
     return pd.concat(parts, axis=1).reset_index()
 
 
-def fitted_tables(fit: Fit, level: float) -> Iterator[pd.DataFrame]:
+def fitted_tables(fit: Any, level: float) -> Iterator[pd.DataFrame]:
     """Yield a row for each cell, with its fitted value and interval, some curves at a time."""
+    if isinstance(fit, JointFit) and not isinstance(fit, CompositeFit):
+        most = max(
+            (len(own.cutpoints) + 1 for own in fits_of(fit) if own.cutpoints is not None), default=0
+        )
+        for name in fit:
+            for part in fitted_tables(fit[name], level):
+                lacking = {f"probability_{k}": np.nan for k in range(most)}
+                part = part.assign(**{key: own for key, own in lacking.items() if key not in part})
+                part.insert(0, "outcome", name)
+                yield part
+        return
     labels, grid = _curve_labels(fit), fit.curves.grid
     for rows in row_slices(len(labels), len(grid)):
         part, (lower, upper) = labels.iloc[rows], fit.intervals(level, rows)
-        shares: Any = [] if fit.cutpoints is None else fit.probabilities(rows).astype(np.float32).T
+        shares: Any = (
+            []
+            if getattr(fit, "cutpoints", None) is None
+            else fit.probabilities(rows).astype(np.float32).T
+        )
         yield part.loc[part.index.repeat(len(grid))].assign(
             grid=np.tile(grid, len(part)),
             observed=fit.curves.values[rows].ravel(),
@@ -146,3 +162,17 @@ def fit_tables(fit: Fit) -> Tables:
     if fit.method != "sfpca" and "subject" in fit.levels:
         yield "features", _feature_table(fit)
     yield "preparation", fit.curves.preparation
+
+
+def joint_tables(joint: JointFit) -> Tables:
+    """Yield what the outcomes share once, and their other tables one under another."""
+    every = {name: dict(fit_tables(own)) for name, own in joint.outcomes.items()}
+    for title in dict.fromkeys(title for own in every.values() for title in own):
+        parts = {name: own[title] for name, own in every.items() if title in own}
+        if title == "eigenvalues":
+            shares = pd.concat(map(joint.parts, joint.levels), ignore_index=True)
+            yield title, pd.concat([_eigenvalue_table(joint), shares.add_prefix("in_")], axis=1)
+        elif title == "features" or title.endswith("_scores"):
+            yield title, next(iter(parts.values()))
+        else:
+            yield title, pd.concat(parts, names=["outcome"]).reset_index(level=0)

@@ -23,8 +23,9 @@ from gmfpca.regression.fui.result import FuiFit
 from gmfpca.regression.glm.result import ScoreGlm
 from gmfpca.regression.marginal.result import MarginalFit
 from gmfpca.results.fit import Fit
+from gmfpca.results.joint import JointFit
 from gmfpca.storage.tidy.csv_files import label_columns
-from gmfpca.storage.tidy.of_fits import Tables, fit_tables, long_table, with_bands
+from gmfpca.storage.tidy.of_fits import Tables, fit_tables, joint_tables, long_table, with_bands
 
 _COX_MEASURES = (
     "n_subjects",
@@ -136,6 +137,7 @@ def _curves(curves: Curves) -> Tables:
 
 TABLES: dict[type, Callable[[Any], Tables]] = {
     Fit: fit_tables,
+    JointFit: joint_tables,
     CoxResult: _cox,
     CoxComparison: _comparison,
     ScoreGlm: _glm,
