@@ -22,6 +22,7 @@ def groupings(kind, rng, n_rows=N_ROWS, scale=1):
         "three crossed": [[a], [b], [c]],
         "nested and crossed": [[a], [a, b], [c], [single]],
         "interaction": [[a], [b], [a, b]],
+        "crossed within groups": [[a], [a, b], [a, c]],
     }[kind]
     return Pattern(tuple(Grouping.of(own, n_rows) for own in columns), n_rows)
 
@@ -58,7 +59,9 @@ KINDS = ["one", "nested", "fine first", "same groups", "crossed", "three crossed
 
 
 @pytest.mark.parametrize("sizes", [(2, 3, 1, 2), (0, 2, 2, 1), (2, 1, 0, 0)])
-@pytest.mark.parametrize("kind", [*KINDS, "nested and crossed", "interaction"])
+@pytest.mark.parametrize(
+    "kind", [*KINDS, "nested and crossed", "interaction", "crossed within groups"]
+)
 def test_a_factorisation_equals_the_dense_one(kind, sizes):
     rng = np.random.default_rng(1)
     pattern = groupings(kind, rng)

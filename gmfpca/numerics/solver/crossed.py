@@ -58,7 +58,7 @@ class Split:
             for own, inside in zip(pattern.levels, is_own, strict=True)
         ]
         parent, widths = np.concatenate(parents), np.repeat(sizes, list(map(len, parents)))
-        totals = np.bincount(parent, widths).astype(int)
+        totals = np.bincount(parent, widths, len(split) + 1).astype(int)
         rank = np.append(np.argsort(np.argsort(totals[:-1], kind="stable")), len(split))
         order, starts = np.argsort(rank[parent], kind="stable"), np.empty_like(widths)
         starts[order] = widths[order].cumsum() - widths[order]
@@ -168,7 +168,8 @@ class Crossed(Factorisation):
             cross[:] = _each(scales[-1], cross)
         schur -= coupling.T @ coupling
         root = linalg.cholesky(schur, lower=True, overwrite_a=True)
-        return cls(pattern, sizes, split, scales, coupling, linalg.lapack.dtrtri(root, lower=1)[0])
+        inverse = linalg.lapack.dtrtri(root, lower=1)[0] if split.n_shared else root
+        return cls(pattern, sizes, split, scales, coupling, inverse)
 
     @cached_property
     def _places(self) -> list[np.ndarray]:
