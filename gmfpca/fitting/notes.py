@@ -47,12 +47,12 @@ def model_notes(
 
 def _empty_levels(variances: dict[str, np.ndarray], specification: Specification) -> list[str]:
     notes, names = [], list(variances)
-    # Subjects and visits are there without being asked for, and the summary shows an empty one.
+    # Subjects and visits come unasked, and the summary shows if they are empty.
     asked_for = [] if names == [SUBJECT, VISIT] else names[:-1]
     if specification.refine and not any(map(len, variances.values())):
         return [
-            f"The data hold 0 components at the {names[0]} level, and none at any other: the curves "
-            "differ by no more than their noise."
+            f"The data hold 0 components at the {names[0]} level, and none at any other: the "
+            "curves differ by no more than their noise."
         ]
     for name, own in variances.items():
         if specification.refine and not len(own) and name in asked_for:

@@ -18,7 +18,7 @@ from gmfpca.scores.cells import cell_residuals, load_cells
 from gmfpca.scores.coarse import sample_of
 from gmfpca.scores.inflation import noise_limit
 from gmfpca.scores.model import GlobalModel, Outcome
-from gmfpca.scores.sites import Accuracy, settle
+from gmfpca.scores.sites import Accuracy, SiteSolver
 
 _CELLS, _CURVES = 150_000, (40, 160)  # that are looked at; they give the ratio to a few percent
 _SORTED_CURVES = 2000
@@ -73,11 +73,14 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
         return 1.0
     model = GlobalModel((outcome,), fixed, ())
     prior = (model.smooth_basis(1) * np.arange(1, size + 1) ** (-_DECAY / 2)).T
-    solved = settle((data,), replace(model, loadings=(prior,)), _ACCURACY)
-    root = solved.posterior.own_root @ outcome.smoother.design.T
-    moments = solved.predictor @ outcome.smoother.design.T, np.sum(root**2, axis=1)
+    solver, design = SiteSolver((data,), replace(model, loadings=(prior,))), outcome.smoother.design
+    solved, sites = solver.settle(_ACCURACY), solver.sites
+    # The cells as the sites took them, so that what the fit absorbs is known exactly.
+    moments = (own.astype(float) for own in outcome.banded.on_grid(sites.at, sites.variance))
     cells = load_cells(data, outcome, np.float64)
     residual, weight = cell_residuals(outcome.family.form, cells, *moments)
+    residual -= weight * ((solved.predictor - sites.at) @ design.T)
+    root = solved.posterior.own_root @ design.T
     root *= weight[:, None]
     single, short = (_ratio(residual, weight, root, own) for own in (1, width))
     return _judged(single, short, outcome.family)

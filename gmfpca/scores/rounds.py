@@ -5,31 +5,31 @@ that the curves share then moves to the maximum of a quadratic or Wishart likeli
 sums. The inflation is matched to moments instead.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmfpca.numerics.acceleration import Anderson
 from gmfpca.numerics.workers import Workers
-from gmfpca.scores.covariances import Covariances, Eigenvalues
+from gmfpca.scores.eigenvalues import Eigenvalues
 from gmfpca.scores.fixed_effects import FixedEffects, FixedStep, information
 from gmfpca.scores.functions import STEP_SHARE, joint_information
 from gmfpca.scores.inflation import Windows, next_inflation, window_sums
-from gmfpca.scores.model import Block, GlobalModel
+from gmfpca.scores.model import Block, GlobalModel, Outcome
 from gmfpca.scores.moments import LevelSums, Residuals
+from gmfpca.scores.parameters import flattened, moved
+from gmfpca.scores.refinement import Refinement
 from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
 
 MOST_ROUNDS = 100  # five times what rare events need
-# A step is immaterial at this log likelihood for each degree of freedom: 0.04 standard errors. So
-# is a tiny one on the link scale of under half a standard error, which with huge counts is far
-# less.
+# A step is immaterial at this log likelihood for each degree of freedom: 0.04 standard errors.
+# So is a tiny one on the link scale, if it is under half a standard error.
 SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 1e-3, 2e-3, 0.1
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
-_FAR = (
-    0.5  # a model that is off by this much, in its mean or log inflation, misleads the covariances
-)
+_FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
+_DISPERSION_FREEDOM = 10.0  # it hardly moves the rest, so its step counts as if spread over so many
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
 
 
@@ -70,7 +70,7 @@ class Rounds:
     """The changing state of step 4. It can go on with more of the data, or finer cells."""
 
     model: GlobalModel
-    covariances: Eigenvalues | Covariances | None  # None holds them fixed
+    covariances: Eigenvalues | Refinement | None  # None holds them fixed
     fixed_effects: FixedEffects
     dependent: list[bool]  # for each outcome: whether its cells come in bouts, or vary too much
     measured: list[bool]  # and whether its inflation is updated
@@ -78,6 +78,8 @@ class Rounds:
     converged: bool = False
     sites: list[Any] | None = None  # of the blocks that it last ran on
     skew: list[np.ndarray] | None = None  # from `skew_correction`
+    sums: Sums = field(init=False)  # of the last round
+    step: FixedStep = field(init=False)
 
     @property
     def ranks(self) -> list[int]:
@@ -88,7 +90,7 @@ class Rounds:
         self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True
     ) -> None:
         """Go on until a round changes nothing that matters."""
-        anderson, refined = Anderson(), isinstance(self.covariances, Covariances)
+        anderson, refined = Anderson(), isinstance(self.covariances, Refinement)
         for _ in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
             before, ranks = self.model, self.ranks
             shared = before, ranks if refined else None, self.measured
@@ -97,8 +99,8 @@ class Rounds:
                 for level, own in zip(self.sums.levels, self.skew, strict=True):
                     level.gradient[:] += level.n_groups * own
             self.model, gain = self._maximised(may_grow)
-            image = _flattened(self.model)
-            change = image - _flattened(before)
+            image = flattened(self.model)
+            change = image - flattened(before)
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
@@ -108,7 +110,7 @@ class Rounds:
                 return
             if ranks == self.ranks and distance < _NEAR:
                 leap = anderson.leap(image, change, np.ones(1))
-                self.model = _moved(self.model, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
+                self.model = moved(self.model, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
             else:
                 anderson = Anderson()
 
@@ -120,79 +122,42 @@ class Rounds:
 
     def _maximised(self, may_grow: bool) -> tuple[GlobalModel, float]:
         """Return the next model, and the largest gain for a degree of freedom of any part of it."""
-        old, sums = self.model, self.sums
+        old, sums, errors = self.model, self.sums, self._sampling_errors()
         updates = _MANY_UPDATES if old.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
-        slopes = sums.gradient, sums.information
-        self.step: FixedStep = self.fixed_effects.step(
-            old, *slopes, self._sampling_errors(), updates
+        step = self.step = self.fixed_effects.step(
+            old, sums.gradient, sums.information, errors, updates
         )
-        move, gains = (
-            self.step.coefficients - old.fixed,
-            [self.step.gain / max(self.step.freedom, 1)],
+        move = step.coefficients - old.fixed
+        outcomes, gains = zip(
+            *map(_next_outcome, old.outcomes, sums.dispersions, sums.windows), strict=True
         )
-        dispersions, inflations = [], []
-        for own, derivatives, windows in zip(
-            old.outcomes, sums.dispersions, sums.windows, strict=True
-        ):
-            estimator = own.family.dispersion
-            value, gain = (
-                estimator.update(own.dispersion, derivatives) if estimator else (own.dispersion, 0)
-            )
-            dispersions.append(value)
-            gains.append(gain / 10)
-            inflations.append(own.inflation if windows is None else next_inflation(own, windows))
-        new = replace(old, fixed=old.fixed + np.clip(move, -_LONGEST_STEP, _LONGEST_STEP))
-        new = new.with_outcomes(dispersion=dispersions, inflation=inflations)
+        new = GlobalModel(
+            outcomes, old.fixed + move.clip(-_LONGEST_STEP, _LONGEST_STEP), old.loadings
+        )
+        gain = max(*gains, step.gain / max(step.freedom, 1))
         if self.covariances is None:
-            return new, max(gains)
-        changes = np.log(inflations) - np.log([own.inflation for own in old.outcomes])
-        if max(np.linalg.norm(move @ old.metric(1)), *np.abs(changes)) > _FAR:
+            return new, gain
+        before, after = (
+            np.log([own.inflation for own in each]) for each in (old.outcomes, outcomes)
+        )
+        if max(np.linalg.norm(move @ old.metric(1)), *np.abs(after - before)) > _FAR:
             return new, np.inf
-        in_bouts = [a and b > 1 for a, b in zip(self.dependent, inflations, strict=True)]
         if isinstance(self.covariances, Eigenvalues):
-            update = self.covariances.update(
-                old, self.step._replace(coefficients=new.fixed), sums.levels
-            )
+            update = self.covariances.update(new, sums.levels)
         else:
-            update = self.covariances.update(
-                old, self.step, sums.levels, sums.joint, in_bouts, may_grow
-            )
+            assert sums.joint is not None
+            in_bouts = list(self.dependent & (after > 0))
+            update = self.covariances.update(old, step, sums.levels, sums.joint, in_bouts, may_grow)
         new = replace(new, fixed=update.fixed, loadings=update.loadings)
-        return new, max(*gains, update.gain / max(update.freedom, 1))
+        return new, max(gain, update.gain / max(update.freedom, 1))
 
 
-def _polar(model: GlobalModel, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor a level's loadings into a rotation of their scores and the symmetric root."""
-    metric = model.metric(model.by_term(level).shape[1])
-    left, sizes, right = np.linalg.svd(model.loadings[level] @ metric, full_matrices=False)
-    return left @ right, right.T * sizes @ right, metric
-
-
-def _scalar_dispersions(model: GlobalModel) -> list[int]:
-    return [k for k, own in enumerate(model.outcomes) if np.ndim(own.dispersion) == 0]
-
-
-def _flattened(model: GlobalModel) -> np.ndarray:
-    """Return the parameters on the link scale, free of the arbitrary rotation of the scores."""
-    roots = [_polar(model, k)[1] for k in range(len(model.loadings))]
-    logs = [np.log(model.outcomes[k].dispersion) / 10 for k in _scalar_dispersions(model)]
-    return np.concatenate([model.fixed @ model.metric(1), *roots, logs], axis=None)
-
-
-def _moved(model: GlobalModel, step: np.ndarray) -> GlobalModel:
-    """Add a step in `_flattened`; each level keeps its rank."""
-    sizes = [model.fixed.size, *(own.shape[1] ** 2 for own in model.loadings)]
-    of_fixed, *of_roots, of_logs = np.split(step, np.cumsum(sizes))
-    fixed = model.fixed + of_fixed.reshape(model.fixed.shape) @ np.linalg.inv(model.metric(1))
-    loadings, dispersions = (
-        [own.copy() for own in model.loadings],
-        [own.dispersion for own in model.outcomes],
-    )
-    for k, own in enumerate(of_roots):
-        turn, root, metric = _polar(model, k)
-        loadings[k] += turn @ own.reshape(root.shape) @ np.linalg.inv(metric)
-    for k, own in zip(_scalar_dispersions(model), of_logs, strict=True):
-        dispersions[k] *= float(np.exp(10 * own))
-    return replace(model, fixed=fixed, loadings=tuple(loadings)).with_outcomes(
-        dispersion=dispersions
-    )
+def _next_outcome(
+    outcome: Outcome, derivatives: np.ndarray | None, windows: Windows | None
+) -> tuple[Outcome, float]:
+    """Update the dispersion and the inflation; also return the gain from the first."""
+    estimator, dispersion, gain = outcome.family.dispersion, outcome.dispersion, 0.0
+    if estimator:
+        dispersion, gain = estimator.update(dispersion, derivatives)
+    inflation = outcome.inflation if windows is None else next_inflation(outcome, windows)
+    return replace(outcome, dispersion=dispersion, inflation=inflation), gain / _DISPERSION_FREEDOM

@@ -148,7 +148,8 @@ class SiteSolver:
             mismatch = np.sum(weights * (np.expm1(size) - size + np.abs(wider) / 2) ** 2, 1) / 2
 
             # Newton's step overshoots an exponential by about the exponential of the right one.
-            move = np.where(bent, np.arcsinh(move), move)
+            longest = np.max(np.abs(move) * (weights > 0), axis=1, keepdims=True) + 1e-9
+            move *= np.where(bent, np.arcsinh(longest) / longest, 1)
             swung = np.sum(weights * last * (move + last / 2), axis=1, keepdims=True) < 0
             pace, last = np.minimum(pace * np.where(swung, _SLOWER, _FASTER), 1), move
             # A wider predictor has larger weights, which narrow it by about half its variance.

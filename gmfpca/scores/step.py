@@ -10,12 +10,13 @@ from gmfpca.numerics.components import signs
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.coarse import coarsened, growing_samples, sample_of
-from gmfpca.scores.covariances import Covariances, Eigenvalues
+from gmfpca.scores.eigenvalues import Eigenvalues
 from gmfpca.scores.fixed_effects import FixedEffects
 from gmfpca.scores.holdout import cluster_losses
 from gmfpca.scores.independence import short_range_inflation
 from gmfpca.scores.inflation import CROWDED_SHARE, revealed_inflation, window_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, Block, GlobalModel, blocks_of
+from gmfpca.scores.refinement import Refinement
 from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
 from gmfpca.scores.skew import skew_correction
 
@@ -57,7 +58,7 @@ def fit_global_model(
     rounds = _first_round(data, first, smoothing_group, calibrate)
     if not hold_variances:
         rounds.covariances = (
-            Eigenvalues(first) if counts is None else Covariances(first, counts, calibrate)
+            Eigenvalues(first) if counts is None else Refinement(first, counts, calibrate)
         )
     cells = [own.banded for own in first.outcomes]
     for stage, sample in enumerate(growing_samples(data, _SAMPLE_CURVES)):
@@ -105,7 +106,7 @@ def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
     if rounds.dependent == [True] and ranks[-1] > CROWDED_SHARE * model.banded.size:
         inflation = revealed_inflation(blocks, model, workers)
         rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
-    elif isinstance(rounds.covariances, Covariances) and any(
+    elif isinstance(rounds.covariances, Refinement) and any(
         own.family.binned for own in model.outcomes
     ):
         rounds.skew = skew_correction(
@@ -148,7 +149,7 @@ def _eigenfunctions(model: GlobalModel, level: int) -> np.ndarray:
 
 def _reported(rounds: Rounds, model: GlobalModel, level: int, wanted: int | None) -> int:
     """Count a level's components, with those of a clear remainder that its groups reveal."""
-    assert isinstance(rounds.covariances, Covariances)
+    assert isinstance(rounds.covariances, Refinement)
     if wanted is not None:
         return min(wanted, len(model.loadings[level]))
     covariance, sums = rounds.covariances.levels[level], rounds.sums.levels[level]

@@ -1,23 +1,21 @@
-"""The two ways to update the levels' covariances: their eigenvalues alone, or all of them."""
+"""The update of the levels' whole covariances: loadings, variances and remainders."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.scores.components import LevelCovariance, Rules
+from gmfpca.scores.eigenvalues import GROWTH, Eigenvalues, Update
 from gmfpca.scores.fixed_effects import FixedStep
 from gmfpca.scores.functions import joint_step, level_part
-from gmfpca.scores.model import LEAST_EIGENVALUE, GlobalModel
+from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.moments import LevelSums
 from gmfpca.scores.wishart import Wishart
 
-LARGEST_EIGENVALUE = 25.0  # an SD of 5 on the link scale spans never to always
-_RATIO_RANGE = (0.05, 10.0)  # of an eigenvalue's update: MacKay's overshoots from a poor start
-_GROWTH = 2.0, 1.0  # a round may take a variance v to 2 v + 1, or the exponential overflows
 _SLOWEST_PACE = 0.25
 _DIFFERENCES = np.array([[-0.5], [0], [0.5]])  # on the link scale, for the inverse link's bend
+_LONGEST_SHIFT = 1.0  # of the mean, ahead of the variances
 _LONGEST_STEP = 1.5  # of the functions on the link scale, where Newton's can be trusted
 # Bouts are not equally strong at every frequency, and a weak component cannot be told from that.
 _LEAST_SIGNAL_IN_BOUTS = 0.3
@@ -25,40 +23,8 @@ _LEAST_SIGNAL_IN_BOUTS = 0.3
 _ROOM_IN_BOUTS = 0.25
 
 
-class Update(NamedTuple):
-    """The next functions, and the size of the covariances' step."""
-
-    fixed: np.ndarray
-    loadings: tuple[np.ndarray, ...]
-    gain: float  # of log likelihood
-    freedom: float
-
-
-class Eigenvalues:
-    """The paper's step 4: MacKay's fixed point gives the variances of fixed eigenfunctions."""
-
-    def __init__(self, first: GlobalModel) -> None:
-        self.ranks = [len(own) for own in first.loadings]
-        largest = max(first.variances(k).max(initial=0) for k in range(len(self.ranks)))
-        self.ceiling = max(LARGEST_EIGENVALUE, 2 * largest)
-
-    def update(self, model: GlobalModel, step: FixedStep, sums: Sequence[LevelSums]) -> Update:
-        """Scale each component by its observed over its expected squares."""
-        found, gain = [], 0.0
-        for k, (loadings, own) in enumerate(zip(model.loadings, sums, strict=True)):
-            excess, learnt = (np.sum(loadings @ m * loadings, 1) for m in (own.gradient, own.whole))
-            old = model.variances(k)
-            new = old * np.clip(1 + excess / np.maximum(learnt, 1e-9), *_RATIO_RANGE)
-            new = np.clip(
-                np.minimum(new, _GROWTH[0] * old + _GROWTH[1]), LEAST_EIGENVALUE, self.ceiling
-            )
-            found.append(loadings * np.sqrt(new / old)[:, None])
-            gain += np.sum((learnt * (new / old - 1)) ** 2) / own.n_groups / 4
-        return Update(step.coefficients, tuple(found), gain, sum(self.ranks))
-
-
-class Covariances:
-    """Refinement: each level gets the components and the remainder that its data support."""
+class Refinement:
+    """Gives each level the components and the remainder that its data support."""
 
     def __init__(self, first: GlobalModel, counts: Sequence[int | None], calibrate: bool) -> None:
         """Start from a model's components; a level has at least its count, if it is given one.
@@ -154,7 +120,7 @@ class Covariances:
     def _limited(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         """Shrink a root where its covariance has grown too fast, or too large."""
         identity = np.eye(len(old))
-        for bound in (_GROWTH[0] * old @ old.T + _GROWTH[1] * identity, self.ceiling * identity):
+        for bound in (GROWTH[0] * old @ old.T + GROWTH[1] * identity, self.ceiling * identity):
             ratios, turn = np.linalg.eigh(new.T @ np.linalg.solve(bound, new))
             new = new @ (turn / np.sqrt(np.maximum(ratios, 1))) @ turn.T
         return new
@@ -197,4 +163,4 @@ def _mean_shift(model: GlobalModel, added: np.ndarray) -> np.ndarray:
         bend = np.clip(4 * (high - 2 * middle + low) / np.maximum(high - low, 1e-12), -1, 1)
         shift = -bend / 2 * np.sum(design @ added[own, own] * design, axis=1)
         shifts.append(shift @ design / design.sum(axis=0))
-    return np.concatenate(shifts)
+    return np.concatenate(shifts).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
