@@ -15,6 +15,7 @@ from gmfpca.fitting.specification import LevelEstimate, Solution
 from gmfpca.fitting.study import Study, missing_data_notes
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.solver import spans
+from gmfpca.numerics.triangles import triangle_places
 from gmfpca.results.fit import Fit, Internals
 from gmfpca.results.joint import AnyFit
 from gmfpca.results.level import Level, label_functions, label_scores
@@ -109,12 +110,14 @@ def _estimated_from(study: Study, solution: Solution) -> dict[str, dict[str, Any
         study.everyone.groups.row_weights,
     )
     around = sizes @ (design.contains & ~design.contains.T)
-    left, found = weights @ _variances(solution.scores) / weights.sum(), {}
+    covariance, row = solution.scores.covariance, solution.scores.covariance_row
+    weights = weights if row is None else np.bincount(row, weights, len(covariance))
+    left, found = (weights @ covariance / weights.sum())[triangle_places(sum(sizes))], {}
     for k, (level, own) in enumerate(zip(study.levels, spans(sizes), strict=True)):
         found[level.name] = {
             "units": float(counts[k]),
             "terms": int(study.terms.constant[k].sum() + around[k]),
-            "learnt": np.maximum(solution.levels[k].eigenvalues - left[own], 0).tolist(),
+            "learnt": (np.diag(solution.levels[k].eigenvalues) - left[own, own]).tolist(),
         }
     return found
 

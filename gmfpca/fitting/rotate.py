@@ -40,7 +40,10 @@ def _internals(fit: Fit, turns: dict[str, Turned]) -> Internals:
 
 def _sample(old: dict[str, Any], new: Turned) -> dict[str, Any]:
     """Turn the description that `score_sds` takes."""
-    return old | {"learnt": (new.to_scores**2 @ old["learnt"]).tolist()} if "learnt" in old else old
+    if "learnt" not in old:
+        return old
+    learnt = np.reshape(old["learnt"], new.to_scores.shape)
+    return old | {"learnt": (new.to_scores @ learnt @ new.to_scores.T).tolist()}
 
 
 def _level(old: Level, new: Turned, by_curve: np.ndarray, sample: Any) -> Level:

@@ -19,7 +19,7 @@ def score_sds(
     A fit from ``basis["units"]`` scores a component also errs in what the scores are measured
     from and along. Each of ``basis["terms"]`` estimated functions shifts them, and every two
     eigenfunctions are turned into each other, the more so the nearer their eigenvalues. That
-    error reaches a score as far as the data, and not the prior, determine it: by the variance
+    error reaches a score as far as the data, and not the prior, determine it: by the covariance
     ``basis["learnt"]`` of a typical unit, or by less for a unit with far fewer data.
     """
     conditional = np.maximum(conditional, 0, dtype=float)
@@ -33,7 +33,9 @@ def score_sds(
     error = np.minimum(basis["terms"] / basis["units"] + turns @ eigenvalues / eigenvalues, 1)
     learnt = np.maximum(eigenvalues - conditional, 0)
     if "learnt" in basis:
-        learnt = np.minimum(basis["learnt"], _FULL_REACH * learnt)
+        learnt = np.minimum(
+            np.diag(np.reshape(basis["learnt"], turns.shape)).clip(0), _FULL_REACH * learnt
+        )
     return np.sqrt(conditional + error * learnt)
 
 
