@@ -28,8 +28,9 @@ def template(family: str, n_subjects: int, n_visits: int, n_points: int, count: 
     shape = {"n_subjects": n_subjects, "n_visits": n_visits, "n_points": n_points}
     made = gmfpca.simulate(family, **shape, case=2, seed=0)
     fit = gmfpca.fit(made.curves, family, n_components=count, progress=False)
+    true = {name: own.eigenfunctions.iloc[:, :count] for name, own in made.truth.levels.items()}
     levels = {
-        name: replace(level, eigenfunctions=made.truth.levels[name].eigenfunctions.iloc[:, :count])
+        name: replace(level, eigenfunctions=true[name], remainder=None)
         for name, level in fit.levels.items()
     }
     return replace(fit, levels=levels)
