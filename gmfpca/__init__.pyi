@@ -45,6 +45,7 @@ from .regression.marginal.function import marginal as marginal
 from .regression.marginal.result import MarginalFit as MarginalFit
 from .reporting.page import report as report
 from .results.bands import Bands as Bands
+from .results.categorical import CategoricalFit as CategoricalFit
 from .results.fit import Fit as Fit
 from .results.hurdle import HurdleFit as HurdleFit
 from .results.joint import JointFit as JointFit

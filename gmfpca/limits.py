@@ -7,7 +7,7 @@ from gmfpca.errors import InputError
 from gmfpca.spelling import option
 
 MOST_POINTS = 1_000_000  # a day in tenths of a second
-MOST_CLASSES = 20  # of ordinal curves, whose work grows with their number
+MOST_CLASSES = 20  # of ordinal or categorical curves, whose work grows with their number
 MOST_UNITS = 10**7  # of a survey's sample; more are a population
 # By the option's name, wherever it is checked as a whole number.
 MOST = {"index_knots": 100, "draws": 10**6, "tune": 10**6, "chains": 1000, "n_boot": 10**5}

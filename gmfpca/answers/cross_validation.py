@@ -19,6 +19,7 @@ from gmfpca.fitting.fit import fit
 from gmfpca.fitting.joint import COMPOSITE_FITS
 from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.groupings import Grouping
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.spelling import option
 
 _WINDOWS_A_FOLD = 2  # of each curve; with five folds, a window is 2.4 hours of a day
@@ -70,7 +71,13 @@ def _loss_for(curves: Curves, models: Mapping[Any, Mapping[str, Any]], loss: str
             f"{option('loss', 'log')} cannot compare a discrete family with a continuous one, and "
             f"quasi-Poisson has no density; use {option('loss', 'squared')}."
         )
-    return loss or ("log" if comparable else "squared")
+    loss = loss or ("log" if comparable else "squared")
+    if loss == "squared" and any(own["family"] == CategoricalFit.family for own in models.values()):
+        raise InputError(
+            "Unordered classes have no squared error; compare them with discrete families only, "
+            f"by {option('loss', 'log')}."
+        )
+    return loss
 
 
 def _losses(

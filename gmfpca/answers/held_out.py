@@ -8,6 +8,7 @@ from gmfpca.data.curves import Curves
 from gmfpca.families.record import Family
 from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.groups import row_slices
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.fit import Fit, dispersion_of, family_of
 from gmfpca.results.joint import CompositeFit
 
@@ -51,6 +52,13 @@ def curve_losses(
 ) -> np.ndarray:
     """Return each curve's loss, added up over its hidden cells, whose values ``curves`` hold."""
     losses = np.zeros(len(curves))
+    if isinstance(fit, CategoricalFit):
+        fit.split(curves, fit)  # refuses a class that only the hidden cells hold
+        for rows in row_slices(len(curves), len(curves.grid), 1 << 16):
+            own = curves.values[rows][..., None] == fit.codes
+            chance = np.sum(fit.probabilities(rows), axis=2, where=own)
+            losses[rows] = -np.log(np.where(hidden[rows], chance, 1)).sum(axis=1)
+        return losses
     if loss == "squared":
         for rows in row_slices(len(curves), len(curves.grid), 1 << 18):
             losses[rows] = np.sum(

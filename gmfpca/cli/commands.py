@@ -208,7 +208,7 @@ def predict(arguments: Namespace, console: Console) -> None:
         result = _recorded(result, recipes, console.warnings)
         written = outputs.write_results(result, out, arguments)
     wholes = [result] if isinstance(result, CompositeFit) else fits_of(result)
-    cells = sum(own.curves.values.size for own in wholes)
+    cells = sum(own.curves.values.size * len(getattr(own, "classes", [0])) for own in wholes)
     if arguments.fitted or (arguments.fitted is None and cells <= _SPREADSHEET_ROWS):
         console.step("Writing the fitted curves")
         written.append(outputs.write_fitted(result, out, arguments.level))

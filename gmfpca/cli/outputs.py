@@ -113,6 +113,7 @@ def write_fitted(fit: Fit, out: Path, level: float) -> Path:
     with replacing(out / FITTED) as draft:
         curves = fits_of(fit)[0].curves
         labels = [*curves.subject.unique(), *curves.visit.unique(), *getattr(fit, "outcomes", ())]
+        labels += getattr(fit, "classes", ())
         write_csv(draft, fitted_tables(fit, level), labels)
     return out / FITTED
 

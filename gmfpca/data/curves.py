@@ -9,7 +9,7 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.data.cells import MINUTES_A_DAY, LabelledCells, refuse_cells
-from gmfpca.data.classes import names_of_cuts
+from gmfpca.data.classes import check_ordered, names_of_cuts
 from gmfpca.data.frames import long_frame, wide_frame
 from gmfpca.data.preparation import joining, nonwear, windows
 from gmfpca.data.preparation import values as arrays
@@ -29,7 +29,8 @@ class Curves(LabelledCells):
     ----------
     values : array_like
         Curves x points, NaN for missing. A numeric array, memory-mapped or not, is not copied.
-        A DataFrame of ordered categoricals gives classes 0, 1, ... and their names.
+        A DataFrame of ordered categoricals gives classes 0, 1, ... and their names. So does text,
+        whose classes have no order unless ``classes`` gives one.
     subject : array_like
         A label for each curve. A named Series lends its name to formulas.
     visit : array_like or DataFrame, optional
@@ -46,7 +47,7 @@ class Curves(LabelledCells):
         Whether the grid is in minutes after midnight, for clock-time axes. By default, true
         of a grid of 1,440 consecutive whole numbers from 0 or 1.
     classes : sequence of str, optional
-        The names of the values 0, 1, ..., where those are ordered classes.
+        The names of the values 0, 1, ..., where those are classes.
     """
 
     @classmethod
@@ -153,12 +154,14 @@ class Curves(LabelledCells):
         """Return binary curves: 1 where the value is ``x`` or more. Missing stays missing."""
         if not isinstance(x, Real) or np.isnan(x):
             raise InputError(f"The threshold must be a number, not {x!r}.")
+        check_ordered(self.classes, "a threshold")
         text = f"1 where the value is {float(x):g} or more, else 0"
         binary = arrays.classify(self.values, float(x))
         return self._after("threshold", text, values=binary, classes=None, **_UNSIZED)
 
     def classify(self, cuts: Sequence[float]) -> "Curves":
         """Return the classes 0, 1, ...; each of the ``cuts`` is the lowest value of the next."""
+        check_ordered(self.classes, "cuts")
         values, names = arrays.classify(self.values, cuts), names_of_cuts(cuts)
         text = "Classes 0, 1, ... that change at " + ", ".join(f"{x:g}" for x in np.ravel(cuts))
         return self._after("classify", text, values=values, classes=names, **_UNSIZED)
@@ -181,6 +184,8 @@ class Curves(LabelledCells):
         """
         merged = arrays.coarsen(self.values, self.trials, self.exposure, n, how)
         text = f"The {how} of every {n} points"
+        if how != "mode":
+            check_ordered(self.classes, f"a {how}")
         classes = self.classes if how in ("max", "mode") else None
         return self._after("coarsen", text, grid=self.grid[::n], classes=classes, **merged)
 
@@ -218,6 +223,7 @@ class Curves(LabelledCells):
         Curves
         """
         if isinstance(where, Curves):
+            check_ordered(where.classes, "a mask")
             where = joining.aligned_flags(self, where)
         values, count = arrays.mask(self.values, arrays.as_flags(where, self.values.shape))
         return self._after("mask", "Flagged cells masked", count, values=values)
@@ -256,6 +262,7 @@ class Curves(LabelledCells):
         -------
         Curves
         """
+        check_ordered(self.classes, "runs of zeros")
         chosen = nonwear.Rule.of(rule, window, allowance, stream, ceiling)
         flags, text = nonwear.detect(self, chosen, day)
         values, count = arrays.mask(self.values, flags)
@@ -308,6 +315,7 @@ class Curves(LabelledCells):
 
 def log1p(curves: Curves) -> Curves:
     """Return log(1 + value), on record as that."""
+    check_ordered(curves.classes, "a logarithm")
     values = curves.values
     refuse_cells(curves, lambda rows: values[rows] <= -1, "log(1 + value) needs values above -1")
     logs = np.log1p(values, dtype=np.result_type(values.dtype, np.float32))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmfpca.arguments import check_type
+from gmfpca.data.classes import check_ordered
 from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.preparation import observed_points, unbroadcast
 from gmfpca.errors import InputError
@@ -44,16 +45,22 @@ def check_curves(curves: Any) -> None:
         raise InputError("Fewer than two subjects have an observed value; check for missing data.")
 
 
-def check_response(curves: Curves, family: Family) -> np.ndarray | None:
-    """Refuse values that the family cannot produce; return its trials or exposure, if any."""
-    for name in {"trials", "exposure"} - {family.size_name}:
+def check_sizes(curves: Curves, family: str, used: str | None = None) -> None:
+    """Refuse trials or exposure, other than the one that a family uses."""
+    for name in {"trials", "exposure"} - {used}:
         unused = getattr(curves, name)
         # Equal trials, as `coarsen` leaves them, say nothing that another family would miss.
         if unused is not None and (name == "exposure" or np.ptp(unbroadcast(unused)) != 0):
             raise InputError(
-                f"The curves have {name}, which {option('family', family.name)} does not use; "
+                f"The curves have {name}, which {option('family', family)} does not use; "
                 f"leave {option(name)} out or choose a family that does."
             )
+
+
+def check_response(curves: Curves, family: Family) -> np.ndarray | None:
+    """Refuse values that the family cannot produce; return its trials or exposure, if any."""
+    check_ordered(curves.classes, option("family", family.name))
+    check_sizes(curves, family.name, family.size_name)
     size = getattr(curves, family.size_name) if family.size_name else None
     refuse_cells(
         curves,

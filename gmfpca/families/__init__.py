@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # Only names here, so that the command line can list them without loading NumPy.
 NAMES = ("binomial", "poisson", "negative_binomial", "gaussian", "ordinal", "quasi_poisson")
-COMPOSITES = ("hurdle",)  # which `fit` splits into outcomes that share their scores
+COMPOSITES = ("hurdle", "categorical")  # which `fit` splits into outcomes that share their scores
 
 
 def get_family(name: str, link: str | None = None) -> "Family":

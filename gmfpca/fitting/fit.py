@@ -50,6 +50,7 @@ def fit(
         and quasi-Poisson ones any values of 0 or more. The families with a log link take
         ``exposure``. Gaussian curves need no bins, and start from `mfpca`.
         "hurdle" fits zero-heavy counts or amounts as two outcomes, and gives a `HurdleFit`.
+        "categorical" fits unordered classes, as codes or text, and gives a `CategoricalFit`.
     link : str, optional
         For binomial curves, "probit" or "cloglog" in place of "logit".
     offset : str or array_like, optional

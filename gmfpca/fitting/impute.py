@@ -11,9 +11,11 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.offsets import offset_rows
 from gmfpca.errors import InputError
 from gmfpca.fitting.bouts import borrows, draw_cells, loans_for, rates_of
+from gmfpca.fitting.categorical import draw_classes
 from gmfpca.fitting.outcomes import block_and_model
 from gmfpca.fitting.study import check_is_fit
 from gmfpca.numerics.workers import Workers
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.fit import Fit
 from gmfpca.results.joint import CompositeFit, JointFit, check_is_whole, fits_of
 from gmfpca.scores.model import Block, GlobalModel
@@ -74,6 +76,9 @@ class _Imputations(Sequence[Any]):
         """Fill in the missing cells of a pool's values."""
         fit, rates = self.fit, rates_of(pool.block, pool.solved, rng)
         missing, loans, drawn = [np.isnan(own) for own in values], None, []
+        if isinstance(fit, CategoricalFit):
+            values[0][missing[0]] = draw_classes(fit, rates, values[0], rng)
+            return values
         if isinstance(fit, CompositeFit):
             missing *= len(fit)
             if any(map(borrows, self.model.outcomes)):

@@ -1,8 +1,9 @@
 """Several outcomes at once: steps 1 to 3 for each, and step 4 for all."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gmfpca.data.levels import LevelTerms
 from gmfpca.data.outcomes import check_offset_rows, matched
 from gmfpca.data.requirements import check_curves
 from gmfpca.errors import InputError
+from gmfpca.fitting.categorical import fit_classes
 from gmfpca.fitting.gaussian_steps import gaussian_start
 from gmfpca.fitting.global_step import fit_scores, in_users_unit
 from gmfpca.fitting.labelling import label
@@ -21,6 +23,7 @@ from gmfpca.fitting.specification import Solution, Start
 from gmfpca.fitting.steps import binned_start, solve
 from gmfpca.fitting.study import Study
 from gmfpca.numerics.workers import Workers
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.fit import Fit
 from gmfpca.results.hurdle import HurdleFit
 from gmfpca.results.joint import CompositeFit, JointFit
@@ -28,7 +31,7 @@ from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.scores.model import blocks_of, side_by_side
 from gmfpca.spelling import option
 
-COMPOSITE_FITS: dict[str, type[CompositeFit]] = {"hurdle": HurdleFit}
+COMPOSITE_FITS: dict[str, type[CompositeFit]] = {"hurdle": HurdleFit, "categorical": CategoricalFit}
 # The options that may be a dict of outcomes.
 _OPTIONAL = ("link", "offset", "knots")  # and may leave some out
 _BY_OUTCOME = ("family", "bin_width", "periodic", *_OPTIONAL)
@@ -86,7 +89,8 @@ def _retained(found: Sequence[Solution], studies: Sequence[Study]) -> dict[str, 
 def _as_part(found: Solution, start: Start, retained: dict[str, float]) -> Solution:
     """Return an outcome's solution in the user's unit, with a record of the whole."""
     unit = 1.0 if start.outcome.family.binned else float(start.data.unit)
-    diagnostics = found.diagnostics | {"joint": {"unit": unit, "retained": retained}}
+    overlap = {"overlap": start.outcome.overlap} if start.outcome.overlap else {}
+    diagnostics = found.diagnostics | {"joint": {"unit": unit, "retained": retained, **overlap}}
     return replace(in_users_unit(found, start, shares_scores=True), diagnostics=diagnostics)
 
 
@@ -106,29 +110,35 @@ def _with_everyone(found: list[Solution], studies: list[Study], workers: Workers
 def fit_jointly(curves: Any, family: Any, options: Mapping[str, Any], workers: Workers) -> JointFit:
     """Fit a dict of outcomes, or the parts into which a composite family splits one."""
     if isinstance(curves, Mapping):
+        if len(curves) < 2:
+            raise InputError(
+                f"A joint fit needs two outcomes or more, not {list(curves)}; give "
+                "the Curves of one without a dict."
+            )
         return JointFit(outcomes=fit_outcomes(curves, {**options, "family": family}, workers))
     check_curves(curves)
     for name in (name for name in ("link", "offset") if options[name] is not None):
         raise InputError(f"{option('family', family)} takes no {name}; leave {option(name)} out.")
     kind = COMPOSITE_FITS[family]
+    if kind is CategoricalFit:
+        binary = {**options, "family": "binomial"}
+        return fit_classes(curves, partial(fit_outcomes, options=binary, workers=workers))
     parts, families = kind.split(curves)
     outcomes = fit_outcomes(parts, {**options, "family": families}, workers)
     return kind(outcomes=outcomes, curves=curves)
 
 
 def fit_outcomes(
-    curves: Mapping[str, Curves], options: Mapping[str, Any], workers: Workers
+    curves: Mapping[str, Curves],
+    options: Mapping[str, Any],
+    workers: Workers,
+    start: Callable[[Study, Workers], Start] = _start,
 ) -> dict[str, Fit]:
     """Fit outcomes that share their scores; ``options`` are `fit`'s, with the family."""
     if not options["refine"]:
         raise InputError(
             f"Outcomes come to share components in refinement, so {option('refine', False)} would "
             "fit each on its own; leave it out, or fit them separately."
-        )
-    if len(curves) < 2:
-        raise InputError(
-            f"A joint fit needs two outcomes or more, not {list(curves)}; give "
-            "the Curves of one without a dict."
         )
     given, curves, checked = curves, matched(curves), dict[str, Study]()
     for name, own in curves.items():
@@ -151,7 +161,7 @@ def fit_outcomes(
 
     with workers:
         studies, marks = zip(*(at_its_limit(own, alone) for own in checked.values()), strict=True)
-        starts = [_start(own, workers) for own in studies]
+        starts = [start(own, workers) for own in studies]
         found = fit_scores(starts, [own.specification for own in studies], workers)
         retained = _retained(found, studies)
         found = [_as_part(*own, retained) for own in zip(found, starts, strict=True)]

@@ -14,6 +14,7 @@ from gmfpca.reporting import sections as single
 from gmfpca.reporting.answers import opening
 from gmfpca.reporting.methods import closing
 from gmfpca.reporting.parts import Part, Text, picture, table
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.joint import PARTS, CompositeFit, JointFit, fits_of
 from gmfpca.results.level import level_title
 from gmfpca.results.summary import level_sentence
@@ -38,6 +39,13 @@ def _outcomes(joint: JointFit) -> Iterator[Part]:
     rows = pd.DataFrame({name: single.facts(joint[name]) for name in joint}).T
     rows = rows.drop(columns=["Subjects", "Curves", "Components"]).rename_axis("outcome")
     yield table(rows, "The outcomes. They share each level's scores, and have their own means.")
+    if isinstance(joint, CategoricalFit):
+        yield picture(
+            plot.probabilities(joint),
+            "Class probabilities",
+            "Each class's fitted share, stacked; thin lines mark the observed shares. Each outcome "
+            "is one class against the rest.",
+        )
 
 
 def _components(joint: JointFit) -> Iterator[Part]:
@@ -81,7 +89,8 @@ def sections(joint: JointFit, cox: Any, glm: Any, models: Any) -> dict[str, list
     }
     for name, own in joint.outcomes.items():
         # The totals of a part, such as the amounts that zeros might have had, answer nothing.
-        answers = [] if isinstance(joint, CompositeFit) else opening(own, None, None, None)
+        partial = isinstance(joint, CompositeFit) and not isinstance(joint, CategoricalFit)
+        answers = [] if partial else opening(own, None, None, None)
         every[f"Outcome {name}"] = [*answers, *single.of_outcome(own)]
     every |= {
         "Survival": additions.survival(cox),

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from gmfpca.data.classes import check_ordered
 from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.preparation import unbroadcast
 from gmfpca.errors import InputError
@@ -41,6 +42,7 @@ class HurdleFit(CompositeFit):
     @classmethod
     def split(cls, curves: Curves, known: Any = None) -> tuple[dict[str, Curves], dict[str, str]]:
         """Return the outcomes and their families; ``known`` is the fit that will score them."""
+        check_ordered(curves.classes, option("family", cls.family))
         values = curves.values
         if curves.exposure is not None or (
             curves.trials is not None and np.ptp(unbroadcast(curves.trials))

@@ -53,6 +53,9 @@ class Outcome:
     inflation: float = 1.0  # divides the cells' log likelihood
     centre: float = 0.0  # the link of the overall rate, toward which the mean is weakly drawn
     offset_varies: bool = False  # along a curve, so that its cells cannot be added up
+    # How often its cells count, where other outcomes repeat them. That is then part of its
+    # inflation, which its residuals cannot show, and which is held as it is given.
+    overlap: float | None = None
 
     @classmethod
     def of(

@@ -88,6 +88,10 @@ def _first_round(
     data: Block, first: GlobalModel, smoothing_group: np.ndarray, calibrate: bool
 ) -> Rounds:
     """Find out whose cells are dependent, and start from their inflation in short windows."""
+    fixed_effects = FixedEffects(smoothing_group, calibrate)
+    if any(own.overlap for own in first.outcomes):
+        in_bouts = [own.inflation != own.overlap for own in first.outcomes]
+        return Rounds(first, None, fixed_effects, in_bouts, [False] * len(data))
     short = [
         short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else 1.0
         for own, outcome, at in zip(data, first.outcomes, first.splines, strict=True)
@@ -95,7 +99,6 @@ def _first_round(
     dependent = [own > 1 for own in short]
     scaled = [calibrate and own.family.free_scale for own in first.outcomes]
     measured = [a or b for a, b in zip(dependent, scaled, strict=True)]
-    fixed_effects = FixedEffects(smoothing_group, calibrate)
     short = [max(own, _LEAST_IN_BOUTS) if own > 1 else own for own in short]
     return Rounds(first.with_outcomes(inflation=short), None, fixed_effects, dependent, measured)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gmfpca.data.cells import with_steps
+from gmfpca.data.classes import Unordered
 from gmfpca.data.curves import Curves
 from gmfpca.data.preparation import unbroadcast
 from gmfpca.data.preparation.record import Step
@@ -25,6 +26,7 @@ def store_curves(group: Group, curves: Curves) -> dict[str, Any]:
         "grid": group.array("grid", curves.grid, "grid"),
         "time_of_day": curves.time_of_day,
         "classes": curves.classes,
+        "unordered": isinstance(curves.classes, Unordered),
         "values": cells("values", curves.values),
         "trials": cells("trials", curves.trials),
         "exposure": cells("exposure", curves.exposure),
@@ -46,6 +48,6 @@ def read_curves(file: Any, entry: dict[str, Any]) -> Curves:
         trials=read_array(file, entry["trials"]),
         exposure=read_array(file, entry["exposure"]),
         time_of_day=entry["time_of_day"],
-        classes=entry.get("classes"),
+        classes=Unordered(entry["classes"]) if entry.get("unordered") else entry.get("classes"),
     )
     return with_steps(curves, tuple(Step(*step) for step in entry.get("steps", ())))

@@ -29,6 +29,7 @@ RECORDS = {
     "fit_model": Record("results.fit.Internals"),
     "joint_fit": Record("results.joint.JointFit"),
     "hurdle_fit": Record("results.hurdle.HurdleFit"),
+    "categorical_fit": Record("results.categorical.CategoricalFit"),
     "level": Record("results.level.Level"),
     "bands": Record("results.bands.Bands"),
     "bin_widths": Record("fitting.bin_widths.BinWidths"),

@@ -111,7 +111,7 @@ def test_sizes_are_free_where_nothing_is_observed():
     [
         ({"values": changed(2, 1, np.inf)}, r"inf in row 2, column 1 \(subject b, visit 2"),
         ({"values": [[1, 2], [3]]}, "rows of equal length"),
-        ({"values": [["a"]] * 4}, "convert it to numbers"),
+        ({"values": [["a", "1"]] * 4}, "convert it to numbers"),
         ({"values": np.zeros(4)}, "give a matrix"),
         ({"values": np.zeros((4, 0))}, "give a matrix"),
         ({"subject": ["a", "b"]}, "2 labels but values has 4 rows"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from gmfpca.data.classes import check_ordered
 from gmfpca.data.curves import Curves
 from gmfpca.errors import InputError
 from gmfpca.numerics.groups import Groups
@@ -18,6 +19,7 @@ def average_curves(curves: Curves, periodic: bool) -> tuple[np.ndarray, list[str
     A point's average is over the curves that observe it: with trials or exposure, their total
     over the total of those.
     """
+    check_ordered(curves.classes, "an average")
     codes, subjects = curves.subject.factorize()
     groups, order = Groups.sorting(codes)
     size = curves.exposure if curves.trials is None else curves.trials

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
+from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.fit import Fit
 from gmfpca.results.joint import CompositeFit, JointFit, fits_of
 from gmfpca.results.summary import class_names
@@ -102,6 +103,23 @@ def _mean_table(fit: Fit) -> pd.DataFrame:
     return pd.concat(parts, axis=1).reset_index()
 
 
+def _class_rows(
+    fit: CategoricalFit, rows: slice, labels: pd.DataFrame, bands: Bands
+) -> pd.DataFrame:
+    """Return a row for each cell and class; ``observed`` is 1 for the cell's own class."""
+    grid, count, values = fit.curves.grid, len(fit.classes), fit.curves.values[rows][..., None]
+    numbers = {
+        "observed": np.where(np.isnan(values), np.nan, values == fit.codes),
+        "fitted": fit.probabilities(rows),
+        **bands._asdict(),
+    }
+    return labels.loc[labels.index.repeat(len(grid) * count)].assign(
+        grid=np.tile(grid.repeat(count), len(labels)),
+        outcome=np.tile(np.array(fit.classes, object), len(labels) * len(grid)),
+        **{name: own.ravel().astype(np.float32) for name, own in numbers.items()},
+    )
+
+
 def fitted_tables(fit: Any, level: float) -> Iterator[pd.DataFrame]:
     """Yield a row for each cell, with its fitted value and interval, some curves at a time."""
     if isinstance(fit, JointFit) and not isinstance(fit, CompositeFit):
@@ -118,6 +136,9 @@ def fitted_tables(fit: Any, level: float) -> Iterator[pd.DataFrame]:
     labels, grid = _curve_labels(fit), fit.curves.grid
     for rows in row_slices(len(labels), len(grid)):
         part, (lower, upper) = labels.iloc[rows], fit.intervals(level, rows)
+        if isinstance(fit, CategoricalFit):
+            yield _class_rows(fit, rows, part, Bands(lower, upper))
+            continue
         shares: Any = (
             []
             if getattr(fit, "cutpoints", None) is None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gmfpca.arguments import folded
-from gmfpca.data.classes import class_codes, ordered_categories
+from gmfpca.data.classes import Unordered, class_codes, ordered_categories, word_codes, words_of
 from gmfpca.data.reading import cells
 from gmfpca.data.reading.options import Options
 from gmfpca.errors import InputError, warn
@@ -102,27 +102,40 @@ def _not_worn(
     return flags != 1 if on else flags == 1
 
 
-def _classes(frame: pd.DataFrame, run: list[Any], decimal: str, options: Options) -> Any:
-    """Return the categories of ordered columns, less those that stand for missing."""
+def _classes(
+    frame: pd.DataFrame, run: list[Any], decimal: str, options: Options
+) -> tuple[Any, np.ndarray] | None:
+    """Return the names and the codes of classes, where the values are categories or words."""
 
     def value(category: Any) -> float | None:
         return cells.measured(category, decimal, options.missing_words)
 
+    def word(cell: Any) -> str | float:
+        if (number := value(cell)) is not None:
+            return number
+        return cells.tidy(cell) if isinstance(cell, str) and not cells.is_number(cell) else 0.0
+
     found = ordered_categories(frame.dtypes[run], lambda category: value(category) is not None)
-    if found and options.step is not None and options.sums:
+    is_text = not found and any(dtype.kind in "OSU" for dtype in frame.dtypes[run])
+    words = words_of(frame[run], word) if is_text else None
+    if (found or words) and options.step is not None and options.sums:
         raise InputError(
             f"{keyword('step')} sums records, which classes cannot be; for each epoch's most "
             f"frequent class, give {option('aggregate', 'mode')}."
         )
-    return found and [category for category in found if not np.isnan(value(category) or 0)]
+    if words and set(words.values()) != {cells.NONE}:
+        names = Unordered(sorted(set(words.values())))
+        return names, word_codes(frame[run], words, names)
+    kept = [category for category in found or () if not np.isnan(value(category) or 0)]
+    return (kept, class_codes(frame[run], kept)) if kept else None
 
 
 def measurements(
     frame: pd.DataFrame, run: list[Any], beside: dict[str, Any], decimal: str, options: Options
 ) -> dict[str, Any]:
     """Return the fields ``numbers`` and ``classes`` of `Rows`; what was not worn is missing."""
-    classes = _classes(frame, run, decimal, options)
-    values = class_codes(frame[run], classes) if classes else matrix(frame, run, decimal, options)
+    found = _classes(frame, run, decimal, options)
+    classes, values = found or (None, matrix(frame, run, decimal, options))
     numbers = {"values": values}
     for role, chosen in beside.items():
         if role in _OPPOSITE:

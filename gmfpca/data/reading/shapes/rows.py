@@ -8,6 +8,7 @@ import pandas as pd
 
 from gmfpca.arguments import find_column, matching
 from gmfpca.data.checks import missing_labels
+from gmfpca.data.classes import Unordered, renumbered
 from gmfpca.data.reading import cells
 from gmfpca.data.reading.options import Options, listed
 from gmfpca.data.reading.tables.layout import ROW_NAMES
@@ -31,7 +32,7 @@ class Rows:
     offset: np.ndarray | None = None  # of timestamps from UTC, NaN where unknown
     epsilon: float = DOUBLE  # the relative precision of times that are numbers
     n_flagged: int = 0  # values made missing by the export's own flags
-    classes: list[Any] | None = None  # where the values are the codes of ordered categories
+    classes: Any = None  # their names, where the values are the codes of classes
 
     def place(self, row: Any) -> str:
         """Say which file and line a row came from."""
@@ -116,6 +117,12 @@ def combine(parts: list[Rows]) -> Rows:
     first = parts[0]
     if len(parts) == 1:
         return first
+    if all(isinstance(part.classes, Unordered) for part in parts):  # a file may lack some words
+        names = Unordered(sorted({name for part in parts for name in part.classes}))
+        codes = ({"values": renumbered(p.numbers["values"], p.classes, names)} for p in parts)
+        pairs = zip(parts, codes, strict=True)
+        parts = [replace(part, numbers=part.numbers | own, classes=names) for part, own in pairs]
+        first = parts[0]
     for part in parts:
         shapes = [(p.kind, p.subject.shape[1], p.visit.shape[1]) for p in (first, part)]
         if shapes[0] != shapes[1]:
