@@ -13,7 +13,7 @@ from gmfpca.scores.model import GlobalModel
 from gmfpca.scores.moments import LevelSums
 from gmfpca.scores.wishart import Wishart
 
-_SLOWEST_PACE = 0.25
+_SLOWEST_PACE, _CALM_PACE = 0.25, 0.5  # below the second, the loadings slow down too
 _DIFFERENCES = np.array([[-0.5], [0], [0.5]])  # on the link scale, for the inverse link's bend
 _LONGEST_SHIFT = 1.0  # of the mean, ahead of the variances
 _LONGEST_STEP = 1.5  # of the functions on the link scale, where Newton's can be trusted
@@ -90,7 +90,7 @@ class Refinement:
             moves[k] = np.linalg.solve(bases[k], np.hstack(move).T)
             misfit += wisharts[k].gain(moves[k] @ old.T + old @ moves[k].T)
         longest = max(np.linalg.norm(of_fixed @ model.metric(1)), *map(np.linalg.norm, moves))
-        share = 1 / max(longest / _LONGEST_STEP, 1)
+        share = min(1 / max(longest / _LONGEST_STEP, 1), self._paces.min() / _CALM_PACE)
 
         found, changes, gain = list(model.loadings), dict[int, np.ndarray](), 0.0
         fixed = model.fixed + share * of_fixed
@@ -143,6 +143,8 @@ def _seen_from(sums: Sequence[LevelSums], level: int, finer: dict[int, np.ndarra
     """Return what covariances of some finer levels add to that of a group's estimated function."""
     own, total = sums[level], np.zeros(sums[level].expected.shape)
     for k, covariance in finer.items():
+        if own.overlaps[k] > sums[k].n_groups * (1 + 1e-9):
+            continue  # a crossed level's scores are mostly known from other groups' curves
         terms = own.cross_terms[k] / sums[-1].n_groups
         if terms.shape[1] == 1 and own.overlaps[k] > own.n_groups:  # it is noise to every term
             added = np.kron(np.eye(len(terms)), covariance)
