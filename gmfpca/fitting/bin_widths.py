@@ -20,7 +20,9 @@ from gmfpca.fitting.study import Study
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.numerics.workers import Workers
-from gmfpca.results.fit import Fit
+from gmfpca.results.fit import Fit, live_components
+from gmfpca.results.level import whole_functions
+from gmfpca.scores.conclusion import has_independent_clusters
 from gmfpca.scores.holdout import cluster_losses, hide_stretches
 from gmfpca.scores.model import blocks_of
 from gmfpca.spelling import either, option
@@ -55,7 +57,7 @@ class BinWidths:
 
 
 def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
-    """Refit without some stretches; return each subject's share of the mean loss on them."""
+    """Refit without some stretches; return each curve's share of the mean loss on them."""
     data, specification = study.data, study.specification
     masked = [hide_stretches(block) for block in data.blocks()]
     training = replace(
@@ -63,28 +65,44 @@ def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
     )
     with workers:
         model = solve(training, specification, workers).model(specification, data)
-        return np.divide(*cluster_losses(blocks_of((data,)), model, workers))
+        return np.divide(*cluster_losses(blocks_of((data,)), model, workers, by_curve=True))
 
 
 def _errors(shares: np.ndarray, study: Study) -> np.ndarray:
-    """Return the standard error of each row's sum, from the subjects' shares of it."""
-    weights, survey = study.data.groups.weights, study.specification.survey
-    influences = shares.T - np.outer(weights / weights.sum(), shares.sum(axis=1))
-    return np.linalg.norm(influences if survey is None else survey.root(influences), axis=0)
+    """Return the standard error of each row's sum, from the curves' shares of it."""
+    data, survey = study.data, study.specification.survey
+
+    def among(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = np.transpose([np.bincount(codes, own) for own in shares])
+        influences = sums - np.outer(weights / weights.sum(), shares.sum(axis=1))
+        return np.linalg.norm(influences if survey is None else survey.root(influences), axis=0)
+
+    if survey is not None or has_independent_clusters(data):
+        return among(data.groups.codes, data.groups.weights)
+    return np.max([among(own.codes, np.bincount(own.codes)) for own in data.levels.groupings], 0)
+
+
+def matched(fit: Fit, other: Fit, name: str) -> list[tuple[int, int, float]]:
+    """Pair two fits' components at a level, slopes included; give their numbers and cosines."""
+    both = fit, other
+    live = [live_components(own, name) for own in both]
+    first, second = (
+        whole_functions(own.levels[name])[numbers - 1]
+        for own, numbers in zip(both, live, strict=True)
+    )
+    weights = grid_weights(fit.curves.grid, fit.settings["periodic"])
+    own, partner, cosine = match(first, second, np.resize(weights, first.shape[1]))
+    return list(zip(live[0][own], live[1][partner], cosine, strict=True))
 
 
 def _agreement(fits: dict[Any, Fit]) -> pd.DataFrame:
-    rows = []
-    for pair in combinations(fits, 2):
-        for width, other in (pair, pair[::-1]):
-            fit = fits[width]
-            weights = grid_weights(fit.curves.grid, fit.settings["periodic"])
-            for name in fit.levels:
-                first, second = (
-                    fits[w].levels[name].eigenfunctions.to_numpy().T for w in (width, other)
-                )
-                for own, partner, cosine in zip(*match(first, second, weights), strict=True):
-                    rows.append((width, other, name, own + 1, partner + 1, abs(cosine)))
+    rows = [
+        (width, other, name, own, partner, abs(cosine))
+        for pair in combinations(fits, 2)
+        for width, other in (pair, pair[::-1])
+        for name in fits[width].levels
+        for own, partner, cosine in matched(fits[width], fits[other], name)
+    ]
     return pd.DataFrame(rows, columns=["width", "other", "level", "component", "partner", "cosine"])
 
 
@@ -97,9 +115,9 @@ def _describe(fit: Fit, specification: Specification) -> dict[str, Any]:
     }
     for name, level in fit.levels.items():
         row |= {
-            f"{name}_components": len(level.eigenvalues),
+            f"{name}_components": len(live_components(fit, name)),
             f"{name}_explained": level.retained,
-            f"{name}_sssod": level.sssod.mean(),
+            f"{name}_sssod": level.sssod[live_components(fit, name)].mean(),
         }
     return row
 
@@ -119,7 +137,8 @@ def compare_bin_widths(
     Each width is fitted twice: to all the data, and without a fifth of it, in contiguous
     stretches that the second fit then predicts. Of the widths whose loss there is within one
     standard error of the best, the one with the fewest singular or unconverged bins is
-    recommended.
+    recommended. Crossed levels leave no independent groups, so there the standard error is the
+    largest that the groups of any one level give.
 
     Parameters
     ----------

@@ -4,7 +4,7 @@ import numpy as np
 
 from gmfpca.data.levels import SUBJECT, VISIT
 from gmfpca.fitting.specification import Specification
-from gmfpca.scores.model import VANISHING_EIGENVALUE
+from gmfpca.results.level import VANISHING_EIGENVALUE
 from gmfpca.scores.step import Estimate
 from gmfpca.spelling import option
 

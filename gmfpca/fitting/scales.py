@@ -9,8 +9,7 @@ from gmfpca.numerics.components import signs
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.results.fit import Fit, family_of
-from gmfpca.results.level import whole_functions
-from gmfpca.scores.model import VANISHING_EIGENVALUE
+from gmfpca.results.level import VANISHING_EIGENVALUE, whole_functions
 
 SCALES = ("response", "link")
 _CELLS_AT_ONCE = 1 << 17  # stay in cache

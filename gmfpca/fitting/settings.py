@@ -27,8 +27,9 @@ def _level_names(formula: str | None, curves: Curves | None, *rules: Any) -> lis
     if formula is None or fixed_part(formula) == formula:
         return [SUBJECT, VISIT]
     if curves is None:
-        given = next((own for own in rules if isinstance(own, Mapping | list | tuple)), [0])
-        return list(given) if isinstance(given, Mapping) else [""] * len(given)
+        named = list({name: 0 for own in rules if isinstance(own, Mapping) for name in own})
+        count = next((len(own) for own in rules if isinstance(own, list | tuple)), 1)
+        return named + [""] * (count - len(named))
     check_is_curves(curves)
     names = [level.name for level in levels_of(formula, curves)]
     return [SUBJECT, VISIT] if names == [SUBJECT] else names

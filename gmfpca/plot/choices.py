@@ -8,29 +8,19 @@ import pandas as pd
 
 from gmfpca.arguments import check_type
 from gmfpca.errors import InputError
-from gmfpca.families import get_family
-from gmfpca.plot.style import label_text
-from gmfpca.results.fit import Fit
+from gmfpca.plot.style import blank, component_title, label_text
+from gmfpca.results.fit import Fit, live_components
 from gmfpca.results.joint import check_is_one
 
 MOST_COMPONENTS = 12  # of a level, unless the user names them
-_COLLAPSED = 1e-4  # on the link scale, or of the noise's variance in Gaussian curves
-NO_COMPONENTS = "No components"
+_MOST_OF_MANY = {3: 8, 4: 4}  # of each of three levels, and of more: whole rows of four panels
+NO_COMPONENTS, EMPTY = "No components", "Empty: it has no variance"
 
 
 def check_fit(fit: Any) -> None:
     """Refuse anything but a `Fit`."""
     check_is_one(fit, "This figure")
     check_type(fit, "fit", Fit, "the result of fit, mfpca or sfpca")
-
-
-def live_components(fit: Fit, level: str) -> pd.Index:
-    """Return the numbers of a level's components, less those whose variance fell to nothing."""
-    unit = 1.0
-    if not get_family(fit.family).binned:
-        unit = fit.noise_variance or 0.0
-    variances = fit.levels[level].variances
-    return variances.index[variances > _COLLAPSED * unit]
 
 
 def level_names(fit: Fit, level: str | None) -> list[str]:
@@ -53,7 +43,7 @@ def chosen_components(fit: Fit, level: str | None, numbers: Any) -> list[tuple[s
     """Return (level, number) pairs: those asked for, or else each level's leading ones."""
     counts = {name: len(fit.levels[name].eigenvalues) for name in level_names(fit, level)}
     if numbers is None:
-        numbers = range(1, MOST_COMPONENTS + 1)
+        numbers = range(1, _MOST_OF_MANY.get(min(len(counts), 4), MOST_COMPONENTS) + 1)
     else:
         numbers = list(numbers) if pd.api.types.is_list_like(numbers) else [numbers]
         for number in numbers:
@@ -66,8 +56,18 @@ def chosen_components(fit: Fit, level: str | None, numbers: Any) -> list[tuple[s
 
 
 def one_component(fit: Fit, level: str | None, number: int | None) -> tuple[str, int] | None:
-    """Return the component asked for, or else the first that there is."""
-    return next(iter(chosen_components(fit, level, None if number is None else [number])), None)
+    """Return the component asked for, or else the first that has any variance."""
+    if number is not None:
+        return chosen_components(fit, level, [number])[0]
+    names = level_names(fit, level)
+    return next(((name, int(k)) for name in names for k in live_components(fit, name)), None)
+
+
+def is_empty(ax: Any, fit: Fit, level: str, number: int) -> bool:
+    """Tell whether a component has collapsed, and if so say that on the axes."""
+    if empty := number not in live_components(fit, level):
+        blank(ax, EMPTY).set_title(component_title(level, number), fontsize=10)
+    return empty
 
 
 def rows_labelled(labels: pd.Index, wanted: Any, option: str) -> np.ndarray:

@@ -61,10 +61,9 @@ def heatmap(data: Fit | Curves, ax: Any = None, *, visit: Any = None, max_curves
     if visit is not None:
         rows = choices.rows_labelled(curves.visit, visit, "visit")
     if isinstance(data, Fit) and (first := choices.one_component(data, None, None)):
-        level, order = data.levels[first[0]], f"Curves by {style.short(first[0])} score 1"
-        rows = rows[
-            np.argsort(-level.scores[1].to_numpy()[level.unit_of_curve[rows]], kind="stable")
-        ]
+        level, order = data.levels[first[0]], f"Curves by {style.short(first[0])} score {first[1]}"
+        scores = level.scores[first[1]].to_numpy()[level.unit_of_curve[rows]]
+        rows = rows[np.argsort(-scores, kind="stable")]
     shown = choices.spread_evenly(rows, whole_number(max_curves, "max_curves"))
     cells, grid = scales.ratio(*scales.observed(data, shown)), curves.grid
     (norm, ends), ax = _colours(cells), style.panel(ax)
@@ -119,7 +118,7 @@ def profiles(
     level : str, optional
         A key of ``fit.levels``; by default the first that has the component.
     component : int, optional
-        Its number; by default 1.
+        Its number; by default the first with any variance.
     share : float
         Of the level's rows of scores, in each group; rounded up, and at most a half.
     examples : int
@@ -135,6 +134,8 @@ def profiles(
     if chosen is None:
         return style.blank(ax, choices.NO_COMPONENTS)
     name, number = chosen
+    if choices.is_empty(ax, fit, name, number):
+        return ax
     unit_of_curve, most = fit.levels[name].unit_of_curve, max(_CELLS_POOLED // len(grid), 20)
     ranked = np.argsort(fit.levels[name].scores[number].to_numpy(), kind="stable")
     count = max(min(int(np.ceil(round(share * len(ranked), 9))), len(ranked) // 2), 1)

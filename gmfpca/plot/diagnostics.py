@@ -7,16 +7,15 @@ import numpy as np
 from gmfpca.arguments import check_type
 from gmfpca.data.curves import MINUTES_A_DAY
 from gmfpca.errors import InputError
-from gmfpca.fitting.bin_widths import BinWidths
+from gmfpca.fitting.bin_widths import BinWidths, matched
 from gmfpca.fitting.checks import check_model
 from gmfpca.fitting.checks_result import ModelChecks
-from gmfpca.numerics.matching import match
-from gmfpca.numerics.splines import grid_weights
 from gmfpca.plot import choices, style
 from gmfpca.plot.classes import draw_shares
 from gmfpca.plot.legends import legend
 from gmfpca.results.arviz_compat import draws_name, to_groups
 from gmfpca.results.fit import Fit
+from gmfpca.results.level import term_functions
 
 _LEADING = 3  # components of each level compared by default; later ones are mostly noise
 
@@ -41,13 +40,16 @@ def _draw_losses(ax: Any, result: BinWidths) -> None:
 def _draw_matched(ax: Any, result: BinWidths, name: str, number: int) -> None:
     reference = result.fits[result.recommended]
     grid = reference.curves.grid
-    weights = grid_weights(grid, reference.settings["periodic"])
-    targets = reference.levels[name].eigenfunctions.to_numpy().T
+    if choices.is_empty(ax, reference, name, number):
+        return
+    # At a level of slopes alone, the first slope's part stands for the intercept's.
+    term = int(not reference.levels[name].eigenfunctions[number].any())
     for k, (width, fit) in enumerate(result.fits.items()):
-        functions = fit.levels[name].eigenfunctions.to_numpy().T
-        for own, partner, cosine in zip(*match(targets, functions, weights), strict=True):
-            if own == number - 1:
-                turned = np.copysign(1, cosine) * functions[partner]
+        for own, partner, cosine in matched(reference, fit, name):
+            if own == number:
+                turned = (
+                    np.copysign(1, cosine) * term_functions(fit.levels[name])[term, :, partner - 1]
+                )
                 ax.plot(
                     grid, turned, linewidth=1.2, label=_width_text(width), **style.line_style(k)
                 )

@@ -46,20 +46,23 @@ def variability(fit: Fit, ax: Any = None, *, component: int = 1, max_curves: int
     ndarray of Axes
     """
     choices.check_fit(fit)
-    choices.chosen_components(fit, visit_level(fit), [component])
+    name = visit_level(fit)
+    choices.chosen_components(fit, name, [component])
     spread, most = comparable_spreads(fit, component), whole_number(max_curves, "max_curves")
     ranked = np.argsort(spread, kind="stable")[: np.isfinite(spread).sum()]
     if len(ranked) < 2:
         raise InputError("This figure needs two subjects with several visits each.")
     tail, (owner, subjects) = len(ranked) // _TAIL, fit.curves.subject.factorize()
     axes = style.panels(ax, 2, size=(6.2, 3.2), sharey=True)
+    if all([choices.is_empty(axis, fit, name, component) for axis in axes]):
+        return axes
     ends = ("Steady", ranked[tail], style.BLUE), ("Changeable", ranked[-1 - tail], style.VERMILION)
     for axis, (kind, unit, colour) in zip(axes, ends, strict=True):
         for row in choices.spread_evenly(np.flatnonzero(owner == unit), most):
             smooth = scales.smoothed_average(fit, np.array([row]), scales.ONE_CURVE_KERNEL)
             axis.plot(fit.curves.grid, smooth, color=colour, linewidth=1, alpha=0.8)
         who = style.short(subjects[unit], "subject ")
-        title = f"{kind}: {who} (SD of visit score {component}: {spread[unit]:.2g})"
+        title = f"{kind}: {who} (SD of {name} score {component}: {spread[unit]:.2g})"
         axis.set_title(title, fontsize=10)
         style.grid_axis(axis, fit.curves.grid, fit.curves.time_of_day)
     axes[0].set_ylabel(scales.observed_label(fit))

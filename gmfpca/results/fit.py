@@ -18,12 +18,13 @@ from gmfpca.inference.bands import along_grid, band_multiplier, withheld
 from gmfpca.limits import check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
-from gmfpca.results.level import Level, term_functions, term_values
+from gmfpca.results.level import VANISHING_EIGENVALUE, Level, term_functions, term_values
 from gmfpca.results.summary import (
     Summary,
     calibration_lines,
     class_lines,
     convergence_lines,
+    design_lines,
     spline_lines,
     summarise,
     survey_lines,
@@ -149,6 +150,7 @@ class Fit:
             f"{_TITLES[self.method]} functional PCA, {self.family}: {len(curves):,} curves of "
             f"{curves.subject.nunique():,} subjects on {len(curves.grid):,} points"
         ]
+        lines += design_lines(self.levels, curves)
         if "link" in self.settings:
             lines.append(f"Link: {self.link}")
         if (offset := self.settings.get("offset")) is not None:
@@ -168,7 +170,9 @@ class Fit:
         lines += spline_lines(self.settings)
         lines += calibration_lines(self.family, self.inflation, self.settings, self.diagnostics)
         notes = convergence_lines(self.bins, self.diagnostics)
-        return summarise(lines, self.levels, notes + [f"Warning: {text}" for text in self.warnings])
+        notes += [f"Warning: {text}" for text in self.warnings]
+        live = {name: live_components(self, name) for name in self.levels}
+        return summarise(lines, self.levels, live, notes)
 
     def linear_predictor(self, rows: Any = None) -> np.ndarray:
         """Return posterior means on the link scale, with any offset, missing cells included.
@@ -370,6 +374,17 @@ class Fit:
             for level, remainder in remainders:
                 variance += function_variance(term_values(level, rows[part]), remainder)
             yield part, self._predictor(rows[part], functions), variance
+
+
+def live_components(fit: Fit, level: str) -> pd.Index:
+    """Return the numbers of a level's components, less those whose variance fell to nothing."""
+    unit = 1.0
+    if not get_family(fit.family).binned:
+        unit = fit.noise_variance or 0.0
+        if "global_model" in fit.diagnostics:  # which reads Gaussian curves in units of their SD
+            unit += sum(own.variances.sum() for own in fit.levels.values())
+    variances = fit.levels[level].variances
+    return variances.index[variances > VANISHING_EIGENVALUE * unit]
 
 
 def visit_names(visits: pd.Index) -> list[str]:

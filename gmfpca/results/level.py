@@ -8,6 +8,8 @@ import pandas as pd
 
 from gmfpca.numerics.components import Components, sssod
 
+VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
+
 
 def grid_index(grid: np.ndarray) -> pd.Index:
     """Return the index of results that run over the grid."""
@@ -83,10 +85,14 @@ class Level:
     def sssod(self) -> pd.Series:
         """Each eigenfunction's roughness: its scaled sum of squared second-order differences."""
         functions = self.eigenfunctions
-        outcomes = [functions]
+        parts = [functions]
+        if self.slope_values is not None:  # the intercept's part alone depends on their origin
+            whole = whole_functions(self).T
+            terms = np.vsplit(whole, len(whole) // len(functions))
+            parts = [pd.DataFrame(own, functions.index) for own in terms]
         if functions.index.nlevels > 1:
-            outcomes = [own for _, own in functions.groupby(level=0)]
-        values = sum(sssod(own.to_numpy().T, own.index.get_level_values(-1)) for own in outcomes)
+            parts = [own for part in parts for _, own in part.groupby(level=0)]
+        values = sum(sssod(own.to_numpy().T, own.index.get_level_values(-1)) for own in parts)
         return pd.Series(values, index=functions.columns, name="sssod")
 
     def __repr__(self) -> str:

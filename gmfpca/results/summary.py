@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmfpca.data.cells import OWN_TIMES
+from gmfpca.data.curves import Curves
 from gmfpca.families import get_family
 from gmfpca.results.level import Level
 from gmfpca.spelling import either
 
 _DIFFERENT_ORDERS = 0.5  # the squared correlation of the first scores on the two scales
+_MOST_ROWS = 10  # of a level's components
 COLUMNS = (
     "An eigenvalue is the variance of a component's scores, and its share is of the whole variance "
     "of its level. Roughness grows with the wiggles of its curve."
 )
+_REMAINDER = " A remainder is the variance outside the components, which intervals allow for."
 
 
 class Summary(str):
@@ -23,6 +27,18 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def design_lines(levels: Mapping[str, Level], curves: Curves) -> list[str]:
+    """Name the levels with their groups and slopes, and say how own times came to the grid."""
+    named = []
+    for name, level in levels.items():
+        count = len(level.scores)
+        what = "curve" if name == list(levels)[-1] and count == len(curves) else "group"
+        slopes = f", with a slope in {' and in '.join(level.slopes)}" if level.slopes else ""
+        named.append(f"{name} ({count:,} {what}{'s' * (count != 1)}{slopes})")
+    moves = [f"{step.description}." for step in curves.steps if step.name == OWN_TIMES]
+    return [f"Levels: {'; '.join(named)}", *moves]
 
 
 def survey_lines(settings: Mapping[str, Any]) -> list[str]:
@@ -72,12 +88,13 @@ def component_table(level: Level) -> pd.DataFrame:
     )
 
 
-def level_sentence(level: Level) -> str:
-    """Say how much of a level's variance its components hold."""
-    if not (count := len(level.eigenvalues)):
+def level_sentence(level: Level, n_empty: int = 0) -> str:
+    """Say how much of a level's variance its components hold; some may have collapsed."""
+    if not (count := len(level.eigenvalues) - n_empty):
         return "no component stands out from the noise."
     subject = f"{count} components hold" if count > 1 else "one component holds"
-    return f"{subject} {level.retained:.1%} of its variance."
+    empty = f"; {n_empty} more {'are' if n_empty > 1 else 'is'} empty" if n_empty else ""
+    return f"{subject} {level.retained:.1%} of its variance{empty}."
 
 
 def orders_differ(diagnostics: Mapping[str, Any]) -> bool:
@@ -128,8 +145,7 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
         lines.append(f"Global model: {outcome} in {step['rounds']} rounds.")
     if step := diagnostics.get("refinement"):
         lines.append(
-            f"Refinement: kept {step['rounds']} of {step['tried']} rounds, and stopped because "
-            f"{step['reason']}; the error in predicting hidden stretches went from "
+            "Refinement: the loss in predicting hidden stretches went from "
             f"{step['loss_before']:.5g} to {step['loss_after']:.5g}."
         )
     if step := diagnostics.get("sampler"):
@@ -148,17 +164,36 @@ def convergence_lines(bins: pd.DataFrame | None, diagnostics: Mapping[str, Any])
     return lines
 
 
-def summarise(heading: list[str], levels: Mapping[str, Level], notes: list[str]) -> Summary:
+def _component_lines(level: Level, live: pd.Index) -> str:
+    """Tabulate the leading components, then the later ones together, and the remainder."""
+    table, rows = component_table(level), []
+    # A line for the rest is no shorter than a line for the last.
+    shown = len(table) if len(table) <= _MOST_ROWS + 1 else _MOST_ROWS
+    for number, (value, share, total, roughness) in table.iloc[:shown].iterrows():
+        figures = f"{value:.4g}", f"{share:.1%}", f"{total:.1%}", f"{roughness:.4g}"
+        rows.append((number, *(figures if number in live else ("empty", "", "", ""))))
+    if len(rest := table.iloc[shown:]):
+        figures = f"{rest['eigenvalue'].sum():.4g}", f"{rest['share'].sum():.1%}"
+        figures += f"{level.retained:.1%}", ""
+        empty = rest.index.intersection(live).empty
+        name = f"{rest.index[0]} to {rest.index[-1]}"
+        rows.append((name, *(("empty", "", "", "") if empty else figures)))
+    if level.remainder is not None:
+        rows.append(("remainder", "", f"{1 - level.retained:.1%}", "100.0%", ""))
+    text = pd.DataFrame(rows, columns=["component", *table]).to_string(index=False)
+    return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def summarise(
+    heading: list[str], levels: Mapping[str, Level], live: Mapping[str, pd.Index], notes: list[str]
+) -> Summary:
     """Put a table of each level's components between the heading and the notes."""
-    lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in heading]
-    formats = dict.fromkeys(["share", "cumulative"], "{:.1%}".format)
+    lines, legend = [textwrap.fill(line, 100, subsequent_indent="  ") for line in heading], COLUMNS
     for name, level in levels.items():
-        lines += ["", f"Level {name}: {level_sentence(level)}"]
-        if len(level.eigenvalues):
-            table = component_table(level).reset_index()
-            lines.append(
-                table.to_string(index=False, formatters=formats, float_format="{:.4g}".format)
-            )
-    lines += ["", textwrap.fill(COLUMNS, 100, subsequent_indent="  ")]
-    lines += [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+        n_empty = len(level.eigenvalues) - len(live[name])
+        lines += ["", f"Level {name}: {level_sentence(level, n_empty)}"]
+        if len(live[name]):
+            lines.append(_component_lines(level, live[name]))
+            legend = legend if level.remainder is None else COLUMNS + _REMAINDER
+    lines += ["", *(textwrap.fill(note, 100, subsequent_indent="  ") for note in (legend, *notes))]
     return Summary("\n".join(lines).rstrip())

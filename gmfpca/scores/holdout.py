@@ -47,10 +47,11 @@ def hide_stretches(block: Observations) -> Observations:
     )
 
 
-def _block_losses(block: Block, model: GlobalModel) -> np.ndarray:
+def _block_losses(block: Block, model: GlobalModel, by_curve: bool) -> np.ndarray:
     """Return 2 x clusters: minus the log density of the hidden cells, and their number."""
     training, groups = tuple(map(hide_stretches, block)), block[0].groups
-    solved, sums = settle(training, model, ROUGH), np.zeros((2, len(groups)))
+    codes = np.arange(len(block[0])) if by_curve else groups.codes
+    solved, sums = settle(training, model, ROUGH), np.zeros((2, codes[-1] + 1))
     variances = solved.posterior.variance()
     for k, (data, part, outcome) in enumerate(zip(block, training, model.outcomes, strict=True)):
         assert part.hidden is not None and part.segment is not None
@@ -63,16 +64,16 @@ def _block_losses(block: Block, model: GlobalModel) -> np.ndarray:
         sizes = np.broadcast_to(size, seen.shape)[at].astype(float)
         loss = -outcome.family.log_density(y[at].astype(float), rate, sizes, outcome.dispersion)
         weights = groups.row_weights[at[0]]
-        sums += [np.bincount(groups.codes[at[0]], weights * own, len(groups)) for own in (loss, 1)]
+        sums += [np.bincount(codes[at[0]], weights * own, sums.shape[1]) for own in (loss, 1)]
     return sums
 
 
 def cluster_losses(
-    blocks: list[Any], model: GlobalModel, workers: Workers
+    blocks: list[Any], model: GlobalModel, workers: Workers, by_curve: bool = False
 ) -> tuple[np.ndarray, float]:
     """Score the clusters without some stretches; return their losses there, and the cells in all.
 
     Each cell is predicted by its posterior mean on the response scale.
     """
-    loss, cells = np.hstack(list(workers.map(_block_losses, blocks, model)))
+    loss, cells = np.hstack(list(workers.map(_block_losses, blocks, model, by_curve)))
     return loss, max(cells.sum(), 1)

@@ -19,7 +19,6 @@ from gmfpca.numerics.solver import spans
 from gmfpca.numerics.splines import Smoother
 
 LEAST_EIGENVALUE = 1e-6  # a component that starts at zero would stay there
-VANISHING_EIGENVALUE = 1e-4  # an SD of 0.01 on the link scale
 # Beyond this a cell's log likelihood is too large for single precision to resolve its changes.
 _LARGEST_SINGLE_COUNT = 5000
 

@@ -70,7 +70,7 @@ def test_refinement_does_not_depend_on_the_bin_width(family):
         assert level.eigenvalues.is_monotonic_decreasing
         gram = np.trapezoid(np.einsum("kp,kq->pqk", *[level.eigenfunctions] * 2), dx=0.01)
         np.testing.assert_allclose(gram, np.eye(4), atol=0.03)
-    assert "stopped because it converged" in " ".join(wide.summary().split())
+    assert "Global model: converged" in wide.summary()
 
 
 def test_refinement_helps_with_rare_events():

@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 import gmfpca
 from gmfpca.cli import main
 from gmfpca.numerics.workers import Workers, default_jobs
+from tests.helpers import designs
 from tests.helpers.equality import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
@@ -56,6 +57,13 @@ def both(client, function, *arguments, **options):
 )
 def test_fit(client, curves, family, options):
     assert_same(*both(client, gmfpca.fit, curves, family, **OPTIONS, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["three", "crossed"])
+def test_other_designs(client, kind):
+    curves, family, formula, *_ = designs.simulate(kind, "poisson", 20, 6, seed=1, n_points=16)
+    assert_same(*both(client, gmfpca.fit, curves, family, formula=formula, **OPTIONS))
 
 
 @pytest.mark.slow

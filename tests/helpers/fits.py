@@ -8,6 +8,7 @@ import numpy as np
 
 import gmfpca
 from gmfpca import Curves
+from tests.helpers import designs
 
 LABELS = [r"$\nonsense{$", "<b>A&B</b>", "_café"]
 PAPER = {"calibrate": False, "refine": False}
@@ -72,7 +73,24 @@ def _emptied(*names):
     return dataclasses.replace(fit, levels=levels, internals=internals)
 
 
+def _of_design(kind, formula=None, **options):
+    truth = designs.simulate(kind, "poisson", 12, 6, seed=1, n_points=16)
+    formula = formula or truth.formula
+    return gmfpca.fit(truth.curves, "poisson", formula=formula, knots=6, n_components=2, **options)
+
+
+def _collapsed():
+    fit = fit_of("nested")
+    subject = fit.levels["subject"]
+    subject = dataclasses.replace(subject, eigenvalues=subject.eigenvalues * [1e-7, 1])
+    return dataclasses.replace(fit, levels={**fit.levels, "subject": subject})
+
+
 KINDS = {
+    "nested": lambda: _of_design("three"),
+    "crossed": lambda: _of_design("crossed", "(1 | site) + (1 | date)"),
+    "slopes": lambda: _of_design("slopes", "(1 + years | subject) + (0 + years | site)"),
+    "collapsed": _collapsed,
     "trials": _trials,
     "exposure": _exposure,
     "labelled": _labelled,

@@ -42,18 +42,33 @@ def _curve_labels(fit: Fit) -> pd.DataFrame:
     return pd.concat([label_columns("subject", subject), label_columns("visit", visit)], axis=1)
 
 
+def _group_labels(fit: Fit, name: str) -> pd.DataFrame:
+    """Label each curve's group at a level; at the last, its groups at every level."""
+    labels = {"subject": label_columns("subject", fit.curves.subject_columns)}
+    alone = name == list(fit.levels)[-1] and name != "subject"
+    parts = [_curve_labels(fit)] if alone else []
+    for level in fit.levels.values() if alone else [fit.levels[name]]:
+        for column, own in level.scores.index.to_frame(index=False).items():
+            labels.setdefault(
+                column, label_columns(column, own.iloc[level.unit_of_curve].to_frame())
+            )
+            parts += [] if alone and column == "visit" else [labels[column]]
+    table = pd.concat(parts, axis=1)
+    return table.loc[:, ~table.columns.duplicated()]
+
+
 def _score_table(fit: Fit, name: str) -> pd.DataFrame:
     """Return a level's labels, scores and SDs; a level that the fit lacks has no rows."""
     if name not in fit.levels:
         return _curve_labels(fit).iloc[:0]
     level = fit.levels[name]
     first = np.unique(level.unit_of_curve, return_index=True)[1]
-    if len(first) == len(fit.curves) and name != "subject":
+    if fit.method != "sfpca":
+        labels = _group_labels(fit, name).iloc[first]
+    elif len(first) == len(fit.curves) and name != "subject":
         labels = _curve_labels(fit).iloc[first]
-    elif fit.method == "sfpca" or name != "subject":
-        labels = label_columns(name, level.scores.index.to_frame(index=False))
     else:
-        labels = label_columns(name, fit.curves.subject_columns).iloc[first]
+        labels = label_columns(name, level.scores.index.to_frame(index=False))
     parts = (labels, level.scores.add_prefix("score_"), level.score_sd.add_prefix("sd_"))
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
@@ -161,16 +176,22 @@ def _effect_table(fit: Fit) -> pd.DataFrame:
     return long_table({"estimate": estimate} | bands)
 
 
-def fit_tables(fit: Fit) -> Tables:
-    """Yield the scores, the components, the fixed effects and the preparation."""
-    taken: list[str] = []
+def score_stems(fit: Fit) -> dict[str, str]:
+    """Name each level's file of scores, less the suffix."""
+    stems: dict[str, str] = {}
     alone = fit.method != "sfpca" and list(fit.levels) == ["subject"]
     for name in ("subject", "visit") if alone else fit.levels:
         stem = re.sub(r"\W", "_", name)[:60]  # the user's name for a level may hold a slash
-        while stem.casefold() in taken:
+        while f"{stem}_scores".casefold() in map(str.casefold, stems.values()):
             stem += "_"
-        taken.append(stem.casefold())
-        yield f"{stem}_scores", _score_table(fit, name)
+        stems[name] = f"{stem}_scores"
+    return stems
+
+
+def fit_tables(fit: Fit) -> Tables:
+    """Yield the scores, the components, the fixed effects and the preparation."""
+    for name, stem in score_stems(fit).items():
+        yield stem, _score_table(fit, name)
     yield "eigenfunctions", _eigenfunction_table(fit)
     yield "eigenvalues", _eigenvalue_table(fit)
     yield "mean", _mean_table(fit)
