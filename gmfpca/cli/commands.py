@@ -19,6 +19,7 @@ from gmfpca.cli import inputs, outputs
 from gmfpca.cli.cluster import running
 from gmfpca.cli.console import Console
 from gmfpca.cli.outcomes import OF_THE_MODEL
+from gmfpca.data.preparation.joining import places_among
 from gmfpca.decomposition.selection import PAPERS_SHARE
 from gmfpca.errors import InputError, warn
 from gmfpca.families import COMPOSITES, get_family
@@ -203,8 +204,11 @@ def predict(arguments: Namespace, console: Console) -> None:
             recipes[name] = inputs.recorded_recipe(own, taught)
             read = inputs.read(own, recipes[name], console, taught)
             curves[name] = inputs.prepared(read, own, recipes[name], console)
-        console.step("Scoring the new subjects")
-        result = gmfpca.predict(known, curves.get(None, curves), **run)
+        console.step("Scoring the new curves")
+        result = gmfpca.predict(known, curves.get(None, curves), known=arguments.known, **run)
+        for name in list(known.levels)[:-1] if arguments.known else ():
+            found = places_among(*(own.levels[name].scores.index for own in (known, result)))
+            console.step(f"  the fit saw {(found >= 0).sum():,} of {len(found):,} groups of {name}")
         result = _recorded(result, recipes, console.warnings)
         written = outputs.write_results(result, out, arguments)
     wholes = [result] if isinstance(result, CompositeFit) else fits_of(result)

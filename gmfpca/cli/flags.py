@@ -62,6 +62,20 @@ class _Step(argparse.Action):
         setattr(namespace, self.dest, steps | {name: True if self.nargs == 0 else values})
 
 
+class _PerLevel(argparse.Action):
+    """Collects one value, one for each level, or LEVEL=VALUE pairs; ``const`` reads a value."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        names, _, texts = zip(*(text.rpartition("=") for text in values), strict=True)
+        if any(names) and (not all(names) or len(set(names)) < len(names)):
+            parser.error(f"{option} takes values alone, or each level once, like subject=3 date=2")
+        try:
+            read = list(map(self.const, texts))
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        setattr(namespace, self.dest, dict(zip(names, read, strict=True)) if any(names) else read)
+
+
 def add_model(command: argparse.ArgumentParser, name: str) -> None:
     """Add the options of `gmfpca.fit`."""
     add = command.add_argument_group("model").add_argument
@@ -84,13 +98,16 @@ def add_model(command: argparse.ArgumentParser, name: str) -> None:
         text = "grid points, such as 10 30 60, or shares of them, such as 0.02 0.05"
         add("--widths", required=True, nargs="+", type=number, metavar="WIDTH", help=text)
     add("--periodic", **_SWITCH, help="join the ends of the domain, as for a day")
-    text = "components to keep: one number, or one for each level"
-    add("--components", dest="n_components", nargs="+", type=count, metavar="N", help=text)
+    each: dict[str, Any] = {"nargs": "+", "action": _PerLevel}
+    text = "components to keep: one number, one for each level, or by name, like date=2"
+    names = "--components", "--n-components"
+    add(*names, dest="n_components", **each, const=count, metavar="N", help=text)
     text = "or keep this share of each level's variance (default: what the data support)"
-    add("--explained", nargs="+", type=number, metavar="SHARE", help=text)
-    add("--max-sssod", nargs="+", type=float, metavar="X", help="stop at a rougher eigenfunction")
+    add("--explained", **each, const=number, metavar="SHARE", help=text)
+    add("--max-sssod", **each, const=number, metavar="X", help="stop at a rougher eigenfunction")
     add("--visit-effects", **_SWITCH, help="fit a mean shift for each visit label")
-    add("--formula", metavar="TERMS", help="covariates with smooth effects: 'age + gender'")
+    text = "covariates with smooth effects, and random terms: 'age + (1 | subject/session)'"
+    add("--formula", metavar="TERMS", help=text)
     add("--local", choices=("native", "statsmodels"), help="the engine of the local fits")
     text = "allow for bouts and overdispersion (default: yes)"
     add("--calibrate", action=argparse.BooleanOptionalAction, help=text)

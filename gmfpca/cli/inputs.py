@@ -157,9 +157,9 @@ def _with_covariates(
 ) -> Curves:
     path = preparation["covariates"]
     if fit is not None and fit.internals.formula_table is not None and not arguments.covariates:
-        needed = [
-            name for name in fit.internals.formula_table if name not in map(str, curves.table)
-        ]
+        groupings = [name for own in fit.levels.values() for name in own.scores.index.names]
+        read = dict.fromkeys([*fit.internals.formula_table, *groupings])
+        needed = [name for name in read if name not in map(str, curves.table)]
         if not needed:
             return curves
         if not Path(path).exists():

@@ -19,10 +19,10 @@ from gmfpca.errors import InputError, warn
 from gmfpca.files import replacing
 from gmfpca.reporting.answers import sentences
 from gmfpca.results.fit import Fit
-from gmfpca.results.joint import fits_of, map_fits
+from gmfpca.results.joint import JointFit, fits_of, map_fits
 from gmfpca.storage.saving import FIT_FILE
 from gmfpca.storage.tidy.csv_files import write_csv
-from gmfpca.storage.tidy.of_fits import fitted_tables
+from gmfpca.storage.tidy.of_fits import fitted_tables, score_stems
 
 REPORT, FITTED = "report.html", "fitted.csv"
 _FIT_TABLES = (
@@ -79,10 +79,28 @@ def folder(
                 part.rmdir()
 
 
+def _score_files(fit: Any) -> tuple[str, ...]:
+    fits = fits_of(fit) if isinstance(fit, Fit | JointFit) else []
+    return tuple(f"{stem}.csv" for own in fits[:1] for stem in score_stems(own).values())
+
+
+def _outdated(out: Path) -> tuple[str, ...]:
+    """Name the files of an earlier fit in the folder that a new one may not replace."""
+    if not (out / FIT_FILE).exists():
+        return ()
+    names = (*_OF_AN_EARLIER_FIT, "features.csv")
+    try:
+        return (*names, *_score_files(gmfpca.load(out / FIT_FILE)))
+    except InputError as error:
+        warn(f"Files of the earlier fit's scores may remain in {out}. {error}")
+        return names
+
+
 def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
     """Write the fit, before anything else can fail, and then its tables."""
-    outdated = _OF_AN_EARLIER_FIT if (out / FIT_FILE).exists() else ()
+    outdated = _outdated(out)
     gmfpca.save(fit, out / FIT_FILE)
+    _check_names(out, (*outdated, *_score_files(fit)), arguments)  # levels are known only now
     for name in outdated:
         (out / name).unlink(missing_ok=True)
     written = [out / FIT_FILE, *gmfpca.export(fit, out)]

@@ -75,7 +75,7 @@ def _add_demo(commands: Any) -> None:
 
 
 def _add_fit(commands: Any) -> None:
-    purpose = "decompose curves into subject and visit components"
+    purpose = "decompose curves into components of subjects, visits and other levels"
     fit = _command(commands, "fit", purpose, "DATA... --family FAMILY --out DIR")
     _add_data(fit)
     _add_outcome(fit)
@@ -94,6 +94,8 @@ def _add_predict(commands: Any) -> None:
     _add_data(predict)
     _add_outcome(predict)
     add = predict.add_argument
+    text = "let subjects, dates and other groups that the fit saw start from their posterior"
+    add("--known", action="store_true", help=text)
     add("--new-layout", action="store_true", help="do not reuse the fit's column names")
     add("--prepared", action="store_true", help="do not repeat the fit's preparation")
     text = "write fitted.csv, a row a cell (default: up to a million rows)"

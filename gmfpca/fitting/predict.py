@@ -13,6 +13,7 @@ from gmfpca.data.offsets import checked_offset
 from gmfpca.data.outcomes import absent, check_offset_rows, check_outcomes, matched
 from gmfpca.data.own_times import on_grid_of
 from gmfpca.data.preparation import observed_points
+from gmfpca.data.preparation.joining import places_among
 from gmfpca.data.requirements import check_classes, check_is_curves
 from gmfpca.errors import InputError
 from gmfpca.fitting.checks import with_checks
@@ -53,7 +54,7 @@ def _after(fit: Fit, curves: Curves, levels: list[LevelTerms], data: Observation
     """Put behind the new curves those of the fit that their groups link them to."""
     old, codes, terms = observations_of(fit), [], []
     for new, seen in zip(levels[:-1], fit.levels.values(), strict=False):
-        found = seen.scores.index.get_indexer(new.labels)
+        found = places_among(seen.scores.index, new.labels)
         found = np.where(found < 0, len(seen.scores) + np.arange(len(found)), found)
         codes.append(np.append(found[new.codes], seen.unit_of_curve))
         terms.append(np.vstack([new.values, term_values(seen)]))

@@ -58,6 +58,32 @@ def test_fit_writes_what_the_library_computes(capsys):
     assert Path("out/report.html").exists() and "Level subject" in capsys.readouterr().out
 
 
+def test_a_design_with_dates_and_text_is_fitted_and_predicted(table, capsys):
+    table["id"] = table["id"].replace("039", "139")
+    table["date"] = [f"2024-01-{1 + k % 7:02}" for k in range(len(table))]
+    table.to_csv("days.csv", index=False)
+    sites = pd.DataFrame({"id": table["id"].unique(), "site": list("abcde") * 8})
+    sites.to_csv("sites.csv", index=False)
+    formula = "(1 | site) + (1 | subject) + (1 | date)"
+    base = "fit days.csv --family poisson --subject id --visit day --knots 6 --out out"
+    assert run(f"{base} --components 1") == 0
+    rules = "--n-components subject=2 site=1 date=1 --explained curve=50%"
+    assert run(f"{base} --formula '{formula}' {rules} --covariates sites.csv") == 0
+    fit = gmfpca.load("out/fit.nc")
+    assert fit.settings["n_components"] == [1, 2, 1, None]
+    files = {path.stem for path in Path("out").glob("*_scores.csv")}
+    assert files == {f"{name}_scores" for name in ("site", "subject", "date", "curve")}
+    # On its own, this file's subject reads as a number, and its date is a date.
+    table.tail(1).astype({"date": "datetime64[s]", "id": int}).to_parquet("new.parquet")
+    assert run("predict out new.parquet --known --out new") == 0
+    assert "".join(capsys.readouterr()).count("the fit saw 1 of 1 groups") == 3
+    wanted = gmfpca.predict(fit, fit.curves[[119]], known=True).linear_predictor()
+    np.testing.assert_allclose(gmfpca.load("new/fit.nc").linear_predictor(), wanted)
+    assert run("report out") == 0
+    for wrong in ("subject=2 1", "subject=x", "subjekt=2", "1 2 3"):
+        assert run(f"{base} --formula '(1 | subject)' --components {wrong}") == 2
+
+
 def test_steps_apply_in_the_order_typed(table):
     base = "fit counts.csv --subject id --components 1 --family"
     assert run(f"{base} poisson --threshold 2 --coarsen 2 --out a") == 0

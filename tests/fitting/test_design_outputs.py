@@ -42,7 +42,7 @@ def test_the_summary_says_that_own_times_were_moved():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"id": np.arange(600) // 20, "t": rng.random(600)})
     table["y"] = rng.normal(size=30)[table["id"]] + rng.normal(size=600)
-    curves = gmfpca.read_curves(table, "id", time="t", value="y")
+    curves = gmfpca.Curves.from_frame(table, "id", time="t", value="y")
     assert "own times moved" in summary(gmfpca.mfpca(curves, knots=4))
 
 
@@ -100,7 +100,10 @@ def test_crossed_levels_give_bin_widths_a_standard_error():
     found = gmfpca.compare_bin_widths(fit.curves, "poisson", [2, 8], refine=False, **options)
     worse = found.table.loc[found.table["held_out_loss"].idxmax()]
     assert worse["loss_se"] > 0.05 * np.ptp(found.table["held_out_loss"])
-    assert 0.5 < worse["date:years_agreement"] <= 1
+    first, second = (own.levels["date:years"].slopes["years"][1] for own in found.fits.values())
+    cosine = first @ second / np.linalg.norm(first) / np.linalg.norm(second)
+    # These sums leave out the quadrature's weights, which differ at the two ends of 16 points.
+    assert 0 < worse["date:years_agreement"] == pytest.approx(abs(cosine), abs=2 / 16)
     assert all(np.ptp(ax.lines[0].get_ydata()) for ax in plot.bin_widths(found)[1:])
     local = gmfpca.local_fits(fit.curves, "poisson", formula=options["formula"], centres=[3])
     assert "date:years_variance" in local.table

@@ -31,11 +31,25 @@ def by_subject(table: pd.DataFrame, on: Hashable | None, own: list[Any]) -> pd.D
 
 
 def _comparable(labels: pd.Index, others: pd.Index) -> pd.Index:
-    """Return digits as numbers if the other side has numbers, as with files named by subject."""
+    """Return text as numbers or dates if the other side has those; each file is read on its own."""
+    if labels.inferred_type == "string" and others.inferred_type in ("datetime64", "date"):
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+        return dates if dates.nunique() == labels.nunique() and not dates.hasnans else labels
+    if labels.inferred_type == "date" and others.inferred_type in ("datetime64", "string"):
+        return pd.to_datetime(labels)
     if others.dtype.kind not in "iuf" or labels.inferred_type != "string":
         return labels
     numbers = labels.map(lambda text: int(text) if str(text).strip().isdecimal() else text)
     return numbers if numbers.nunique() == labels.nunique() else labels
+
+
+def places_among(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """Return each group's position among the known ones, or -1; a label may have several parts."""
+    parts = [[own.get_level_values(k) for own in (known, labels)] for k in range(known.nlevels)]
+    seen = zip(*(_comparable(a, b) for a, b in parts), strict=True)
+    places = {own: k for k, own in enumerate(seen)}
+    wanted = zip(*(_comparable(b, a) for a, b in parts), strict=True)
+    return np.array([places.get(own, -1) for own in wanted], np.int64)
 
 
 def rows_of_subjects(table: pd.DataFrame, subject: pd.Index) -> pd.DataFrame:
