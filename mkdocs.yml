@@ -29,6 +29,8 @@ nav:
   - Tutorials:
       - tutorials/accelerometers.md
       - tutorials/counts.md
+      - tutorials/licks.md
+      - tutorials/dates.md
       - tutorials/posterior.md
   - How to:
       - preparing-data.md

@@ -39,8 +39,11 @@ def test_a_pages_code_runs(page, tmp_path):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem)
-def test_an_example_runs(example, tmp_path):
-    run(example, tmp_path, "--out", "results")
+def test_an_example_runs(example, tmp_path, request):
+    data = (
+        [request.getfixturevalue("shared") / "data/lick.csv.gz"] if example.stem == "licks" else []
+    )
+    run(example, tmp_path, *data, "--out", "results")
     assert any((tmp_path / "results").iterdir())
 
 
