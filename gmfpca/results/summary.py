@@ -173,8 +173,8 @@ def _component_lines(level: Level, live: pd.Index) -> str:
         figures = f"{value:.4g}", f"{share:.1%}", f"{total:.1%}", f"{roughness:.4g}"
         rows.append((number, *(figures if number in live else ("empty", "", "", ""))))
     if len(rest := table.iloc[shown:]):
-        figures = f"{rest['eigenvalue'].sum():.4g}", f"{rest['share'].sum():.1%}"
-        figures += f"{level.retained:.1%}", ""
+        value, share = rest["eigenvalue"].sum(), rest["share"].sum()
+        figures = f"{value:.4g}", f"{share:.1%}", f"{level.retained:.1%}", ""
         empty = rest.index.intersection(live).empty
         name = f"{rest.index[0]} to {rest.index[-1]}"
         rows.append((name, *(("empty", "", "", "") if empty else figures)))
