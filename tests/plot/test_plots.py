@@ -290,8 +290,9 @@ def test_bad_options_are_named_and_leave_no_figure(figure, options, message):
 
 @pytest.mark.parametrize("name", plot.__all__)
 def test_other_objects_are_refused(name):
+    more = {"marginal_groups": [{}], "correlation": ["a", "b"]}.get(name, [])
     with pytest.raises(InputError, match="is a list"):
-        getattr(plot, name)([1, 2], *[{}] * (name == "marginal_groups"))
+        getattr(plot, name)([1, 2], *more)
 
 
 @pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
