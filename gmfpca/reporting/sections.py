@@ -136,9 +136,7 @@ def _level(fit: Fit, name: str, as_curves: bool) -> Iterator[Part]:
     if level.slopes:
         meaning += f" Each has a part that changes with {' and '.join(level.slopes)}."
     rest = " The rest is noise, or patterns too weak to keep." * (level.retained < 0.995)
-    if collapsed := len(level.eigenvalues) - len(live):
-        rest += f" Components without variance are not shown ({collapsed})."
-    yield Text(f"{meaning} Here {level_sentence(level)}{rest}")
+    yield Text(f"{meaning} Here {level_sentence(level, len(level.eigenvalues) - len(live))}{rest}")
     formats = {"share": ".1%", "cumulative": ".1%"}
     yield table(component_table(level).loc[live], COLUMNS, formats)
     yield _eigenfunctions(fit, name, live)
