@@ -1,7 +1,7 @@
 """The variance inflation: how many cells hold the information of one independent cell.
 
 It is the ratio of the observed to the expected variance of residual totals over long windows. The
-windows are tapered: totals over a share 1/m of the grid are the m smoothest functions' weights.
+windows are tapered: totals over a share 1/m of the grid are the weights of the m longest waves.
 They are as long as the components allow, since bouts outlast short ones, and the scores absorb
 all that is seen in the very longest.
 """
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers, add_up
 from gmfpca.scores.holdout import without_cells
 from gmfpca.scores.model import Block, GlobalModel, Outcome
@@ -45,11 +46,24 @@ class Windows(NamedTuple):
     n_curves: float
 
 
+def _waves(smoother: Smoother) -> np.ndarray:
+    """Return columns of coefficients for ever shorter waves, wherever the knots may stand."""
+    position, rank = (
+        np.cumsum(smoother.weights) - smoother.weights / 2,
+        np.arange(smoother.splines.size),
+    )
+    angles = np.pi * np.outer(rank, position)
+    if smoother.splines.periodic:
+        angles += np.pi * np.outer(rank % 2, position - 0.5)
+    waves = np.cos(angles)
+    return smoother.coefficients(waves / np.linalg.norm(waves, axis=1, keepdims=True)).T
+
+
 def window_sums(residuals: Residuals, k: int) -> Windows:
     """Add up a block for one outcome. Groups count about equally, to suit a typical one."""
     model, bands = residuals.solved.posterior.model, residuals.solved.posterior.bands
     outcome, own = model.outcomes[k], residuals.solved.residuals[:, model.splines[k]]
-    bands, smooth = bands[:, model.pairs[k]], outcome.smoother.to_coefficients
+    bands, smooth = bands[:, model.pairs[k]], _waves(outcome.smoother)
     usual = bands[:, outcome.banded.diagonal].sum(axis=1) + _ONE_BOUT
     weights = np.ones(len(own))
     for groups in residuals.design.groupings[:-1] or residuals.design.groupings:

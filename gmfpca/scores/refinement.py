@@ -76,9 +76,8 @@ class Refinement:
         wisharts, parts = [], []
         for k, (level, own, root) in enumerate(zip(self.levels, sums, roots, strict=True)):
             level.rules, rest = self._rules_at(k, model, in_bouts), model.loadings[k][level.count :]
-            wisharts.append(
-                Wishart.of(own, bases[k], root, level.count, np.resize(counted, len(root)))
-            )
+            cells = (np.resize(each, len(root)) for each in (counted, _bends(model)))
+            wisharts.append(Wishart.of(own, bases[k], root, level.count, *cells))
             weights = level.read(wisharts[k], wisharts[k].sample(), root[:, : level.count])
             finer = {j: model.loadings[j].T @ model.loadings[j] for j in order[: order.index(k)]}
             others = rest.T @ rest + _seen_from(sums, k, finer)
@@ -155,14 +154,19 @@ def _seen_from(sums: Sequence[LevelSums], level: int, finer: dict[int, np.ndarra
     return total
 
 
+def _bends(model: GlobalModel) -> np.ndarray:
+    """Return the inverse link's second derivative over its first, at the mean under each spline."""
+    pairs = zip(model.outcomes, model.splines, strict=True)
+    rates = [own.law.inverse_link(model.fixed[0, at] + _DIFFERENCES) for own, at in pairs]
+    low, middle, high = np.hstack(rates)
+    return np.clip(4 * (high - 2 * middle + low) / np.maximum(high - low, 1e-12), -1, 1)
+
+
 def _mean_shift(model: GlobalModel, added: np.ndarray) -> np.ndarray:
     """Return the move of the mean that keeps the rates, when the posteriors' covariance grows."""
-    size, shifts = model.banded.size, []
+    size, variances = model.banded.size, []
     added = np.einsum("tatb->ab", added.reshape((len(added) // size, size) * 2))
     for outcome, own in zip(model.outcomes, model.splines, strict=True):
         design = outcome.smoother.design
-        low, middle, high = outcome.law.inverse_link(design @ model.fixed[0, own] + _DIFFERENCES)
-        bend = np.clip(4 * (high - 2 * middle + low) / np.maximum(high - low, 1e-12), -1, 1)
-        shift = -bend / 2 * np.sum(design @ added[own, own] * design, axis=1)
-        shifts.append(shift @ design / design.sum(axis=0))
-    return np.concatenate(shifts).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
+        variances.append(np.sum(design @ added[own, own] * design, 1) @ design / design.sum(axis=0))
+    return np.clip(-_bends(model) / 2 * np.concatenate(variances), -_LONGEST_SHIFT, _LONGEST_SHIFT)

@@ -23,9 +23,9 @@ from gmfpca.scores.refinement import Refinement
 from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
 
 MOST_ROUNDS = 100  # five times what rare events need
-# A step is immaterial at this log likelihood for each degree of freedom: 0.04 standard errors.
+# A step is immaterial at this log likelihood for each degree of freedom: 0.02 standard errors.
 # So is a tiny one on the link scale, if it is under half a standard error.
-SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 1e-3, 2e-3, 0.1
+SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 2e-4, 2e-3, 0.1
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much

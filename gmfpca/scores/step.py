@@ -21,7 +21,7 @@ from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
 from gmfpca.scores.skew import skew_correction
 
 _SAMPLE_CURVES = 2000  # enough to find the components and the inflation
-_MANY_GROUPS = 300
+_MANY_GROUPS = 100
 _LOSS_CURVES = 300  # enough to show what refinement gained
 # The sample gives only a start. And the cells agree with their sums if they ask for a step of under
 # 0.15 standard errors.

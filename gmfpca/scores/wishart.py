@@ -38,12 +38,14 @@ class Wishart:
         loadings: np.ndarray,
         rank: int,
         counted: np.ndarray,
+        bends: np.ndarray,
     ) -> "Wishart":
         """Build it at a root of the covariance in the coordinates of ``basis``.
 
         The first ``rank`` columns of that are the components.
 
-        ``counted`` flags the splines whose cells count events, rather than being normal.
+        ``counted`` flags the splines whose cells count events, rather than being normal, and
+        ``bends`` is near 1 in size where those are rare.
         """
         least = np.diag(_FEW_EVENTS * counted + _ROUNDING * np.diag(sums.curvature).mean())
         values, axes = np.linalg.eigh(basis.T @ (sums.expected + least) @ basis / sums.freedom)
@@ -66,7 +68,7 @@ class Wishart:
         spread = spread / np.outer(mean, mean)
         spread += np.diag(
             _WITHIN_A_SPLINE * np.diag(spread)
-            + _RARE_CURVATURE * counted / cells.sum(axis=1).clip(np.diag(cells))
+            + _RARE_CURVATURE * bends**2 / cells.sum(axis=1).clip(np.diag(cells))
         )
         excess = _scored(gradient, local, spread)
 

@@ -78,7 +78,7 @@ def test_a_start_on_part_of_the_curves_ends_at_the_same_fit(monkeypatch):
     whole = gmfpca.fit(curves, "binomial", knots=10)
     monkeypatch.setattr(step, "_SAMPLE_CURVES", 500)
     partly = gmfpca.fit(curves, "binomial", knots=10)
-    assert partly.diagnostics["global_model"] != whole.diagnostics["global_model"]
+    assert np.any(partly.mean != whole.mean)  # so a part was used
     assert_alike(partly, whole, 0.03)
     for one, other in zip(partly.levels.values(), whole.levels.values(), strict=True):
         np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.02)
