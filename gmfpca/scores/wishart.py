@@ -48,7 +48,10 @@ class Wishart:
         ``bends`` is near 1 in size where those are rare.
         """
         least = np.diag(_FEW_EVENTS * counted + _ROUNDING * np.diag(sums.curvature).mean())
-        values, axes = np.linalg.eigh(basis.T @ (sums.expected + least) @ basis / sums.freedom)
+        known = basis.T @ sums.expected @ basis / sums.freedom
+        # Added events reach a group's residuals only as far as its scores leave them.
+        left = basis - basis @ loadings @ loadings.T @ known
+        values, axes = np.linalg.eigh(known + left.T @ least @ left / sums.freedom)
         root = axes * np.sqrt(np.maximum(values, _ROUNDING * max(values[-1], _ROUNDING)))
         learnt, turn = np.linalg.eigh(root.T @ loadings @ loadings.T @ root)
         # No group can tell more than its function; a direction that seems to is scaled back.
