@@ -51,6 +51,7 @@ nav:
       - formulas.md
       - saving.md
       - samplers.md
+      - joint.md
       - answers.md
       - cox.md
       - Regression of curves: fui.md

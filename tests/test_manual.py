@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import gmfpca
+from gmfpca.cli.outcomes import parse
 from gmfpca.cli.parser import build_parser
 from tests.helpers.sampling import require_cmdstan
 
@@ -52,7 +53,7 @@ def test_every_command_in_the_docs_parses():
     commands = re.findall(r"^gmfpca (.*)", text, re.M)
     assert len(commands) > 5
     for command in commands:
-        assert build_parser().parse_args(shlex.split(command, comments=True)).command
+        assert parse(build_parser(), shlex.split(command, comments=True)).command
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
