@@ -11,6 +11,7 @@ from gmfpca.data.classes import Unordered, renumbered
 from gmfpca.data.curves import Curves, refuse_cells
 from gmfpca.data.requirements import check_sizes
 from gmfpca.errors import InputError
+from gmfpca.inference.bands import band_multiplier
 from gmfpca.limits import MOST_CLASSES, check_memory
 from gmfpca.numerics.groups import row_slices
 from gmfpca.results.bands import Bands
@@ -159,12 +160,19 @@ class CategoricalFit(CompositeFit):
             Two arrays, curves x points x classes.
         """
         rows = self._first._rows(rows)
-        edges = self._blank(rows, 2)
+        edges, multiplier = (
+            self._blank(rows, 2),
+            band_multiplier(np.ones((1, 1)), level, joint=False),
+        )
         for part in row_slices(len(rows), len(self.curves.grid) * len(self.classes)):
             own = [fit.intervals(level, rows[part], link=True) for fit in self.outcomes.values()]
             odds = np.stack(own, axis=-1)
             if len(own) == 1:
                 edges[:, part] = special.expit(np.concatenate([-odds[::-1], odds], axis=-1))
             else:
-                edges[:, part] = special.expit(odds + common_shift(self._of_outcomes(rows[part])))
+                # Odds against the rest are not quite linear in the scores. The shift mends what
+                # the classes share of that misfit, and its size stands for what they do not.
+                shift, middle = common_shift(self._of_outcomes(rows[part])), odds.mean(axis=0)
+                reach = np.hypot(odds[1] - middle, multiplier * shift)
+                edges[:, part] = special.expit([middle + shift - reach, middle + shift + reach])
         return Bands(*edges)

@@ -110,7 +110,9 @@ def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
         inflation = revealed_inflation(blocks, model, workers)
         rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
     elif isinstance(rounds.covariances, Refinement) and any(
-        own.family.binned for own in model.outcomes
+        # Overlapping outcomes are weighted to match a cell's information, but not its skew.
+        own.family.binned and not own.overlap
+        for own in model.outcomes
     ):
         rounds.skew = skew_correction(
             blocks, rounds.sites, model, ranks, rounds.sums.levels, workers

@@ -69,6 +69,11 @@ def test_two_classes_are_binomial():
     assert "Level subject" in str(fit.summary())
 
 
+def test_a_weak_component_of_few_subjects_does_not_run_away():
+    curves = multinomial((1, 0, 0), 2, n_subjects=24, n_visits=3, n_points=80)[0]
+    assert not gmfpca.fit(curves, "categorical", knots=5).warnings
+
+
 def test_any_design():
     curves, truth = multinomial((0, 0, 0), 3, **SMALL)
     covariates = {"date": np.arange(90) % 7, "years": np.arange(90) % 3}
