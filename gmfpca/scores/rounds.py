@@ -26,6 +26,7 @@ MOST_ROUNDS = 100  # five times what rare events need
 # A step is immaterial at this log likelihood for each degree of freedom: 0.02 standard errors.
 # So is a tiny one on the link scale, if it is under half a standard error.
 SETTLED_GAIN, _TINY_CHANGE, _SMALL_GAIN = 2e-4, 2e-3, 0.1
+_PATIENCE = 15  # rounds, after which the bar for that gain has doubled
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
@@ -91,7 +92,7 @@ class Rounds:
     ) -> None:
         """Go on until a round changes nothing that matters."""
         anderson, refined = Anderson(), isinstance(self.covariances, Refinement)
-        for _ in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
+        for count in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
             before, ranks = self.model, self.ranks
             shared = before, ranks if refined else None, self.measured
             self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
@@ -104,7 +105,11 @@ class Rounds:
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
-            small = gain < settled_gain or (distance < _TINY_CHANGE and gain < _SMALL_GAIN)
+            # A component near its bar can keep the rounds astir, by far less than a standard error.
+            enough = settled_gain * (1 + (count / _PATIENCE) ** 2)
+            small = gain < min(enough, max(settled_gain, _SMALL_GAIN / 10)) or (
+                distance < _TINY_CHANGE and gain < _SMALL_GAIN
+            )
             self.converged = alike and small
             if self.converged:
                 return
