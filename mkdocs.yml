@@ -40,9 +40,6 @@ nav:
       - surveys.md
       - figures-and-reports.md
       - large-data.md
-  - Method:
-      - method.md
-      - calibration.md
   - Reference:
       - Names at a glance: reference.md
       - api.md
@@ -59,6 +56,9 @@ nav:
       - sfpca.md
       - coming-from-r.md
       - limits.md
+  - Method:
+      - method.md
+      - calibration.md
   - Validation:
       - accuracy.md
       - coverage.md

@@ -8,6 +8,7 @@ from scipy import linalg
 from gmfpca.numerics.splines import Splines
 
 _SMOOTHING_RANGE = (1e-8, 1e7)  # beside the information: from no penalty to a straight line
+_HIGHEST_START = 1e4
 _SETTLED = 0.01  # a relative change of the smoothing that no longer shows
 
 
@@ -78,6 +79,8 @@ def penalised_step(
     curvature = np.diag(hessian).reshape(current.shape).mean(axis=1)
     information = np.bincount(group, curvature) / members + ridge[1]
     smoothing = information if smoothing is None else smoothing
+    if updates:  # from a straight line the update is zero over zero, and might never leave it
+        smoothing = np.minimum(smoothing, _HIGHEST_START * information)
     target = gradient.ravel() + hessian @ current.ravel() + ridge[1] * ridge[0].ravel()
     for _ in range(updates + 1):
         priors = zip(

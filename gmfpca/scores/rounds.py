@@ -21,6 +21,7 @@ from gmfpca.scores.moments import LevelSums, Residuals
 from gmfpca.scores.parameters import flattened, moved
 from gmfpca.scores.refinement import Refinement
 from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
+from gmfpca.scores.skew import with_skew
 
 MOST_ROUNDS = 100  # five times what rare events need
 # A step is immaterial at this log likelihood for each degree of freedom: 0.02 standard errors.
@@ -97,8 +98,9 @@ class Rounds:
             shared = before, ranks if refined else None, self.measured
             self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
             if self.skew is not None:
-                for level, own in zip(self.sums.levels, self.skew, strict=True):
-                    level.gradient[:] += level.n_groups * own
+                components = (own[:rank] for own, rank in zip(before.loadings, ranks, strict=True))
+                levels = map(with_skew, self.sums.levels, self.skew, components)
+                self.sums = self.sums._replace(levels=tuple(levels))
             self.model, gain = self._maximised(may_grow)
             image = flattened(self.model)
             change = image - flattened(before)

@@ -25,7 +25,7 @@ class Accuracy(NamedTuple):
 
 
 ROUGH = Accuracy(0.05, 30)  # while the model is about to change anyway
-FINE = Accuracy(2e-5, 300)  # leaves a mean within about 0.01 of its SD
+FINE = Accuracy(1e-6, 300)  # leaves a mean within about 0.002 of its SD
 _SLOWER, _FASTER = 0.5, 1.5  # a curve's pace, after it has swung back or has not
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
 _WIDENING = 4.0  # of a variance in one step, since the exponential magnifies it

@@ -68,13 +68,21 @@ def skew_correction(
 
     In that form it changes little as the loadings move, so it is found once.
     """
-    found, missing = [], add_up(workers.map(_missing, blocks, model, ranks, states=sites))
-    for loadings, rank, level, own in zip(model.loadings, ranks, sums, missing, strict=True):
-        pulls = loadings[:rank] @ level.whole
-        learnt = pulls @ loadings[:rank].T
-        scale = np.sqrt(
-            np.minimum(_MOST_SKEW * np.diag(learnt) / np.diag(own).clip(1e-300), 1).clip(0)
-        )
-        dual = scale[:, None] * (np.linalg.pinv(learnt) @ pulls)
-        found.append(dual.T @ own @ dual / level.n_groups)
-    return found
+    missing = add_up(workers.map(_missing, blocks, model, ranks, states=sites))
+    levels = zip(model.loadings, ranks, sums, missing, strict=True)
+    return [_as_gradient(own, a[:rank], level) / level.n_groups for a, rank, level, own in levels]
+
+
+def _as_gradient(missing: np.ndarray, loadings: np.ndarray, sums: LevelSums) -> np.ndarray:
+    """Turn a covariance of these loadings' scores into products of residuals, within the bound."""
+    pulls = loadings @ sums.whole
+    learnt = pulls @ loadings.T
+    share = np.clip(_MOST_SKEW * np.diag(learnt) / np.diag(missing).clip(1e-300), 0, 1)
+    dual = np.sqrt(share)[:, None] * (np.linalg.pinv(learnt) @ pulls)
+    return dual.T @ missing @ dual
+
+
+def with_skew(sums: LevelSums, correction: np.ndarray, components: np.ndarray) -> LevelSums:
+    """Add a level's correction. It is bounded anew, or it could raise a variance for ever."""
+    missing = sums.n_groups * components @ correction @ components.T
+    return sums._replace(gradient=sums.gradient + _as_gradient(missing, components, sums))

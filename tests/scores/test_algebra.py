@@ -177,7 +177,7 @@ def test_posteriors_and_information_equal_the_dense_ones(name, kind):
     basis, counts = smoother.design, [2] * len(model.loadings)
     mean, covariance, z, eta, variance, weight = dense_posterior(name, block, model, basis)
     solved, pick = settle((block,), model), score_design(block, model, basis)[1]
-    # `FINE` leaves a mean within a hundredth of its SD, which is under 1.
+    # `FINE` leaves a mean within 0.002 of its SD, which is under 1.
     np.testing.assert_allclose(solved.by_curve(counts), pick @ mean, atol=2e-3)
     roots, wanted = solved.posterior.score_roots(counts), pick @ covariance @ pick.swapaxes(1, 2)
     np.testing.assert_allclose(roots @ roots.swapaxes(1, 2), wanted, atol=1e-3)
