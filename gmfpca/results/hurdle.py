@@ -73,7 +73,7 @@ class HurdleFit(CompositeFit):
     @property
     def _least(self) -> int:
         """What a value above zero has beyond its amount."""
-        return int(self["amount"].family == "poisson")
+        return int(get_family(self["amount"].family).discrete)
 
     def merged(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
         """Undo `split`, for the outcomes' values."""

@@ -9,6 +9,8 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gmfpca.errors import InputError
 from gmfpca.storage.values import UnstorableError
 
@@ -22,6 +24,11 @@ class Record(NamedTuple):
     renamed: Mapping[str, str | None] = {}
     # Takes and returns the values by key, where an older file's must be converted.
     upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict
+
+
+def _with_runs(smoother: dict[str, Any]) -> dict[str, Any]:
+    """Give a smoother of format 2 runs of single points, which suit any splines."""
+    return {"starts": np.arange(len(smoother["weights"]))} | smoother
 
 
 RECORDS = {
@@ -45,7 +52,7 @@ RECORDS = {
     "mixed_design": Record("data.mixed_formulas.MixedDesign"),
     "random_term": Record("data.mixed_formulas.RandomTerm"),
     "groups": Record("numerics.groups.Groups"),
-    "smoother": Record("numerics.splines.Smoother"),
+    "smoother": Record("numerics.splines.Smoother", upgrade=_with_runs),
     "splines": Record("numerics.splines.Splines"),
     "fui_fit": Record("regression.fui.result.FuiFit"),
     "marginal_fit": Record("regression.marginal.result.MarginalFit"),

@@ -1,12 +1,15 @@
 """Records that run through midnight while their dates do not say so."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from gmfpca import Curves, FitWarning, InputError, read_curves
-from tests.reading.test_samples import INPUTS
+
+INPUTS = Path(__file__).parents[1] / "fixtures" / "inputs"
 
 pytestmark = pytest.mark.filterwarnings("error::gmfpca.FitWarning")
 NIGHTS = pd.read_csv(INPUTS / "nights_by_clock.csv")
