@@ -14,6 +14,7 @@ from gmfpca.numerics.compiled import leaf_kernel, span
 from gmfpca.numerics.groups import row_slices
 
 _POINTS_A_PANEL = 128  # few splines live on a panel, and its products still vectorise
+_REACH = 3  # a cubic B-spline overlaps so many to each side
 
 
 @dataclass(frozen=True)
@@ -90,17 +91,30 @@ class Banded:
         lengths = np.diff(starts, append=len(self.first))
         return np.column_stack([starts, self.first[starts], self.second[starts], lengths])
 
-    def times(self, bands: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Multiply each curve's band with its k x size rows, or with the same ones for all."""
-        out = np.zeros((len(bands), *rows.shape[1:]))
-        _along_diagonals(self._runs, _plain(bands), _plain(rows), out, False)
+    @cached_property
+    def _near(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each spline's pairs with its neighbours, or -1; and the pairs that wrap round."""
+        places, gaps = np.full((2 * _REACH + 1, self.size), -1), self.second - self.first
+        near, far = np.flatnonzero(gaps <= _REACH), np.flatnonzero(gaps > _REACH)
+        places[_REACH + gaps[near], self.first[near]] = near
+        places[_REACH - gaps[near], self.second[near]] = near
+        return places, np.column_stack([far, self.first[far], self.second[far]])
+
+    def times(
+        self, bands: np.ndarray, rows: np.ndarray, chosen: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Multiply each curve's band with k x size rows: its own, the only or the ``chosen``."""
+        chosen = np.arange(len(bands)) % len(rows) if chosen is None else chosen
+        out = np.empty((len(bands), *rows.shape[1:]))
+        work = np.zeros((2 * _REACH + 1 + rows.shape[1], self.size + 2 * _REACH))
+        _times(*self._near, _plain(bands), _plain(rows), chosen, work, out)
         return out
 
-    def squares(self, rows: np.ndarray) -> np.ndarray:
-        """Return the band of R'R, for each curve's k x size rows R."""
+    def squares(self, rows: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """Return the band of R'R, or of the symmetric part of R'Q, for each curve's rows."""
         bands, rows = np.zeros((len(rows), len(self.first))), _plain(rows)
-        _along_diagonals(self._runs, bands, rows, rows, True)
-        return bands
+        _add_products(self._runs, rows, rows if others is None else _plain(others), bands)
+        return bands / 2
 
     def row_sums(self, bands: np.ndarray) -> np.ndarray:
         """Return curves x size. B-splines sum to one, so these are the weights under each."""
@@ -143,19 +157,47 @@ def _plain(array: np.ndarray) -> np.ndarray:
 
 
 @leaf_kernel
-def _along_diagonals(
-    runs: np.ndarray, bands: np.ndarray, rows: np.ndarray, out: np.ndarray, square: bool
+def _times(
+    places: np.ndarray,
+    far: np.ndarray,
+    bands: np.ndarray,
+    rows: np.ndarray,
+    chosen: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
 ) -> None:
+    """``work`` holds a band's seven diagonals, and then the rows between margins of zeros."""
+    one, size = np.uintp(1), places.shape[1]
     for curve in range(len(bands)):
-        band, own, product = bands[curve], rows[curve % len(rows)], out[curve]
+        band, own, product = bands[curve], rows[chosen[curve]], out[curve]
+        for d in span(0, 7):
+            for j in span(0, size):
+                work[d, j] = band[np.uintp(places[d, j])] if places[d, j] >= 0 else 0.0
+        for k in span(0, len(own)):
+            for j in span(0, size):
+                work[k + np.uintp(7), j + np.uintp(3)] = own[k, j]
+        for k in span(0, len(own)):
+            row = work[k + np.uintp(7)]
+            for j in span(0, size):
+                total, at = 0.0, j
+                for d in range(7):
+                    total, at = total + work[d, j] * row[at], at + one
+                product[k, j] = total
+        for n in range(len(far)):
+            weight, a, b = band[far[n, 0]], np.uintp(far[n, 1]), np.uintp(far[n, 2])
+            for k in span(0, len(own)):
+                product[k, a] += weight * own[k, b]
+                product[k, b] += weight * own[k, a]
+
+
+@leaf_kernel
+def _add_products(runs: np.ndarray, left: np.ndarray, right: np.ndarray, bands: np.ndarray) -> None:
+    for curve in range(len(bands)):
+        band, one, other = bands[curve], left[curve], right[curve]
         for run in range(len(runs)):
             pair, a, b = np.uintp(runs[run, 0]), np.uintp(runs[run, 1]), np.uintp(runs[run, 2])
-            for k in range(len(own)):
-                if square:
-                    for j in span(0, runs[run, 3]):
-                        band[pair + j] += own[k, a + j] * own[k, b + j]
-                    continue
+            for k in span(0, len(one)):
                 for j in span(0, runs[run, 3]):
-                    product[k, a + j] += band[pair + j] * own[k, b + j]
-                for j in span(0, runs[run, 3] * (a != b)):
-                    product[k, b + j] += band[pair + j] * own[k, a + j]
+                    band[pair + j] += one[k, a + j] * other[k, b + j] + (
+                        other[k, a + j] * one[k, b + j]
+                    )

@@ -92,6 +92,12 @@ class Design:
         columns, key = [self.groupings[a].codes, self.groupings[b].codes], frozenset([a, b])
         return self.pattern.remembered(key, lambda: Grouping.of(columns, self.n_curves))
 
+    def among_alike(self, a: int, b: int) -> Grouping:
+        """Return the `intersection` of two upper levels, with a row for each group of `alike`."""
+        return self.pattern.remembered(
+            ("alike", a, b), lambda: Grouping(self.intersection(a, b).codes[self.alike.first])
+        )
+
     def counts(self, weights: np.ndarray) -> np.ndarray:
         """Return the number of groups at each level, each counting as its mean curve."""
         return np.array([own.mean(weights).sum() for own in self.groupings])

@@ -71,9 +71,41 @@ class Grouping:
         """Give each row its group's entry; the result may be ``by_group`` itself."""
         return by_group if self._is_identity else by_group.take(self.codes, axis=0)
 
+    @cached_property
+    def _by_size(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The groups of each size, and their rows: groups x size."""
+        starts, rows = self._members.indptr, self._members.indices
+        alike = ((np.flatnonzero(self.sizes == size), size) for size in np.unique(self.sizes))
+        return [(own, rows[starts[own, None] + np.arange(size)]) for own, size in alike]
+
+    def cross(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Add up ``left[row].T @ right[row]`` within each group."""
+        if self._is_identity:
+            return left.swapaxes(1, 2) @ right
+        sums = np.empty((len(self), left.shape[2], right.shape[2]))
+        for own, rows in self._by_size:
+            sums[own] = _stacked(left, rows).swapaxes(1, 2) @ _stacked(right, rows)
+        return sums
+
+    def times(self, left: np.ndarray, by_group: np.ndarray) -> np.ndarray:
+        """Multiply each row's matrix by its group's."""
+        if self._is_identity:
+            return left @ by_group
+        found = np.empty((*left.shape[:2], by_group.shape[2]))
+        for own, rows in self._by_size:
+            products = _stacked(left, rows) @ by_group.take(own, axis=0)
+            found[rows] = products.reshape(*rows.shape, *found.shape[1:])
+        return found
+
     def is_nested_in(self, outer: "Grouping") -> bool:
         """Tell whether each of these groups lies within one of ``outer``."""
         return np.array_equal(outer.codes[self.first][self.codes], outer.codes)
+
+
+def _stacked(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Put each group's matrices one below the other, so that one product serves them all."""
+    height, width = matrices.shape[1:]
+    return matrices.take(rows, axis=0).reshape(len(rows), rows.shape[1] * height, width)
 
 
 def connected(groupings: Sequence[np.ndarray], n_rows: int) -> Grouping:

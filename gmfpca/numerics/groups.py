@@ -5,6 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gmfpca.numerics.groupings import Grouping
+
+IN_CACHE = 1 << 16  # numbers of a temporary array that stays in the processor's cache
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -70,12 +74,8 @@ class Groups:
 
     def cross(self, design: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return groups x terms x ...: the design's transpose times ``rows``, group by group."""
-        flat = rows.reshape(len(rows), np.prod(rows.shape[1:], dtype=int))
-        sums = np.empty((len(self), design.shape[1], flat.shape[1]))
-        for size in np.unique(self.sizes):
-            alike = np.flatnonzero(self.sizes == size)
-            members = self.starts[alike, None] + np.arange(size)
-            sums[alike] = design[members].transpose(0, 2, 1) @ flat[members]
+        flat = rows.reshape(len(rows), 1, np.prod(rows.shape[1:], dtype=int))
+        sums = Grouping(self.codes).cross(design[:, None], flat)
         return sums.reshape(*sums.shape[:2], *rows.shape[1:])
 
     def select(self, chosen: np.ndarray) -> tuple["Groups", np.ndarray]:

@@ -25,6 +25,17 @@ _CALIBRATED_MEAN_PENALTY = 0.2
 _CURVES_A_PATTERN = 10  # with fewer, a product for each pattern costs more than one for each curve
 
 
+def _passed_by_term(posterior: Posterior, terms: np.ndarray) -> np.ndarray:
+    """Return like curves x upper scores x (terms x splines): how the effects pull on the scores."""
+    alike, (n_alike, width, _) = posterior.design.alike, posterior.passed.shape
+    if np.array_equal(alike.spread(shared := terms[alike.first]), terms):
+        found = shared[:, None, :, None] * posterior.passed[:, :, None]
+    else:
+        found = alike.cross(terms[:, None], posterior.passed_by_curve().reshape(len(terms), 1, -1))
+        found = found.reshape(n_alike, terms.shape[1], width, -1).swapaxes(1, 2)
+    return found.reshape(n_alike, width, -1)
+
+
 def information(posterior: Posterior, data: Observations) -> np.ndarray:
     """Return the Schur complement of the scores in the joint Hessian: (terms x splines) squared."""
     banded, design, pull = posterior.model.banded, posterior.design, posterior.own_pull
@@ -47,10 +58,7 @@ def information(posterior: Posterior, data: Observations) -> np.ndarray:
     total = total.swapaxes(1, 2).reshape(n_terms * size, -1)
     if not sum(posterior.sizes[:-1]):
         return total
-    gradients = [
-        np.concatenate([groups.sum(passed, column) for column in terms.T], axis=2)
-        for groups, passed in zip(design.groupings, posterior.passed_up(), strict=False)
-    ]
+    gradients = design.pattern.scatter(_passed_by_term(posterior, terms), posterior.sizes[:-1])
     if posterior.upper.exact:
         return total - sum(map(outer_sum, posterior.upper.whiten(gradients)))
     answers = zip(gradients, posterior.upper.solve(gradients), strict=True)

@@ -42,9 +42,9 @@ def slopes_of(residuals: Residuals, data: Observations, counts: list[int]) -> Sl
     rows = curve_weights(solved, data, counts)
     gradient = (weights * rows).T @ solved.residuals
     roots = by_function(data, counts, solved.posterior.score_roots(counts)) * weights[:, None]
-    gradient[data.design.shape[1] :] -= np.tensordot(
-        roots, np.hstack(residuals.pulls()), ([0, 2], [0, 1])
-    )
+    pulls, width = residuals.pulls, sum(solved.posterior.sizes[:-1])
+    for root, pull in zip(np.split(roots, [width], axis=2), pulls, strict=True):
+        gradient[data.design.shape[1] :] -= np.tensordot(root, pull, ([0, 2], [0, 1]))
     return Slopes(gradient, joint_information(solved, data, counts, 0.0))
 
 

@@ -15,10 +15,10 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import inverse
+from gmfpca.numerics.solver import spans
 from gmfpca.numerics.triangles import triangle_places
 from gmfpca.scores.fixed_effects import FixedStep
 from gmfpca.scores.model import GlobalModel
@@ -43,6 +43,8 @@ class Part(NamedTuple):
 
 def by_function(data: Observations, counts: Sequence[int], by_score: np.ndarray) -> np.ndarray:
     """Multiply curves x scores x any by each of their levels' terms, term by term."""
+    if not data.levels.has_slopes and all(own.shape[1] == 1 for own in data.levels.terms):
+        return by_score
     parts = zip(data.levels.terms, np.split(by_score, np.cumsum(counts), axis=1), strict=False)
     return np.hstack([own * z[:, None, None] for terms, own in parts for z in terms.T])
 
@@ -58,19 +60,13 @@ def joint_information(
 ) -> np.ndarray:
     """Return functions x functions x pairs: the sum over curves of w w' times their bands."""
     rows, n_terms = curve_weights(solved, data, counts), data.design.shape[1]
-    first, second = np.triu_indices(rows.shape[1])
-    products = rows.take(first, axis=1) * rows.take(second, axis=1)
+    products, size = rows[:, :, None] * rows[:, None], rows.shape[1]
     if share:
-        roots, random = (
-            by_function(data, counts, solved.posterior.score_roots(counts)),
-            first >= n_terms,
-        )
-        covariance = roots @ transposed(roots)
-        products[:, random] += (
-            share * covariance[:, first[random] - n_terms, second[random] - n_terms]
-        )
+        roots = by_function(data, counts, solved.posterior.score_roots(counts))
+        products[:, n_terms:, n_terms:] += share * (roots @ transposed(roots))
+    products = products.reshape(len(rows), -1).take(np.flatnonzero(np.tri(size).T), axis=1)
     bands = solved.posterior.bands * data.groups.row_weights[:, None]
-    return (products.T @ bands)[triangle_places(rows.shape[1])]
+    return (products.T @ bands)[triangle_places(size)]
 
 
 def level_part(
@@ -119,8 +115,13 @@ def joint_step(
     few = _FEW_EVENTS * np.eye(model.fixed.size)
     shared = inverse(alone.information + few) - inverse(given_scores[fixed, fixed])
     parts = [Part(alone.gradient, alone.penalty, shared), *levels]
-    covariance = inverse(given_scores) + linalg.block_diag(*(own.shared_error for own in parts))
-    curvature = inverse(covariance) + linalg.block_diag(*(own.penalty for own in parts))
-    move = np.linalg.solve(curvature, np.concatenate([own.gradient for own in parts], axis=None))
+    # The curvature is inv(inv(given_scores) + shared_error) + penalty. Multiplying its equations
+    # by I + given_scores @ shared_error leaves no inverse in them.
+    system, target = given_scores.copy(), np.concatenate([own.gradient for own in parts], axis=None)
+    for own, at in zip(parts, spans([own.gradient.size for own in parts]), strict=True):
+        system[:, at] += given_scores[:, at] @ (own.shared_error @ own.penalty)
+        system[at, at] += own.penalty
+        target += given_scores[:, at] @ (own.shared_error @ own.gradient.ravel())
+    move = np.linalg.solve(system, target)
     ends = np.cumsum([len(own.gradient) for own in parts])
     return np.split(move.reshape(len(information), -1), ends[:-1])

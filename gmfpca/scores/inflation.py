@@ -37,9 +37,9 @@ _STEP_POWER, _MOST_STEPS = 1.5, 8  # the revealed ratio falls more slowly than t
 
 
 class Windows(NamedTuple):
-    """Weighted sums over curves, along each of an outcome's smooth functions."""
+    """Weighted sums over curves; a matrix has a row for each of an outcome's splines."""
 
-    observed: np.ndarray  # the squared residuals
+    observed: np.ndarray  # the residuals' products
     expected: np.ndarray
     curvature: np.ndarray  # what would be expected if the scores were known
     events: float  # the information of all cells
@@ -63,7 +63,7 @@ def window_sums(residuals: Residuals, k: int) -> Windows:
     """Add up a block for one outcome. Groups count about equally, to suit a typical one."""
     model, bands = residuals.solved.posterior.model, residuals.solved.posterior.bands
     outcome, own = model.outcomes[k], residuals.solved.residuals[:, model.splines[k]]
-    bands, smooth = bands[:, model.pairs[k]], _waves(outcome.smoother)
+    bands = bands[:, model.pairs[k]]
     usual = bands[:, outcome.banded.diagonal].sum(axis=1) + _ONE_BOUT
     weights = np.ones(len(own))
     for groups in residuals.design.groupings[:-1] or residuals.design.groupings:
@@ -71,11 +71,10 @@ def window_sums(residuals: Residuals, k: int) -> Windows:
     weights *= residuals.weights
     outlying = np.maximum(np.sum(own**2, axis=1) / usual / _FARTHEST, 1)
     curvature = outcome.banded.dense(weights @ bands)
-    absorbed = sum(outer_sum(pull[:, :, model.splines[k]], weights) for pull in residuals.pulls())
+    absorbed = sum(outer_sum(pull[:, :, model.splines[k]], weights) for pull in residuals.pulls)
     matrices = outer_sum(own[:, None], weights / outlying), curvature - absorbed, curvature
     events = float(residuals.weights @ bands @ outcome.banded.twice)
-    observed, expected, whole = (np.sum(smooth * (own @ smooth), axis=0) for own in matrices)
-    return Windows(observed, expected, whole, events, float(residuals.weights.sum()))
+    return Windows(*matrices, events, float(residuals.weights.sum()))
 
 
 def noise_limit(n_totals: float, events: float) -> float:
@@ -90,7 +89,8 @@ def _least(outcome: Outcome) -> float:
 
 def next_inflation(outcome: Outcome, sums: Windows) -> float:
     """Update the inflation from the residuals under the present one."""
-    observed, expected, whole = np.cumsum(sums[:3], axis=1)
+    waves = _waves(outcome.smoother)
+    observed, expected, whole = np.cumsum(np.sum(waves * (sums[:3] @ waves), axis=1), axis=1)
     windows, share = np.arange(1.0, len(whole) + 1), expected / np.maximum(whole, 1e-300)
     if not share[-1] > _LEAST_SHARE:
         return outcome.inflation

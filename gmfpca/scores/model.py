@@ -113,6 +113,21 @@ class GlobalModel:
         metric = self.metric(self.by_term(level).shape[1])
         return np.sum((self.loadings[level] @ metric) ** 2, axis=1)
 
+    def compact(self, counts: Sequence[int]) -> "GlobalModel":
+        """Return the same covariances with no more scores than splines, which is less work.
+
+        So many leading scores at each level stay as near as they can to what they were.
+        """
+        found = []
+        for loadings, count in zip(self.loadings, counts, strict=True):
+            if len(loadings) > loadings.shape[1]:
+                span, loadings = np.linalg.qr(loadings)
+                left, _, turn = np.linalg.svd(span[:count])
+                turn[:count] = left @ turn[:count]
+                loadings = turn @ loadings
+            found.append(loadings)
+        return replace(self, loadings=tuple(found))
+
     def with_outcomes(self, **values: Any) -> "GlobalModel":
         """Set some fields of the outcomes, each to its own entry of a sequence."""
         rows = [dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)]

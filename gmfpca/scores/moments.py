@@ -8,12 +8,16 @@ A finer level's residuals also show whatever a level around it lacks. So, as in 
 variance, each level is measured by its contrasts within the groups around it.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.groupings import Grouping
+from gmfpca.numerics.groups import IN_CACHE, row_slices
+from gmfpca.numerics.solver import spans
 from gmfpca.numerics.workers import add_up
 from gmfpca.scores.posterior import transposed
 from gmfpca.scores.sites import Solved
@@ -39,10 +43,11 @@ class LevelSums(NamedTuple):
 
 def outer_sum(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Add up the outer products of the rows of groups x any x size, with the groups' weights."""
-    if weights is not None and np.any(weights != 1):
-        rows = rows * np.sqrt(weights)[:, None, None]
-    flat = rows.reshape(-1, rows.shape[2])
-    return flat.T @ flat
+    if weights is None or np.all(weights == 1):
+        flat = rows.reshape(-1, rows.shape[2])
+        return flat.T @ flat
+    roots, slices = np.sqrt(weights)[:, None, None], row_slices(len(rows), rows[0].size, IN_CACHE)
+    return add_up(outer_sum(rows[at] * roots[at]) for at in slices)
 
 
 def _totals(groups: Grouping, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -58,25 +63,43 @@ class Residuals:
     def __init__(self, solved: Solved, weights: np.ndarray) -> None:
         self.solved, self.weights = solved, weights
         self.design, self.banded = solved.posterior.design, solved.posterior.model.banded
-        self._pulls: dict[tuple[int, ...], list[np.ndarray]] = {}
+        self._passed: dict[tuple[int, ...], list[np.ndarray]] = {}
 
-    def _first(self, level: int | None) -> tuple[int, ...]:
+    def _first(self, level: int) -> tuple[int, ...]:
         """Return the crossed levels that must come first, for a level's errors to be its own."""
-        if level is None or self.design.is_nested:
+        if self.design.is_nested:
             return ()
         around = np.flatnonzero(self.design.contains[:-1, level]).tolist()
         coarse = np.argsort(list(map(len, self.design.groupings[:-1])), kind="stable")
         return () if set(around) == set(coarse[: len(around)]) else tuple(around)
 
-    def pulls(self, level: int | None = None) -> list[np.ndarray]:
-        """Return how the errors at each level move the residuals, those around ``level`` first."""
-        posterior, first = self.solved.posterior, self._first(level)
-        if first not in self._pulls:
-            self._pulls.clear()
-            upper = posterior.roots(first)[:-1]
-            found = [self.banded.times(posterior.bands, upper.pop(0)) for _ in range(len(upper))]
-            self._pulls[first] = [*found, posterior.own_pull]
-        return self._pulls[first]
+    @cached_property
+    def pulls(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the upper levels' errors, and a curve's own, move each curve's residuals."""
+        return self.solved.posterior.upper_pulls(), self.solved.posterior.own_pull
+
+    def _upper_totals(self, level: int, terms: np.ndarray, other: int) -> np.ndarray:
+        """Add up the pulls of an upper level's errors where its groups meet those of ``level``.
+
+        The errors are those that come after the levels around ``level``.
+        """
+        posterior, first, like = self.solved.posterior, self._first(level), self.design.alike.first
+        if first not in self._passed:
+            self._passed.clear()
+            pulls = transposed(posterior.upper_root(first)) @ posterior.passed
+            self._passed[first] = [pulls[:, own] for own in spans(posterior.sizes[:-1])]
+        shared = self.design.among_alike(level, other)
+        return _totals(shared, terms[like], self._passed[first][other])
+
+    def _absorbed(self, level: int, terms: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the totals of the pulls of independent errors, and the groups that they lie in."""
+        design, codes = self.design, self.design.groupings[level].codes
+        single, is_last = design.groupings[-1], level == len(design) - 1
+        for pulls in self.pulls if is_last else [self.solved.posterior.own_pull]:
+            yield _totals(single, terms, pulls), codes
+        for other in range(0 if is_last else len(design) - 1):
+            owner = codes[design.alike.first[design.among_alike(level, other).first]]
+            yield self._upper_totals(level, terms, other), owner
 
     def products(self, level: int, terms: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return `LevelSums`' observed, expected and curvature, and each group's information."""
@@ -88,9 +111,7 @@ class Residuals:
         curvature = curvature.swapaxes(1, 2).reshape(size, size)
         diagonals = _totals(groups, terms**2, bands[:, None, self.banded.diagonal])[:, 0]
         expected, absorbed = curvature.copy(), np.zeros(len(groups))
-        for other, pull in enumerate(self.pulls(level)):
-            shared = self.design.intersection(level, other)
-            owner, totals = groups.codes[shared.first], _totals(shared, terms, pull)
+        for totals, owner in self._absorbed(level, terms):
             expected -= outer_sum(totals, weights[owner])
             absorbed += np.bincount(owner, np.einsum("gks,gks->g", totals, totals))
         left = np.maximum(1 - absorbed / np.maximum(diagonals.sum(axis=1), 1e-300), 0)
@@ -111,7 +132,7 @@ class Residuals:
         root = root[self.design.alike.codes[groups.first], starts[level] : starts[level + 1]]
         exact, weights = np.zeros(loadings.shape), groups.mean(self.weights)
         for other in around:
-            totals = _totals(groups, terms, self.pulls(level)[other])
+            totals = self._upper_totals(level, terms, other)
             own = root[:, :, starts[other] : starts[other + 1]] * weights[:, None, None]
             exact += np.tensordot(own, totals, ([0, 2], [0, 1]))
             expected = expected + outer_sum(totals, weights) * (other == level)

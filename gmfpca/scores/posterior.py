@@ -4,13 +4,15 @@ Single curves are many and their precisions banded, so they are eliminated here,
 What they pass up goes to the solver. Functions are rows throughout: curves x any x splines.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gmfpca.numerics.design import Design
-from gmfpca.numerics.solver import factor, spans
+from gmfpca.numerics.groups import IN_CACHE, row_slices
+from gmfpca.numerics.solver import factor
 from gmfpca.numerics.solver.kernels import inverse_roots
 from gmfpca.scores.model import GlobalModel
 
@@ -38,23 +40,36 @@ def prior_draw(design: Design, model: GlobalModel, rng: np.random.Generator) -> 
     return total
 
 
+class _Errors(NamedTuple):
+    """How the upper levels' independent errors, the columns of their root, reach the curves."""
+
+    first: tuple[int, ...]
+    root: np.ndarray  # like curves x scores x errors
+    functions: np.ndarray  # like curves x errors x splines
+    answers: np.ndarray  # curves x own scores x errors: less these, in units of `scale`
+
+
 class Posterior:
-    """The factored precision of all scores, from the curves' ``bands`` of precision."""
+    """The factored precision of all scores, from the curves' ``bands`` of precision.
+
+    Like curves share their upper levels' loadings, so what they pass up is added up first.
+    """
 
     def __init__(self, design: Design, model: GlobalModel, bands: np.ndarray) -> None:
-        self.design, self.model, self.bands = design, model, np.asarray(bands, float, order="C")
+        self.design, self.model, self.bands = design, model, np.array(bands, float, order="C")
         banded, own, alike = model.banded, model.loadings[-1], design.alike
         self.sizes = [len(loadings) for loadings in model.loadings]
         weighted = banded.times(self.bands, own[None])
         self.scale = inverse_roots(product(weighted, own.T))
         # Given the levels above, a curve's own function has this root, and its precision times it.
         self.own_root, self.own_pull = product(self.scale, own), self.scale @ weighted
-        upper = self._upper
-        precision = product(banded.times(alike.sum(self.bands), upper), transposed(upper))
-        passed = product(self.own_pull, transposed(self._by_curve(upper)))
-        precision -= alike.sum(transposed(passed) @ passed)
+        self.coupling = product(self.own_pull, transposed(self._by_curve(self._upper)))
+        # Like curves x upper scores x splines: how their mean pulls on those scores.
+        self.passed = banded.times(alike.sum(self.bands), self._upper)
+        self.passed -= alike.cross(self.coupling, self.own_pull)
+        precision = product(self.passed, transposed(self._upper))
         self.upper = factor(design.pattern, precision, self.sizes[:-1])
-        self._root: tuple[tuple[int, ...], np.ndarray] | None = None
+        self._kept: _Errors | None = None
 
     @cached_property
     def _upper(self) -> np.ndarray:
@@ -65,12 +80,19 @@ class Posterior:
             parts.append(np.tensordot(terms[first], self.model.by_term(level), (1, 1)))
         return np.concatenate(parts, axis=1)
 
+    def _errors(self, first: Sequence[int] = ()) -> _Errors:
+        if self._kept is None or self._kept.first != tuple(first):
+            self._kept = None  # they can be large
+            root = self.upper.root(first)
+            answers = self.design.alike.times(self.coupling, root)
+            self._kept = _Errors(
+                tuple(first), root, product(transposed(root), self._upper), answers
+            )
+        return self._kept
+
     def upper_root(self, first: Sequence[int] = ()) -> np.ndarray:
-        """Return `Factorisation.root` of the upper levels; the last one is kept."""
-        if self._root is None or self._root[0] != tuple(first):
-            self._root = None  # it can be large
-            self._root = tuple(first), self.upper.root(first)
-        return self._root[1]
+        """Return `Factorisation.root` of the upper levels."""
+        return self._errors(first).root
 
     def _by_curve(self, stack: np.ndarray) -> np.ndarray:
         return stack if len(stack) == 1 else self.design.alike.spread(stack)
@@ -90,13 +112,22 @@ class Posterior:
             white -= functions @ transposed(self.own_pull)
         return functions + white @ self.own_root, [*scores, transposed(white @ self.scale)]
 
-    def passed_up(self) -> Iterator[np.ndarray]:
-        """Yield curves x scores x splines: how a curve's mean pulls on each upper level."""
-        for own in spans(self.sizes[:-1]):
-            upper = self._by_curve(self._upper[:, own])
-            passed = self.model.banded.times(self.bands, upper)
-            passed -= transposed(product(self.own_pull, transposed(upper))) @ self.own_pull
-            yield passed
+    def _left_by_own(self, rows: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        """Multiply like curves' rows by each curve's precision, less what its own scores take."""
+        chosen = self.design.alike.codes if len(rows) > 1 else None
+        found = self.model.banded.times(self.bands, rows, chosen)
+        for at in row_slices(len(found), found[0].size, IN_CACHE):
+            found[at] -= transposed(taken[at]) @ self.own_pull[at]
+        return found
+
+    def passed_by_curve(self) -> np.ndarray:
+        """Return each curve's part of `passed`."""
+        return self._left_by_own(self._upper, self.coupling)
+
+    def upper_pulls(self) -> np.ndarray:
+        """Return curves x errors x splines: how the upper levels' errors move the residuals."""
+        errors = self._errors()
+        return self._left_by_own(errors.functions, errors.answers)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return curves x splines: a joint draw of the linear predictors' errors.
@@ -109,37 +140,29 @@ class Posterior:
         gradient = noise - self.model.banded.times(self.bands, prior[:, None])[:, 0]
         return prior + self.solve(gradient[:, None])[0][:, 0]
 
-    def roots(self, first: Sequence[int] = ()) -> list[np.ndarray]:
-        """Return a root of the covariance of each curve's function, in parts for the levels.
-
-        See `Factorisation.root` for what a part means.
-        """
-        if len(self.sizes) == 1:
-            return [self.own_root]
-        above, parts = product(transposed(self.upper_root(first)), self._upper), []
-        for own in spans(self.sizes[:-1]):
-            part = above[self.design.alike.codes, own]
-            part -= part @ transposed(self.own_pull) @ self.own_root
-            parts.append(part)
-        return [*parts, self.own_root]
+    def root(self) -> np.ndarray:
+        """Return curves x errors x splines: a root of the covariance of each curve's function."""
+        errors = self._errors()
+        upper = self._by_curve(errors.functions) - transposed(errors.answers) @ self.own_root
+        return np.hstack([upper, self.own_root])
 
     def variance(self) -> np.ndarray:
-        """Return the band of the covariance of each curve's spline coefficients."""
-        return sum(map(self.model.banded.squares, self.roots()), np.zeros(self.bands.shape))
+        """Return the band of the square of `root`, which is not formed."""
+        errors, alike, banded = self._errors(), self.design.alike, self.model.banded
+        others = errors.answers @ transposed(errors.answers) @ self.own_root + self.own_root
+        others -= 2 * alike.times(errors.answers, errors.functions)
+        return alike.spread(banded.squares(errors.functions)) + banded.squares(
+            self.own_root, others
+        )
 
     def score_roots(self, counts: Sequence[int]) -> np.ndarray:
-        """Return curves x scores x width: roots for so many leading scores at each level.
-
-        Their columns are the rows of `roots`.
-        """
-        root, alike = self.upper_root(), self.design.alike
-        starts = np.cumsum([0, *self.sizes])
+        """Return curves x scores x errors: roots for so many leading scores at each level."""
+        errors, starts = self._errors(), np.cumsum([0, *self.sizes])
         kept = np.concatenate([np.arange(n) + at for n, at in zip(counts, starts, strict=False)])
         kept, width = kept[kept < starts[-2]], starts[-2]
         scale = transposed(self.scale[:, :, : counts[-1]])
-        above = self._by_curve(product(transposed(root), self._upper))
         roots = np.zeros((len(scale), sum(counts), starts[-1]))
-        roots[:, : len(kept), :width] = alike.spread(root[:, kept])
-        roots[:, len(kept) :, :width] = -product(scale @ self.own_pull, transposed(above))
+        roots[:, : len(kept), :width] = self.design.alike.spread(errors.root[:, kept])
+        roots[:, len(kept) :, :width] = -scale @ errors.answers
         roots[:, len(kept) :, width:] = scale
         return roots

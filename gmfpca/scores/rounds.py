@@ -31,6 +31,8 @@ _PATIENCE = 15  # rounds, after which the bar for that gain has doubled
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
+# The fixed effects' information serves until a group's covariance has changed by about a tenth.
+_LONGEST_DRIFT = 0.007
 _DISPERSION_FREEDOM = 10.0  # it hardly moves the rest, so its step counts as if spread over so many
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
 
@@ -39,7 +41,7 @@ class Sums(NamedTuple):
     """What a round needs of the data."""
 
     gradient: np.ndarray  # of the fixed effects
-    information: np.ndarray
+    information: np.ndarray | None  # None where the last one still serves
     joint: np.ndarray | None  # the information of all functions, given the scores
     windows: tuple[Windows | None, ...]  # for each outcome
     levels: tuple[LevelSums, ...]
@@ -52,6 +54,7 @@ def _pass(
     model: GlobalModel,
     ranks: list[int] | None,
     measured: list[bool],
+    renewed: bool,
 ) -> tuple[Sites, Sums]:
     """Add up a block; ``ranks`` counts the components of levels that are being refined."""
     solver, data = SiteSolver(block, model, sites), block[0]
@@ -59,7 +62,7 @@ def _pass(
     residuals = Residuals(solved, weights)
     return solver.sites, Sums(
         data.design.T * weights @ solved.residuals,
-        information(solved.posterior, data),
+        information(solved.posterior, data) if renewed else None,
         None if ranks is None else joint_information(solved, data, ranks, STEP_SHARE),
         tuple(window_sums(residuals, k) if on else None for k, on in enumerate(measured)),
         residuals.sums(within=ranks is not None),
@@ -82,6 +85,8 @@ class Rounds:
     skew: list[np.ndarray] | None = None  # from `skew_correction`
     sums: Sums = field(init=False)  # of the last round
     step: FixedStep = field(init=False)
+    _information: np.ndarray = field(init=False)  # of the fixed effects
+    _drift: float = 0.0  # of the model since that was found
 
     @property
     def ranks(self) -> list[int]:
@@ -95,8 +100,11 @@ class Rounds:
         anderson, refined = Anderson(), isinstance(self.covariances, Refinement)
         for count in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
             before, ranks = self.model, self.ranks
-            shared = before, ranks if refined else None, self.measured
+            renewed = self.sites is None or self._drift > _LONGEST_DRIFT
+            shared = before.compact(ranks), ranks if refined else None, self.measured, renewed
             self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
+            if self.sums.information is not None:
+                self._information, self._drift = self.sums.information, 0.0
             if self.skew is not None:
                 components = (own[:rank] for own, rank in zip(before.loadings, ranks, strict=True))
                 levels = map(with_skew, self.sums.levels, self.skew, components)
@@ -107,6 +115,8 @@ class Rounds:
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
+            fewest = min(own.n_groups for own in self.sums.levels)
+            self._drift += np.sqrt(gain / fewest) if alike else np.inf
             # A component near its bar can keep the rounds astir, by far less than a standard error.
             enough = settled_gain * (1 + (count / _PATIENCE) ** 2)
             small = gain < min(enough, max(settled_gain, _SMALL_GAIN / 10)) or (
@@ -132,7 +142,7 @@ class Rounds:
         old, sums, errors = self.model, self.sums, self._sampling_errors()
         updates = _MANY_UPDATES if old.fixed.size < _MANY_COEFFICIENTS else _FEW_UPDATES
         step = self.step = self.fixed_effects.step(
-            old, sums.gradient, sums.information, errors, updates
+            old, sums.gradient, self._information, errors, updates
         )
         move = step.coefficients - old.fixed
         outcomes, gains = zip(

@@ -22,9 +22,10 @@ class Accuracy(NamedTuple):
 
     mismatch: float  # of log likelihood, for each curve
     most_steps: int
+    drift: float = 0.0  # the relative change of their precision that needs no new factors
 
 
-ROUGH = Accuracy(0.05, 30)  # while the model is about to change anyway
+ROUGH = Accuracy(0.05, 30, 0.03)  # while the model is about to change anyway
 FINE = Accuracy(1e-6, 300)  # leaves a mean within about 0.002 of its SD
 _SLOWER, _FASTER = 0.5, 1.5  # a curve's pace, after it has swung back or has not
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
@@ -66,10 +67,18 @@ class Solved(NamedTuple):
 
 
 def solve(
-    data: Observations, sites: Sites, model: GlobalModel, rows: np.ndarray | slice = slice(None)
+    data: Observations,
+    sites: Sites,
+    model: GlobalModel,
+    rows: np.ndarray | slice = slice(None),
+    posterior: Posterior | None = None,
 ) -> Solved:
-    """Solve for some whole clusters, which are those ``rows`` of the sites."""
-    posterior, fixed = Posterior(data.levels, model, sites.band[rows]), data.design @ model.fixed
+    """Solve for some whole clusters, which are those ``rows`` of the sites.
+
+    A ``posterior`` that is given stands for the sites' own precision.
+    """
+    posterior = posterior or Posterior(data.levels, model, sites.band[rows])
+    fixed = data.design @ model.fixed
 
     def gradient(at: np.ndarray) -> np.ndarray:
         away = (at - sites.at[rows])[:, None]
@@ -134,7 +143,7 @@ class SiteSolver:
         # The normal form's sites are exact wherever they are taken.
         bent = np.concatenate([[own.family.binned] * own.banded.size for own in model.outcomes])
         pace, last = np.ones((len(data), 1)), np.zeros(sites.at.shape)
-        for _ in range(accuracy.most_steps):
+        for step in range(accuracy.most_steps):  # noqa: B007
             solved = solve(data, sites, model, rows)
             variance, bands = solved.posterior.variance(), solved.posterior.bands
             weights, spread = (
@@ -169,7 +178,9 @@ class SiteSolver:
                 rows, pace, last = np.arange(len(sites.at))[rows][kept], pace[kept], last[kept]
                 data = data.clusters(active)
         self.unsettled = len(active)
-        return solve(self.block[0], sites, model)
+        # After a first step that was short, the precision is still as good as it need be.
+        is_alike = not step and np.abs(sites.band - bands).sum() < accuracy.drift * bands.sum()
+        return solve(self.block[0], sites, model, posterior=solved.posterior if is_alike else None)
 
     def third_derivatives(self) -> np.ndarray:
         """Return curves x splines: how the weights under each grow with the predictor."""

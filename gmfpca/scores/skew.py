@@ -40,7 +40,7 @@ def _missing(block: Block, sites: Sites, model: GlobalModel, ranks: list[int]) -
     """Return each level's missing covariance, and its groups. A spline stands for its cells."""
     solver, weights = SiteSolver(block, model, sites), block[0].groups.row_weights
     posterior = solver.settle(_ACCURACY).posterior
-    third, root = solver.third_derivatives(), np.hstack(posterior.roots())
+    third, root = solver.third_derivatives(), posterior.root()
     scores, shares = posterior.score_roots(ranks), np.abs(third) + 1e-300
     third /= np.sqrt(1 + _OVERSHOOT * np.average(np.sum(root**2, 1), 1, shares))[:, None]
     cross, own = scores @ root, np.zeros((sum(ranks),) * 2)
