@@ -9,6 +9,7 @@ from gmfpca.arguments import check_type
 from gmfpca.data.curves import Curves
 from gmfpca.data.offsets import into_exposure
 from gmfpca.data.preparation.windows import window_slices
+from gmfpca.data.requirements import sizes_for
 from gmfpca.errors import InputError
 from gmfpca.results.fit import Fit, family_of
 from gmfpca.results.joint import check_is_one
@@ -49,8 +50,7 @@ def window_index(window: Any) -> pd.Index:
 def size_and_offset(fit: Fit, curves: Curves) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Return those of a fit's curves, or of an imputation; a log link's offset is an exposure."""
     family = family_of(fit)
-    size = getattr(curves, family.size_name) if family.size_name else None
-    return into_exposure(family, size, fit.offset, curves.values.shape)
+    return into_exposure(family, sizes_for(curves, family), fit.offset, curves.values.shape)
 
 
 def usual_size(fit: Fit) -> np.ndarray | None:

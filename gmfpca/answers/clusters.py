@@ -160,6 +160,8 @@ class Clusters:
                 freedom = np.minimum(freedom, _observed_freedom(sums, outputs))
             else:
                 sums, freedom = self.sample.root(sums), np.minimum(freedom, self.sample.freedom)
+            if len(outputs) < sums.shape[1]:  # the factor's work grows with its columns squared
+                return Error(np.transpose(np.linalg.qr(sums @ outputs.T, mode="r")), freedom)
             return Error(outputs @ np.transpose(np.linalg.qr(sums, mode="r")), freedom)
 
         ways = list(map(one_way, self.outermost))

@@ -5,6 +5,7 @@ from scipy import special
 
 from gmfpca.answers.marginal_model import mean_and_slope
 from gmfpca.data.curves import Curves
+from gmfpca.data.requirements import sizes_for
 from gmfpca.families.record import Family
 from gmfpca.numerics.forms import normal_quadrature
 from gmfpca.numerics.groups import row_slices
@@ -70,7 +71,7 @@ def curve_losses(
             losses += curve_losses(fit[name], own, hidden & ~np.isnan(own.values), loss)
         return losses
     family = family_of(fit)
-    sizes = getattr(curves, family.size_name) if family.size_name else None
+    sizes = sizes_for(curves, family)
     for rows in row_slices(len(curves), len(curves.grid), 1 << 18):
         cells = np.nonzero(hidden[rows])
         y = curves.values[rows][cells].astype(float)

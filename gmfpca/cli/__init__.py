@@ -35,9 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     console = Console(arguments.quiet)
     try:
+        from gmfpca.cli.cluster import on_own_cores
         from gmfpca.cli.commands import COMMANDS
 
-        with as_flags(flags_of(arguments)), console.showing_warnings():
+        with as_flags(flags_of(arguments)), console.showing_warnings(), on_own_cores(arguments):
             COMMANDS[arguments.command](arguments, console)
     except InputError as error:
         console.error(str(error))

@@ -7,7 +7,8 @@ from typing import Any
 
 from gmfpca.cli.console import Console
 from gmfpca.errors import InputError
-from gmfpca.numerics.workers import Workers
+from gmfpca.forks import forks_allowed
+from gmfpca.numerics.workers import SERIAL_BLAS, Workers
 
 _CONNECT_SECONDS = 10  # a mistyped address should fail soon
 
@@ -26,6 +27,15 @@ def _connect(address: str) -> Any:
             f"No Dask scheduler answers at --scheduler {address} ({error}); give the address "
             "that `dask scheduler` printed."
         ) from error
+
+
+@contextmanager
+def on_own_cores(arguments: Namespace) -> Iterator[None]:
+    """Share the work among this machine's cores by threads and forks, and not by BLAS."""
+    workers = Workers(getattr(arguments, "jobs", None))
+    has_client = getattr(arguments, "scheduler", None) is not None  # its threads rule out a fork
+    with forks_allowed(1 if has_client else workers.n_jobs), SERIAL_BLAS:
+        yield
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,11 @@ from gmfpca.errors import InputError, warn
 from gmfpca.families import COMPOSITES, get_family
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.study import check_is_fit
+from gmfpca.forks import can_fork, together
 from gmfpca.reporting.additions import ratios_caption
 from gmfpca.results.fit import Fit
 from gmfpca.results.joint import CompositeFit, JointFit, fits_of, map_fits, with_fits
+from gmfpca.scores.independence import compile_kernels
 from gmfpca.spelling import option
 from gmfpca.storage.saving import FIT_FILE
 
@@ -154,6 +157,13 @@ def fit(arguments: Namespace, console: Console) -> None:
     outputs.conclude(result, out, arguments, console, written)
 
 
+def _prepare_later_steps() -> None:
+    """Fill the caches of step 4's kernels and of the fonts, while the first steps compile."""
+    if can_fork():
+        compile_kernels(get_family("binomial"))
+        import_module("matplotlib.font_manager")
+
+
 def demo(arguments: Namespace, console: Console) -> None:
     """Fit simulated activity days, and relate their scores to survival."""
     with outputs.folder(arguments.out, arguments) as out, running(arguments, console) as run:
@@ -161,8 +171,9 @@ def demo(arguments: Namespace, console: Console) -> None:
         console.step(f"Simulating {days} days of active and inactive minutes for {people} people")
         study = gmfpca.simulate_activity(n_subjects=people, n_days=days, seed=arguments.seed)
         console.step("Fitting; the first run after installing also compiles, and takes longer")
-        result = gmfpca.fit(
-            study.curves, "binomial", bin_width=30, periodic=True, n_components=(3, 4), **run
+        options = {"bin_width": 30, "periodic": True, "n_components": (3, 4), **run}
+        result, _ = together(
+            lambda: gmfpca.fit(study.curves, "binomial", **options), _prepare_later_steps
         )
         written = outputs.write_results(result, out, arguments)
     outputs.conclude(result, out, arguments, console, written)

@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gmfpca.answers.findings import Findings
 from gmfpca.cli.console import Console
 from gmfpca.errors import InputError, warn
 from gmfpca.files import replacing
+from gmfpca.forks import can_fork, together
 from gmfpca.reporting.answers import sentences
 from gmfpca.results.fit import Fit
 from gmfpca.results.joint import JointFit, fits_of, map_fits
@@ -96,6 +98,18 @@ def _outdated(out: Path) -> tuple[str, ...]:
         return names
 
 
+def _has_answers(fit: Any) -> bool:
+    return isinstance(fit, Fit) and not fit.diagnostics.get("predicted")
+
+
+def _prepare_report(fit: Fit) -> None:
+    """Do what `conclude` will need, while a second process writes the tables."""
+    if can_fork():
+        import_module("matplotlib.figure")
+        if _has_answers(fit):
+            Findings.usual(fit)
+
+
 def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
     """Write the fit, before anything else can fail, and then its tables."""
     outdated = _outdated(out)
@@ -103,7 +117,8 @@ def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
     _check_names(out, (*outdated, *_score_files(fit)), arguments)  # levels are known only now
     for name in outdated:
         (out / name).unlink(missing_ok=True)
-    written = [out / FIT_FILE, *gmfpca.export(fit, out)]
+    tables = together(lambda: _prepare_report(fit), lambda: gmfpca.export(fit, out))[1]
+    written = [out / FIT_FILE, *tables]
     if getattr(arguments, "write_curves", None):
         written += gmfpca.export(fit.curves, out)
     return written
@@ -168,6 +183,6 @@ def conclude(
     """Show the summary and the answers, write the report and list the files."""
     quiet = map_fits(fit, lambda own: replace(own, warnings=()))  # they were shown as they arose
     console.result(f"{quiet.summary()}\n")
-    if isinstance(fit, Fit) and not fit.diagnostics.get("predicted"):
+    if _has_answers(fit):
         written = written + write_answers(fit, Findings.usual(fit), out, console)
     write_report(fit, out / REPORT, arguments, console, written, **sections)

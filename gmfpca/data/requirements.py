@@ -57,11 +57,16 @@ def check_sizes(curves: Curves, family: str, used: str | None = None) -> None:
             )
 
 
+def sizes_for(curves: Curves, family: Family) -> np.ndarray | None:
+    """Return the trials or exposure that a family uses, if any."""
+    return getattr(curves, family.size_name) if family.size_name else None
+
+
 def check_response(curves: Curves, family: Family) -> np.ndarray | None:
     """Refuse values that the family cannot produce; return its trials or exposure, if any."""
     check_ordered(curves.classes, option("family", family.name))
     check_sizes(curves, family.name, family.size_name)
-    size = getattr(curves, family.size_name) if family.size_name else None
+    size = sizes_for(curves, family)
     refuse_cells(
         curves,
         lambda rows: family.invalid(curves.values[rows], 1 if size is None else size[rows]),
@@ -106,7 +111,7 @@ def check_classes(curves: Curves, count: int, names: tuple[str, ...] | None = No
 
 def cell_sizes(curves: Curves, family: Family, rows: np.ndarray) -> Any:
     """Return some curves' trials or exposure; a missing cell that has none is given one."""
-    size = getattr(curves, family.size_name) if family.size_name else None
+    size = sizes_for(curves, family)
     if size is None:
         return 1.0
     return np.where(np.isnan(curves.values[rows]) & ~(size[rows] > 0), 1.0, size[rows])

@@ -61,6 +61,12 @@ class Selection:
         """Whether each level keeps the components that refinement finds the data to support."""
         return [share is None for share in self.explained]
 
+    @property
+    def rests_on_step_3(self) -> bool:
+        """Whether step 3's variances or roughness set the number of components at any level."""
+        shares = zip(self.explained, self.n_components, strict=True)
+        return any(self.max_sssod) or any(share and not count for share, count in shares)
+
     @classmethod
     def recorded(cls, settings: Mapping[str, Any]) -> "Selection":
         """Read the rule back from a fit's settings."""

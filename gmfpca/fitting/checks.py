@@ -46,25 +46,25 @@ def _fitted(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """Return some curves' rates with their remainders, which the intervals allow for already."""
     data = observations_of(fit)
     data = data.curves(np.isin(data.rows, rows))
-    model = model_of(fit, data)
-    solved, (outcome,) = settle((data,), model, ROUGH), model.outcomes
-    moments = outcome.banded.on_grid(solved.predictor, solved.posterior.variance())
-    mean, variance = map(data.to_input_order, moments)
-    offset = offset_rows(fit.offset, rows)
-    return outcome.law.expected_rate(mean if offset is None else mean + offset, variance)
+    model, rates = model_of(fit, data), np.empty((len(rows), len(fit.mean)))
+    (outcome,) = model.outcomes
+    for block in data.blocks():
+        solved = settle((block,), model, ROUGH)
+        mean, variance = outcome.banded.on_grid(solved.predictor, solved.posterior.variance())
+        if (offset := offset_rows(fit.offset, block.rows)) is not None:
+            mean = mean + offset
+        rates[np.searchsorted(rows, block.rows)] = outcome.law.expected_rate(mean, variance)
+    return rates
 
 
 def _sums(
-    fit: Fit, rows: np.ndarray, weights: np.ndarray, n_lags: int
+    fit: Fit, rows: np.ndarray, weights: np.ndarray, n_lags: int, rates: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, MeanSums]:
     """Return weighted sums over some curves at each grid point, at each lag and in each window."""
     family, y = get_family(fit.family), fit.curves.values[rows].astype(float)
     size = cell_sizes(fit.curves, family, rows)
     seen = ~np.isnan(y) & (size > 0)
-    fitted, dispersion = (
-        _fitted(fit, rows) * size if _leaves_much(fit) else fit.fitted(rows),
-        dispersion_of(fit),
-    )
+    fitted, dispersion = fit.fitted(rows) if rates is None else rates * size, dispersion_of(fit)
     rate = fitted / np.where(size > 0, size, 1)
     variance = family.variance(rate, size, dispersion)
     # Pearson's scaling, but a rare event in a near-certain cell cannot outweigh the rest.
@@ -103,7 +103,11 @@ def measure(fit: Fit, rows: np.ndarray) -> ModelChecks:
     n_points = len(fit.mean)
     n_lags, weights = min(_LAGS, n_points // 4), weights_of(fit)[rows]
     slices = row_slices(len(rows), n_points, 1 << 17)
-    parts = (_sums(fit, rows[part], weights[part], n_lags) for part in slices)
+    rates = _fitted(fit, rows) if _leaves_much(fit) else None
+    parts = (
+        _sums(fit, rows[part], weights[part], n_lags, None if rates is None else rates[part])
+        for part in slices
+    )
     by_point, by_lag, means = add_up(parts)
     n, observed, fitted, squares, variance, zeros, expected_zeros = by_point
     covariance = _ratio(*by_lag)

@@ -14,10 +14,12 @@ from gmfpca.fitting.specification import Solution, Specification, Start
 from gmfpca.local.sweep import BinEstimates, Binned, bin_curves, fit_bins
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.workers import Workers
+from gmfpca.scores.coarse import sample_of
 from gmfpca.scores.conclusion import UNSETTLED_SCORES, solve_scores
 from gmfpca.scores.model import Outcome, blocks_of
 
 _START_TOLERANCE = 2e-3  # of the local fits, on the link scale, where step 4 refines them anyway
+_START_CURVES = 8000  # give the leading eigenvalues to a few percent
 
 
 class LocalPredictors(NamedTuple):
@@ -34,7 +36,7 @@ def solve(data: Observations, specification: Specification, workers: Workers) ->
         return solve_gaussian(data, specification, workers)
     binned = make_bins(data, specification, workers)
     local = fit_local_models(binned, specification, workers)
-    start = decompose(local, specification, workers)
+    start = decompose(data, local, specification, workers)
     (found,) = fit_scores([start], [specification], workers)
     return in_users_unit(found, start)
 
@@ -42,12 +44,16 @@ def solve(data: Observations, specification: Specification, workers: Workers) ->
 def binned_start(data: Observations, specification: Specification, workers: Workers) -> Start:
     """Run steps 1 to 3 alone."""
     binned = make_bins(data, specification, workers)
-    return decompose(fit_local_models(binned, specification, workers), specification, workers)
+    local = fit_local_models(binned, specification, workers)
+    return decompose(data, local, specification, workers)
 
 
 def make_bins(data: Observations, specification: Specification, workers: Workers) -> Binned:
-    """Step 1: lay the bins over the curves."""
+    """Step 1: lay the bins over the curves, or over a sample where they give only a start."""
     assert specification.bins is not None
+    if specification.refine and not specification.selection.rests_on_step_3:
+        (some,) = sample_of((data,), _START_CURVES)
+        data = some if some is not data and some.covers_grid() else data
     family, n_classes = specification.family, specification.n_classes
     return bin_curves(data, family, specification.bins, n_classes, workers)
 
@@ -65,10 +71,13 @@ def fit_local_models(
     return LocalPredictors(binned, found, random)
 
 
-def decompose(local: LocalPredictors, specification: Specification, workers: Workers) -> Start:
+def decompose(
+    data: Observations, local: LocalPredictors, specification: Specification, workers: Workers
+) -> Start:
     """Step 3: find each level's eigenfunctions, and keep the leading ones."""
-    (data, family, _, centre, dispersion), notes = local.binned, list[str]()
-    every = decompose_predictors(local.random, data.groups, workers)
+    (binned, family, _, centre, dispersion), notes = local.binned, list[str]()
+    every = decompose_predictors(local.random, binned.groups, workers)
+    data = replace(data, unit=binned.unit)
     kept = specification.selection.keep(every, specification.level_names, specification.grid, notes)
     outcome = Outcome.of(family, dispersion, specification.smoother, data, centre=centre)
     fixed = _smoothed(local.estimates, specification)

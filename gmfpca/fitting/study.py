@@ -10,7 +10,13 @@ from gmfpca.data.curves import Curves
 from gmfpca.data.levels import LevelTerms, design_of, levels_like, levels_of
 from gmfpca.data.offsets import checked_offset, into_exposure
 from gmfpca.data.preparation import observed_points
-from gmfpca.data.requirements import check_classes, check_curves, check_response, count_classes
+from gmfpca.data.requirements import (
+    check_classes,
+    check_curves,
+    check_response,
+    count_classes,
+    sizes_for,
+)
 from gmfpca.decomposition.moments import MomentEquations
 from gmfpca.decomposition.selection import Selection
 from gmfpca.errors import InputError
@@ -212,12 +218,14 @@ def observations(
     design: Design | None = None,
     whole_subjects: bool = False,
     offset: np.ndarray | None = None,
+    checked: bool = False,
 ) -> Observations:
-    """Check the values against the family, and arrange them by cluster.
+    """Check the values against the family, unless they are ``checked``; arrange them by cluster.
 
     The ``design`` is by default that of subjects and visits.
     """
-    size, design = check_response(curves, family), design or design_of(levels_of(None, curves))
+    size = sizes_for(curves, family) if checked else check_response(curves, family)
+    design = design or design_of(levels_of(None, curves))
     links = [own.codes for own in design.groupings[:-1]]
     links += [curves.subject.factorize()[0]] * whole_subjects
     groups, rows = Groups.sorting(connected(links, len(curves)).codes)
@@ -258,7 +266,8 @@ def observations_of(fit: Fit) -> Observations:
     assert fit.internals.design is not None
     levels = fit.levels.values()
     design = Design.of([own.unit_of_curve for own in levels], list(map(term_values, levels)))
-    return observations(fit.curves, family_of(fit), fit.internals.design, design, offset=fit.offset)
+    given = fit.curves, family_of(fit), fit.internals.design, design
+    return observations(*given, offset=fit.offset, checked=True)
 
 
 def smoother_of(fit: Fit) -> Smoother:

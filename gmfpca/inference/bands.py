@@ -1,6 +1,7 @@
 """Multipliers that turn standard errors into pointwise and joint confidence bands."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,19 +26,23 @@ def covariance_root(covariance: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
+@lru_cache(2)
+def _normal_draws(width: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((_DRAWS, width)).astype(np.float32)
+
+
 def _largest_error(root: np.ndarray, level: float) -> float:
     """Return the quantile of the largest standardised normal error, from a fixed set of draws."""
     se = np.linalg.norm(root, axis=1)
     standardised = root[se > 0] / se[se > 0, None]
     if standardised.shape[1] > len(standardised):
         standardised = covariance_root(standardised @ standardised.T)
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, standardised.shape[1]))
-    draws, standardised = draws.astype(np.float32), standardised.astype(np.float32)
-    largest = [
-        np.abs(draws[rows] @ standardised.T).max(axis=1, initial=0)
-        for rows in row_slices(_DRAWS, len(standardised))
-    ]
-    return float(np.quantile(np.concatenate(largest), level))
+    draws, standardised = _normal_draws(standardised.shape[1]), standardised.astype(np.float32)
+    largest = np.zeros(_DRAWS, np.float32)
+    for points in row_slices(len(standardised), _DRAWS, 1 << 18):
+        errors = standardised[points] @ draws.T
+        np.maximum(largest, np.abs(errors, out=errors).max(axis=0), out=largest)
+    return float(np.quantile(largest, level))
 
 
 def _studentised(normal: float, tail: float, freedom: np.ndarray, n_points: int) -> np.ndarray:

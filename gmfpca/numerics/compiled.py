@@ -18,8 +18,9 @@ from gmfpca.numerics.kernel_cache import cache_for
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: NaN marks a missing cell.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_INLINED = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}  # a wrapper takes time to compile
+_OPTIONS = {**_SHARED, "nogil": True, "fastmath": {"reassoc", "contract", "nsz"}}
+_INLINED = {**_SHARED, "fastmath": {"contract"}, "forceinline": True}
 
 f32 = np.float32
 
@@ -45,7 +46,7 @@ def leaf_kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """Compile a leaf kernel that only other kernels call, without wrappers for Python."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"_nrt": False, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 

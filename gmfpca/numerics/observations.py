@@ -108,6 +108,14 @@ class Observations:
         found = float(np.fmax.reduce([np.fmax.reduce(np.asarray(p), axis=None) for p in parts]))
         return found if sized else found / self.unit
 
+    def covers_grid(self) -> bool:
+        """Tell whether some curve is observed at every point."""
+        unseen = np.ones(self.n_points, bool)
+        for block in self.blocks():
+            if not (unseen := unseen & np.isnan(block.load()[0]).all(axis=0)).any():
+                return True
+        return False
+
     def clusters(self, chosen: np.ndarray) -> "Observations":
         """Select clusters by number; one chosen twice counts as two."""
         return self._with_rows(*self.groups.select(chosen))

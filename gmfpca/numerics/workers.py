@@ -61,7 +61,7 @@ class _SerialBlas:
                 self._limit.close()
 
 
-_SERIAL_BLAS = _SerialBlas()
+SERIAL_BLAS = _SerialBlas()
 
 
 class _Sealed:
@@ -109,7 +109,7 @@ class Workers:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        self._cleanup.enter_context(_SERIAL_BLAS)
+        self._cleanup.enter_context(SERIAL_BLAS)
         self._cleanup.callback(self.progress.close)
         if self.client is None and self.n_jobs > 1:
             self._pool = ThreadPoolExecutor(self.n_jobs)

@@ -1,7 +1,7 @@
 """What the report says and shows about outcomes that share their scores."""
 
-from collections.abc import Iterator
-from itertools import combinations, islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, combinations, islice
 from typing import Any
 
 import pandas as pd
@@ -77,7 +77,7 @@ def _correlations(joint: JointFit) -> Iterator[Part]:
         )
 
 
-def sections(joint: JointFit, cox: Any, glm: Any, models: Any) -> dict[str, list[Part]]:
+def sections(joint: JointFit, cox: Any, glm: Any, models: Any) -> dict[str, Iterable[Part]]:
     """Return the parts under each heading: what is shared, and then each outcome."""
     largest = additions.largest(cox)[1] if isinstance(cox, CoxComparison) else cox
     first = fits_of(joint)[0]
@@ -91,7 +91,7 @@ def sections(joint: JointFit, cox: Any, glm: Any, models: Any) -> dict[str, list
         # The totals of a part, such as the amounts that zeros might have had, answer nothing.
         partial = isinstance(joint, CompositeFit) and not isinstance(joint, CategoricalFit)
         answers = [] if partial else opening(own, None, None, None)
-        every[f"Outcome {name}"] = [*answers, *single.of_outcome(own)]
+        every[f"Outcome {name}"] = chain(answers, single.of_outcome(own))
     every |= {
         "Survival": additions.survival(cox),
         "Regression": additions.regression(glm),
@@ -99,4 +99,4 @@ def sections(joint: JointFit, cox: Any, glm: Any, models: Any) -> dict[str, list
         "Sampler": additions.sampler(first),
         "Methods": closing(joint, largest, glm, models is not None),
     }
-    return {heading: made for heading, parts in every.items() if (made := list(parts))}
+    return every

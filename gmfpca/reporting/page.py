@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from gmfpca.arguments import check_type, one_of
 from gmfpca.errors import InputError
 from gmfpca.files import as_path, replacing, replacing_all
 from gmfpca.fitting.bin_widths import BinWidths
+from gmfpca.forks import together
 from gmfpca.plot.choices import check_fit
 from gmfpca.regression.cox.comparison import CoxComparison
 from gmfpca.regression.cox.result import CoxResult
@@ -34,6 +37,23 @@ def _page(**content: Any) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     return environment.from_string(source).render(version=__version__, **content)
+
+
+def _made(sections: dict[str, Iterable[Part]], keep_figures: bool) -> dict[str, list[Part]]:
+    """Make every section's parts, and leave out those with nothing to say."""
+
+    def made(headings: list[str]) -> dict[str, list[Part]]:
+        return {heading: list(map(kept, sections[heading])) for heading in headings}
+
+    def kept(part: Part) -> Part:
+        is_spent = isinstance(part, Picture) and not keep_figures
+        return replace(part, figure=None) if is_spent else part  # type: ignore[call-arg]
+
+    apart = [] if keep_figures else list(sections)[1::2]  # figures stay in their process
+    first, second = together(
+        lambda: made([own for own in sections if own not in apart]), lambda: made(apart)
+    )
+    return {heading: parts for heading in sections if (parts := (first | second)[heading])}
 
 
 def figures_folder(page: Path) -> Path:
@@ -96,11 +116,12 @@ def report(
     path = as_path(path)
     with replacing(path, parents=True) as partial, drawing():
         if isinstance(fit, JointFit):
-            sections = joint.sections(fit, cox, glm, models)
+            every = joint.sections(fit, cox, glm, models)
             title, facts = joint.TITLE, joint.facts(fit)
         else:
-            sections = report_sections.sections(fit, cox, bin_widths, glm, models)
+            every = report_sections.sections(fit, cox, bin_widths, glm, models)
             title, facts = report_sections.title(fit), report_sections.facts(fit)
+        sections = _made(every, bool(figures))
         page = _page(title=title, facts=facts, sections=sections)
         partial.write_text(page, "utf-8", "xmlcharrefreplace")
         if figures:

@@ -1,6 +1,6 @@
 """What the report says and shows about a fit, section by section."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -279,10 +279,12 @@ def of_outcome(fit: Fit) -> Iterator[Part]:
         yield from section(fit)
 
 
-def sections(fit: Fit, cox: Any, bin_widths: Any, glm: Any, models: Any) -> dict[str, list[Part]]:
-    """Return the parts under each heading; a section with nothing to say is left out."""
+def sections(
+    fit: Fit, cox: Any, bin_widths: Any, glm: Any, models: Any
+) -> dict[str, Iterable[Part]]:
+    """Return the parts under each heading, which are made as they are taken."""
     largest = report_additions.largest(cox)[1] if isinstance(cox, CoxComparison) else cox
-    every = {
+    return {
         "Answers": opening(fit, largest, glm, models),
         "Warnings": warnings(fit),
         "Data": _data(fit),
@@ -299,4 +301,3 @@ def sections(fit: Fit, cox: Any, bin_widths: Any, glm: Any, models: Any) -> dict
         "Settings": _settings(fit),
         "Methods": closing(fit, largest, glm, models is not None),
     }
-    return {heading: made for heading, parts in every.items() if (made := list(parts))}

@@ -14,6 +14,7 @@ from gmfpca.families.record import Family
 from gmfpca.numerics.design import Design
 from gmfpca.numerics.groups import Groups
 from gmfpca.numerics.observations import Observations
+from gmfpca.numerics.splines import Smoother
 from gmfpca.scores.cells import cell_residuals, load_cells
 from gmfpca.scores.coarse import sample_of
 from gmfpca.scores.inflation import noise_limit
@@ -76,14 +77,24 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
     solver, design = SiteSolver((data,), replace(model, loadings=(prior,))), outcome.smoother.design
     solved, sites = solver.settle(_ACCURACY), solver.sites
     # The cells as the sites took them, so that what the fit absorbs is known exactly.
-    moments = (own.astype(float) for own in outcome.banded.on_grid(sites.at, sites.variance))
-    cells = load_cells(data, outcome, np.float64)
-    residual, weight = cell_residuals(outcome.family.form, cells, *moments)
+    real = outcome.banded.real
+    moments = (own.astype(real) for own in outcome.banded.on_grid(sites.at, sites.variance))
+    found = cell_residuals(outcome.family.form, load_cells(data, outcome, real), *moments)
+    residual, weight = (own.astype(float) for own in found)
     residual -= weight * ((solved.predictor - sites.at) @ design.T)
     root = solved.posterior.own_root @ design.T
     root *= weight[:, None]
     single, short = (_ratio(residual, weight, root, own) for own in (1, width))
     return _judged(single, short, outcome.family)
+
+
+def compile_kernels(family: Family) -> None:
+    """Run the test on two curves of 0 and 1, which takes every kernel of step 4."""
+    grid, ones = np.arange(20.0), np.ones((2, 1))
+    alone = np.arange(2), Groups(np.arange(3)), ones, Design.of_intercepts([], 2)
+    data, smoother = Observations(ones * (grid % 2), None, *alone), Smoother.on_grid(grid, 1)
+    outcome = Outcome.of(family, 1.0, smoother, data)
+    short_range_inflation(data, outcome, np.zeros((1, smoother.splines.size)))
 
 
 def _judged(single: _Ratio, short: _Ratio, family: Family) -> float:

@@ -68,6 +68,8 @@ def fit_global_model(
             rounds.run(sums, workers, _START_GAIN)
         if not stage and calibrate:
             _correct(rounds, sums, workers)
+        if stage and sample is not data:  # more curves would not move an inflation by `SETTLED`
+            rounds.measured = [False] * len(data)
     # Among many groups a tenth of a standard error is well under 1% of an eigenvalue.
     fewest = min(map(len, data[0].levels.groupings))
     rounds.run(
@@ -110,9 +112,10 @@ def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
         inflation = revealed_inflation(blocks, model, workers)
         rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
     elif isinstance(rounds.covariances, Refinement) and any(
-        # Overlapping outcomes are weighted to match a cell's information, but not its skew.
-        own.family.binned and not own.overlap
-        for own in model.outcomes
+        # An inflation, for bouts or for outcomes that overlap, matches the information of the
+        # cells but not their skew.
+        own.family.binned and not own.overlap and not (in_bouts and own.inflation > 1)
+        for own, in_bouts in zip(model.outcomes, rounds.dependent, strict=True)
     ):
         rounds.skew = skew_correction(
             blocks, rounds.sites, model, ranks, rounds.sums.levels, workers
