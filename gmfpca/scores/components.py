@@ -163,6 +163,7 @@ class LevelCovariance:
         for _ in range(_FEW_COMPONENTS):
             if not other._add():
                 break
+        other._misfit = 0.0  # it is a reason to doubt what is new, and the remainder is not
         other._fit_remainder()
         ours, theirs = (own._fitted.log_likelihood(own._functions) for own in (self, other))
         if theirs > ours and not other.is_remainder_clear:

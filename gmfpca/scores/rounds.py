@@ -31,8 +31,8 @@ _PATIENCE = 15  # rounds, after which the bar for that gain has doubled
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
-# The fixed effects' information serves until a group's covariance has changed by about a tenth.
-_LONGEST_DRIFT = 0.007
+# The fixed effects' information serves until a group's covariance has changed by about a fifth.
+_LONGEST_DRIFT = 0.015
 _DISPERSION_FREEDOM = 10.0  # it hardly moves the rest, so its step counts as if spread over so many
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
 
@@ -46,6 +46,7 @@ class Sums(NamedTuple):
     windows: tuple[Windows | None, ...]  # for each outcome
     levels: tuple[LevelSums, ...]
     dispersions: tuple[np.ndarray | None, ...]
+    variances: np.ndarray  # the bands of the curves' posterior covariances
 
 
 def _pass(
@@ -55,9 +56,10 @@ def _pass(
     ranks: list[int] | None,
     measured: list[bool],
     renewed: bool,
+    usual_variance: np.ndarray | float,
 ) -> tuple[Sites, Sums]:
     """Add up a block; ``ranks`` counts the components of levels that are being refined."""
-    solver, data = SiteSolver(block, model, sites), block[0]
+    solver, data = SiteSolver(block, model, sites, usual_variance), block[0]
     solved, weights = solver.settle(ROUGH), data.groups.row_weights
     residuals = Residuals(solved, weights)
     return solver.sites, Sums(
@@ -67,6 +69,7 @@ def _pass(
         tuple(window_sums(residuals, k) if on else None for k, on in enumerate(measured)),
         residuals.sums(within=ranks is not None),
         solver.dispersion_derivatives(),
+        weights @ solver.sites.variance,
     )
 
 
@@ -86,6 +89,8 @@ class Rounds:
     sums: Sums = field(init=False)  # of the last round
     step: FixedStep = field(init=False)
     _information: np.ndarray = field(init=False)  # of the fixed effects
+    # New sites start from this variance. From none, all of them would err in the same way.
+    _usual: np.ndarray | float = 0.0
     _drift: float = 0.0  # of the model since that was found
 
     @property
@@ -102,7 +107,8 @@ class Rounds:
             before, ranks = self.model, self.ranks
             renewed = self.sites is None or self._drift > _LONGEST_DRIFT
             shared = before.compact(ranks), ranks if refined else None, self.measured, renewed
-            self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared)
+            self.sites, self.sums = workers.advance(_pass, blocks, self.sites, *shared, self._usual)
+            self._usual = self.sums.variances / self.sums.levels[-1].n_groups
             if self.sums.information is not None:
                 self._information, self._drift = self.sums.information, 0.0
             if self.skew is not None:
@@ -110,8 +116,8 @@ class Rounds:
                 levels = map(with_skew, self.sums.levels, self.skew, components)
                 self.sums = self.sums._replace(levels=tuple(levels))
             self.model, gain = self._maximised(may_grow)
-            image = flattened(self.model)
-            change = image - flattened(before)
+            image = flattened(self.model, self.ranks)
+            change = image - flattened(before, ranks)
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
             pairs = zip(before.outcomes, self.model.outcomes, strict=True)
             alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
@@ -127,7 +133,8 @@ class Rounds:
                 return
             if ranks == self.ranks and distance < _NEAR:
                 leap = anderson.leap(image, change, np.ones(1))
-                self.model = moved(self.model, leap / max(float(np.linalg.norm(leap)) / _NEAR, 1))
+                leap /= max(float(np.linalg.norm(leap)) / _NEAR, 1)
+                self.model = moved(self.model, ranks, leap)
             else:
                 anderson = Anderson()
 

@@ -92,13 +92,21 @@ def solve(
 class SiteSolver:
     """Moves a block's sites to the posterior that they give, again and again."""
 
-    def __init__(self, block: Block, model: GlobalModel, sites: Sites | None = None) -> None:
+    def __init__(
+        self,
+        block: Block,
+        model: GlobalModel,
+        sites: Sites | None = None,
+        usual_variance: np.ndarray | float = 0.0,
+    ) -> None:
+        """Go on from ``sites``, or start with the band of the ``usual_variance`` for all."""
         self.block, self.model, self.unsettled = block, model, 0
         pairs = zip(block, model.outcomes, strict=True)
         self._cells: list[Cells] = [load_cells(data, own, own.banded.real) for data, own in pairs]
         self._expected: list[Expected] = []
         self.sites = self._blank() if sites is None else sites.under(model)
         if sites is None:
+            self.sites.variance[:] = usual_variance
             self._start()
 
     def _blank(self) -> Sites:
