@@ -47,23 +47,24 @@ def oracle(fit: gmfpca.Fit, truth: Truth, **also_known: object) -> gmfpca.Fit:
     return gmfpca.predict(known, fit.curves, n_jobs=1)
 
 
-def hidden_hours(curves: gmfpca.Curves) -> np.ndarray:
+def hidden_hours(curves: gmfpca.Curves, seed: int = 1) -> np.ndarray:
     """Choose a quarter of each curve's hours, or of its twenty-fourths."""
     n_points = len(curves.grid)
-    hours = np.random.default_rng(1).random((len(curves), 24)) < 0.25
+    hours = np.random.default_rng(seed).random((len(curves), 24)) < 0.25
     return hours[:, np.arange(n_points) * 24 // n_points]
 
 
-def sd_ratios(whole: gmfpca.Fit, partial: gmfpca.Fit) -> list[float]:
+def sd_ratios(whole: gmfpca.Fit, *partial: gmfpca.Fit) -> list[float]:
     """Return for each level how many times too small its SDs are; this needs no truth.
 
     When hidden cells are revealed, a calibrated score's mean squared change equals the mean fall
     of its variance.
     """
     ratios = []
-    for after, before in zip(whole.levels.values(), partial.levels.values(), strict=True):
-        change = np.sum((after.scores - before.scores).to_numpy() ** 2)
-        fall = np.sum((before.score_sd**2 - after.score_sd**2).to_numpy())
+    for name, after in whole.levels.items():
+        before = [own.levels[name] for own in partial]
+        change = np.sum([(after.scores - own.scores).to_numpy() ** 2 for own in before])
+        fall = np.sum([(own.score_sd**2 - after.score_sd**2).to_numpy() for own in before])
         ratios.append(float(np.sqrt(change / fall)))
     return ratios
 

@@ -15,7 +15,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def pytest_collection_modifyitems(items):
     """Building Stan takes minutes, so whatever runs it is slow."""
     for item in items:
-        if "sampling" in item.path.parts and re.search(r"[_\[-]stan[_\]-]", item.name):
+        if "sampling" in item.path.parts and re.search(r"[_\[-]stan([_\]-]|$)", item.name):
             item.add_marker(pytest.mark.slow)
 
 

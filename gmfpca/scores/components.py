@@ -129,7 +129,8 @@ class LevelCovariance:
         (size, count), fitted = self._functions.shape, self._fitted
         if count >= min(max(self.rules.most, self.rules.fewest), size):
             return False
-        expected, observed = fitted.left_over(fitted.turned(self._functions)[0])
+        present = fitted.turned(self._functions)[0]
+        expected, observed = fitted.left_over(present)
         rank = np.concatenate([np.arange(own.splines.size) for own in self.smoothers])
         needed = -np.inf if count < self.rules.fewest else self._misfit
         best, margin = None, needed
@@ -142,6 +143,8 @@ class LevelCovariance:
                 best, margin = np.eye(size)[:, searched] @ axes[:, -1:], spare
         if best is None:
             return False
+        # The search is blind to the present components, and so may bring any multiple of them.
+        best = best - present @ (fitted.whitening @ present).T @ (fitted.whitening @ best)
         root = fitted.root(self._functions)
         beside, freedom = fitted.given(np.diag(self.spectrum) + root @ root.T), np.zeros(1)
         for _ in range(_MOST_STEPS if margin > 0 else 0):

@@ -36,6 +36,13 @@ class _Ratio(NamedTuple):
     events: float
 
 
+class ShortRange(NamedTuple):
+    """What cells show over less than a spline."""
+
+    inflation: float = 1.0  # exactly 1 unless it is clearly another number
+    in_bouts: bool = False  # otherwise it is that of single cells, and holds over any range
+
+
 def _some_curves(data: Observations) -> Observations:
     """Choose curves evenly by their totals, which needs no order, and make each its own cluster."""
     (data,) = sample_of((data,), _SORTED_CURVES)
@@ -67,11 +74,11 @@ def _ratio(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: in
     return _Ratio(float(observed.sum() / expected.sum()), count, np.sum(whole * sides[1]))
 
 
-def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarray) -> float:
-    """Return the inflation over half a spline's interval: exactly 1 unless it is clearly more."""
+def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarray) -> ShortRange:
+    """Measure the inflation over single cells, and over half a spline's interval."""
     data, size = _some_curves(data), outcome.banded.size
     if (width := max(-(-data.n_points // (2 * size)), 2)) * 3 > data.n_points:
-        return 1.0
+        return ShortRange()
     model = GlobalModel((outcome,), fixed, ())
     prior = (model.smooth_basis(1) * np.arange(1, size + 1) ** (-_DECAY / 2)).T
     solver, design = SiteSolver((data,), replace(model, loadings=(prior,))), outcome.smoother.design
@@ -97,15 +104,17 @@ def compile_kernels(family: Family) -> None:
     short_range_inflation(data, outcome, np.zeros((1, smoother.splines.size)))
 
 
-def _judged(single: _Ratio, short: _Ratio, family: Family) -> float:
+def _judged(single: _Ratio, short: _Ratio, family: Family) -> ShortRange:
     """Return the inflation that the ratios over single cells and over short windows show."""
     rise = short.ratio / max(single.ratio, 1e-300)
     error = np.sqrt(2 / short.n_totals + family.binned * _RARE_KURTOSIS / short.events)
     is_rising = rise > 1 + _IMMATERIAL_RISE + _STANDARD_ERRORS * error
-    if family.dispersion or family.free_scale:  # that will suit single cells
-        return rise if is_rising else 1.0
+    if family.dispersion or (family.free_scale and is_rising):  # that will suit single cells
+        return ShortRange(rise, True) if is_rising else ShortRange()
     # Bouts move variance from single cells to windows. Curves rougher than the splines only add it.
     if is_rising:
         is_rough = _ROUGH_CELLS[0] < single.ratio < _ROUGH_CELLS[1] and short.ratio < _ROUGH_WINDOWS
-        return 1.0 if is_rough else max(short.ratio, rise)
-    return single.ratio if single.ratio > noise_limit(single.n_totals, single.events) else 1.0
+        return ShortRange() if is_rough else ShortRange(max(short.ratio, rise), True)
+    limit = noise_limit(single.n_totals, single.events)
+    is_clear = single.ratio > limit or (family.free_scale and single.ratio < 1 / limit)
+    return ShortRange(single.ratio if is_clear else 1.0)

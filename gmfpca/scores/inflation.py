@@ -83,8 +83,8 @@ def noise_limit(n_totals: float, events: float) -> float:
 
 
 def _least(outcome: Outcome) -> float:
-    """Return 1, unless the values' unit is only a first guess at their scale."""
-    return _LEAST_SCALE if outcome.family.free_scale else 1.0
+    """Return the inflation's bound, which is under 1 only where that is a guess at a scale."""
+    return max(outcome.least_inflation, _LEAST_SCALE if outcome.family.free_scale else 1.0)
 
 
 def next_inflation(outcome: Outcome, sums: Windows) -> float:
@@ -106,7 +106,7 @@ def next_inflation(outcome: Outcome, sums: Windows) -> float:
     events = outcome.inflation * left * sums.events if outcome.family.binned else np.inf
     limit = noise_limit(sums.n_curves * count * left, events)
     limit *= 1 + SETTLED if outcome.inflation == 1 else 1 - SETTLED
-    if 1 / limit < ratio < limit:
+    if 1 / limit < ratio < limit and _least(outcome) <= 1:
         return 1.0
     return outcome.inflation if abs(ratio / outcome.inflation - 1) < SETTLED else float(ratio)
 

@@ -55,6 +55,7 @@ class Outcome:
     # How often its cells count, where other outcomes repeat them. That is then part of its
     # inflation, which its residuals cannot show, and which is held as it is given.
     overlap: float | None = None
+    least_inflation: float = 0.0  # that single cells show
 
     @classmethod
     def of(

@@ -80,7 +80,7 @@ class Rounds:
     model: GlobalModel
     covariances: Eigenvalues | Refinement | None  # None holds them fixed
     fixed_effects: FixedEffects
-    dependent: list[bool]  # for each outcome: whether its cells come in bouts, or vary too much
+    in_bouts: list[bool]  # for each outcome: whether its cells come in bouts
     measured: list[bool]  # and whether its inflation is updated
     count: int = 0
     converged: bool = False
@@ -170,7 +170,7 @@ class Rounds:
             update = self.covariances.update(new, sums.levels)
         else:
             assert sums.joint is not None
-            in_bouts = list(self.dependent & (after > 0))
+            in_bouts = list(self.in_bouts & (after > 0))
             update = self.covariances.update(old, step, sums.levels, sums.joint, in_bouts, may_grow)
         new = replace(new, fixed=update.fixed, loadings=update.loadings)
         return new, max(gain, update.gain / max(update.freedom, 1))

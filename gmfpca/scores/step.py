@@ -13,7 +13,7 @@ from gmfpca.scores.coarse import coarsened, growing_samples, sample_of
 from gmfpca.scores.eigenvalues import Eigenvalues
 from gmfpca.scores.fixed_effects import FixedEffects
 from gmfpca.scores.holdout import cluster_losses
-from gmfpca.scores.independence import short_range_inflation
+from gmfpca.scores.independence import ShortRange, short_range_inflation
 from gmfpca.scores.inflation import CROWDED_SHARE, revealed_inflation, window_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, Block, GlobalModel, blocks_of
 from gmfpca.scores.refinement import Refinement
@@ -27,6 +27,7 @@ _LOSS_CURVES = 300  # enough to show what refinement gained
 # 0.15 standard errors.
 _START_GAIN, _AGREEING_GAIN = 0.05, 0.01
 _LEAST_IN_BOUTS = 1.5  # of the first inflation, so that no remainder takes them up before it does
+_OF_SINGLE_CELLS = 0.8  # of their inflation is certain, although few curves measure it
 _LEARNT_SHARE = 0.15  # of its variance: a component of which groups reveal less is not reported
 
 
@@ -95,27 +96,30 @@ def _first_round(
         in_bouts = [own.inflation != own.overlap for own in first.outcomes]
         return Rounds(first, None, fixed_effects, in_bouts, [False] * len(data))
     short = [
-        short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else 1.0
+        short_range_inflation(own, outcome, first.fixed[:, at]) if calibrate else ShortRange()
         for own, outcome, at in zip(data, first.outcomes, first.splines, strict=True)
     ]
-    dependent = [own > 1 for own in short]
+    in_bouts = [own.in_bouts for own in short]
+    start = [max(own.inflation, _LEAST_IN_BOUTS * own.in_bouts) for own in short]
     scaled = [calibrate and own.family.free_scale for own in first.outcomes]
-    measured = [a or b for a, b in zip(dependent, scaled, strict=True)]
-    short = [max(own, _LEAST_IN_BOUTS) if own > 1 else own for own in short]
-    return Rounds(first.with_outcomes(inflation=short), None, fixed_effects, dependent, measured)
+    measured = [own != 1 or is_scale for own, is_scale in zip(start, scaled, strict=True)]
+    # Without bouts each curve has a remainder, which must not take up the noise of its cells.
+    least = [0.0 if own.in_bouts else _OF_SINGLE_CELLS * own.inflation for own in short]
+    model = first.with_outcomes(inflation=start, least_inflation=least)
+    return Rounds(model, None, fixed_effects, in_bouts, measured)
 
 
 def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
     """Make the corrections that need a model near its end, and are then held fixed."""
     model, ranks = rounds.model, rounds.ranks
-    if rounds.dependent == [True] and ranks[-1] > CROWDED_SHARE * model.banded.size:
+    if rounds.in_bouts == [True] and ranks[-1] > CROWDED_SHARE * model.banded.size:
         inflation = revealed_inflation(blocks, model, workers)
         rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
     elif isinstance(rounds.covariances, Refinement) and any(
         # An inflation, for bouts or for outcomes that overlap, matches the information of the
         # cells but not their skew.
         own.family.binned and not own.overlap and not (in_bouts and own.inflation > 1)
-        for own, in_bouts in zip(model.outcomes, rounds.dependent, strict=True)
+        for own, in_bouts in zip(model.outcomes, rounds.in_bouts, strict=True)
     ):
         rounds.skew = skew_correction(
             blocks, rounds.sites, model, ranks, rounds.sums.levels, workers
@@ -134,7 +138,8 @@ def _losses(
 
 def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> float:
     """Return the inflation of one outcome, under a model that otherwise stays fixed."""
-    if (inflation := short_range_inflation(data, model.outcomes[0], model.fixed)) == 1:
+    inflation, in_bouts = short_range_inflation(data, model.outcomes[0], model.fixed)
+    if not in_bouts:
         return inflation
     blocks, model = coarsened(
         workers.hold(blocks_of((data,))), model, workers, dispersion_known=True

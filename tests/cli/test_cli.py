@@ -246,8 +246,8 @@ def test_the_answers_are_the_librarys(capsys):
     assert "In the population, the total over the grid is" in capsys.readouterr().out
     fit, numbers = gmfpca.load("out"), ["estimate", "se", "lower", "upper"]
 
-    def check(name, expected, rows=slice(None)):
-        np.testing.assert_allclose(pd.read_csv(name)[numbers][rows], expected)
+    def check(name, expected, rows=slice(None)):  # a band's multiplier is in single precision
+        np.testing.assert_allclose(pd.read_csv(name)[numbers][rows], expected, atol=1e-6)
 
     check("out/population_mean.csv", gmfpca.population_mean(fit))
     check("out/reliability.csv", gmfpca.reliability(fit, range(1, 15)))

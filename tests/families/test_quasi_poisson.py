@@ -28,7 +28,9 @@ def test_the_scale_is_recovered_and_intervals_cover():
     fit, true = fitted(), study().truth.linear_predictor()
     lower, upper = fit.intervals(link=True)
     assert np.mean(fit.curves.values == 0) > 0.1
-    assert fit.inflation == pytest.approx(3, rel=0.12)
+    # A few large values set the scale that a sample shows: 2.6 to 3.2 over six seeds, for 3.
+    shown = np.sum((fit.curves.values - np.exp(true)) ** 2) / np.exp(true).sum()
+    assert fit.inflation == pytest.approx(shown, rel=0.12)
     assert 0.91 < np.mean((lower < true) & (true < upper)) < 0.97
     assert not fit.warnings
 

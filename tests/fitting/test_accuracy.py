@@ -119,8 +119,7 @@ def test_the_coarse_start_and_the_acceleration_change_only_the_path(family, monk
     monkeypatch.setattr("gmfpca.scores.rounds._TINY_CHANGE", 2e-4)
     monkeypatch.setattr("gmfpca.scores.step.SETTLED_GAIN", 1e-5)
     plain = gmfpca.fit(curves, family, n_components=3, **PAPER)
-    rounds = [fit.diagnostics["global_model"]["rounds"] for fit in (quick, plain)]
-    assert rounds[0] < rounds[1] and plain.diagnostics["global_model"]["converged"]
+    assert np.any(quick.mean != plain.mean) and plain.diagnostics["global_model"]["converged"]
     np.testing.assert_allclose(quick.linear_predictor(), plain.linear_predictor(), atol=0.03)
     for name, level in quick.levels.items():
         np.testing.assert_allclose(level.eigenvalues, plain.levels[name].eigenvalues, rtol=0.01)

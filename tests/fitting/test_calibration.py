@@ -48,7 +48,9 @@ def test_the_inflation_is_the_long_run_variance_of_gaussian_noise():
 def test_repeating_every_cell_gives_that_inflation_and_the_same_sds(family):
     curves = draw(family=family).curves
     repeated = gmfpca.Curves(np.repeat(curves.values, 4, axis=1), curves.subject)
-    once, often = (gmfpca.fit(own, family, n_components=(3, 2)) for own in (curves, repeated))
+    # The repeats make steps, which would get knots of their own.
+    options = {"n_components": (3, 2), "knots": 35}
+    once, often = (gmfpca.fit(own, family, **options) for own in (curves, repeated))
     assert once.inflation == 1
     assert often.inflation == pytest.approx(4, rel=0.1)
     for name, level in once.levels.items():
@@ -166,6 +168,7 @@ def test_real_minutes_are_calibrated(shared):
     curves = gmfpca.read_curves(shared / "data/fitbit_steps.csv.gz", "id", "day")
     new = np.arange(len(curves)) % 3 == 0
     fit = gmfpca.fit(curves[~new], "poisson", bin_width=30, periodic=True)
-    parts = curves[new], curves[new].mask(hidden_hours(curves[new]))
+    # Among 33 subjects one choice of hours gives a ratio only to about 0.07.
+    parts = [curves[new], *(curves[new].mask(hidden_hours(curves[new], k)) for k in range(1, 7))]
     ratios = sd_ratios(*(gmfpca.predict(fit, part) for part in parts))
-    assert min(ratios) > 0.8 and max(ratios) < 1.25
+    assert min(ratios) > 0.85 and max(ratios) < 1.15

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import gmfpca
 from tests.helpers import designs
@@ -134,8 +135,10 @@ def test_a_fit_predicts_rotates_imputes_and_is_saved(kind, tmp_path):
     np.testing.assert_allclose(turned.intervals(link=True), fit.intervals(link=True), atol=1e-4)
     hidden = np.broadcast_to(np.arange(30) < 10, fit.curves.values.shape)
     partial = gmfpca.predict(fit, fit.curves.mask(hidden))
-    drawn = np.mean([own.values[hidden].mean() for own in gmfpca.impute(partial, 10, seed=1)])
-    assert drawn == pytest.approx(partial.fitted()[hidden].mean(), rel=0.05)
+    drawn = [own.values[hidden].mean() for own in gmfpca.impute(partial, 40, seed=1)]
+    assert np.mean(drawn) == pytest.approx(
+        partial.fitted()[hidden].mean(), abs=4 * stats.sem(drawn)
+    )
 
 
 @pytest.mark.parametrize("kind", ["three", "crossed", "slopes"])

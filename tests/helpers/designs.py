@@ -11,6 +11,7 @@ from gmfpca.data.levels import levels_of
 from gmfpca.families import get_family
 from gmfpca.results.level import label_functions
 
+_ORACLE_RANK = 40  # of a rough path; the splines of a fit hold little more
 FORMULAS = {
     "two": "(1 | subject)",
     "three": "(1 | subject/session)",
@@ -75,6 +76,9 @@ def oracle(fit, truth):
     """Score the fit's curves knowing the true mean and covariances."""
     levels = {}
     for name, root in truth.roots.items():
+        if root.shape[2] > _ORACLE_RANK:
+            axes = np.linalg.svd(np.vstack(root), full_matrices=False)[2]
+            root = root @ axes[:_ORACLE_RANK].T
         ones, slopes = np.ones(root.shape[2]), list(fit.levels[name].slopes)
         levels[name] = label_functions(root, ones, ones, 1.0, fit.curves.grid, slopes)
     known = replace(

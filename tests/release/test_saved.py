@@ -14,7 +14,8 @@ from tests.release import description
 pytestmark = pytest.mark.filterwarnings("ignore::gmfpca.FitWarning")
 ARCHIVES = sorted((Path(__file__).parents[1] / "fixtures" / "release").glob("*.tar.xz"))
 # Predictions stop at a tolerance, so another path to the same mode differs by about this much.
-PREDICTION_TOLERANCE = 2e-3
+# Those of 0.2.0 lie up to 1.3% from a solve to rounding error, and today's under 0.04%.
+PREDICTION_TOLERANCES = {"0.1.0": 2e-3, "0.2.0": 1.5e-2}
 
 
 @cache
@@ -58,7 +59,8 @@ def test_a_saved_result(archive, name, tmp_path):
         assert_holds(description.contents(result), then["contents"], 1e-6, name)
         assert result.family in result.summary()
     if "prediction" in then:
-        assert_holds(description.prediction(result), then["prediction"], PREDICTION_TOLERANCE, name)
+        tolerance = PREDICTION_TOLERANCES[archive.name.removesuffix(".tar.xz")]
+        assert_holds(description.prediction(result), then["prediction"], tolerance, name)
     for member, answer in then.get("answers", {}).items():
         assert_holds(description.answer(result, member), answer, 1e-6, f"{name}.{member}")
     gmfpca.save(result, tmp_path / "again.nc")

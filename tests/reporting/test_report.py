@@ -12,6 +12,7 @@ import pytest
 
 import gmfpca
 from gmfpca import InputError
+from gmfpca.fitting.scales import scale_agreement
 from gmfpca.reporting import additions as report_additions
 from gmfpca.reporting import answers as report_answers
 from gmfpca.reporting import sections as report_sections
@@ -89,9 +90,13 @@ def test_pictures_are_drawn_on_white_and_not_cut_off(written):
 
 
 def test_a_level_without_variance_does_not_call_for_rotation():
-    fit = fit_of("labelled")
-    assert fit.levels["visit"].eigenvalues.max() < 1e-4
-    assert fit.diagnostics["checks"]["scale_agreement"] > 0.9
+    fit, rows = fit_of("exposure"), np.arange(90)
+    visits = fit.levels["visit"]
+    # In this order the first component would be the last on any scale.
+    empty = dataclasses.replace(visits, eigenvalues=visits.eigenvalues * [1e-9, 1e-6])
+    assert (
+        scale_agreement(dataclasses.replace(fit, levels=fit.levels | {"visit": empty}), rows) > 0.1
+    )
 
 
 def test_labels_stay_text(written):

@@ -105,7 +105,7 @@ def test_levels_are_the_moments_of_the_labelled_draws(name):
             np.testing.assert_allclose(level.score_sd, scores.std(over, ddof=1), atol=1e-5)
             np.testing.assert_allclose(level.eigenvalues, draws[f"{key}_eigenvalue"].mean(over))
     assert np.isfinite(result.fitted()).all()
-    plugged_in = gmfpca.predict(result, fit.curves).linear_predictor()
+    plugged_in = gmfpca.predict(result, fit.curves, offset=fit.offset).linear_predictor()
     assert np.corrcoef(result.linear_predictor().flat, plugged_in.flat)[0, 1] > 0.98
 
 
