@@ -2,23 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from common import PAPER, header, row, shared
-from scipy import special
-from truths import hidden_hours, sd_ratios
+from common import header, row, shared
+from truths import hidden_hours, hidden_loss, pedestrians, revealed
 
 import gmfpca
 
 DAY = {"bin_width": 30, "periodic": True}
 NHANES_SUBJECTS = 1500
-
-
-def loss(predicted: gmfpca.Fit, curves: gmfpca.Curves) -> float:
-    """Return the log loss, or the Poisson deviance, of the cells that the prediction lacked."""
-    scored = np.isnan(predicted.curves.values) & ~np.isnan(curves.values)
-    y, mean = curves.values[scored].astype(float), predicted.fitted()[scored]
-    if predicted.family == "binomial":
-        return float(-np.mean(special.xlogy(y, mean) + special.xlog1py(1 - y, -mean)))
-    return float(2 * np.mean(special.xlogy(y, y / mean) - y + mean))
 
 
 def held_totals(predicted: gmfpca.Fit, curves: gmfpca.Curves) -> list[str]:
@@ -35,17 +25,26 @@ def held_totals(predicted: gmfpca.Fit, curves: gmfpca.Curves) -> list[str]:
 
 
 def held_out(name: str, curves: gmfpca.Curves, family: str, unit: str, **options: object) -> None:
-    """Fit without every third subject or curve, and print how those are scored and predicted."""
+    """Fit without a third of the subjects or curves, and print how those are scored and predicted.
+
+    Where subjects are few, each third has its turn, and the hours are chosen several times.
+    """
     codes = curves.subject.factorize()[0] if unit == "subjects" else np.arange(len(curves))
-    train, test = curves[codes % 3 > 0], curves[codes % 3 == 0]
-    for method, chosen in (("default", {}), ("paper's", PAPER | {"n_components": 4})):
-        fit = gmfpca.fit(train, family, **options, **chosen)
-        partial = gmfpca.predict(fit, test.mask(hidden_hours(test)))
-        ratios = ", ".join(map("{:.3g}".format, sd_ratios(gmfpca.predict(fit, test), partial)))
-        counts = " + ".join(str(len(level.eigenvalues)) for level in fit.levels.values())
-        totals = held_totals(partial, test) if options and not chosen else ["", ""]
-        cells = (counts, f"{fit.inflation:,.1f}", ratios, f"{loss(partial, test):.4g}", *totals)
-        row("" if chosen else f"{name}; new {unit}", method, *cells)
+    thirds, seeds = (range(3), range(1, 5)) if curves.subject.nunique() < 100 else ([0], [1])
+    sums, losses = 0, []
+    for third in reversed(thirds):
+        fit, test = (
+            gmfpca.fit(curves[codes % 3 != third], family, **options),
+            curves[codes % 3 == third],
+        )
+        partial = [gmfpca.predict(fit, test.mask(hidden_hours(test, seed))) for seed in seeds]
+        sums = sums + revealed(gmfpca.predict(fit, test), *partial)
+        losses += [hidden_loss(own, test) for own in partial]
+    ratios = ", ".join(map("{:.2f}".format, np.sqrt(sums[:, 0] / sums[:, 1])))
+    counts = " + ".join(str(len(level.eigenvalues)) for level in fit.levels.values())
+    totals = held_totals(partial[0], test) if options else ["", ""]
+    cells = counts, f"{fit.inflation:,.1f}", ratios, f"{np.mean(losses):.4g}", *totals
+    row(f"{name}; new {unit}", *cells)
 
 
 def nights(counts: gmfpca.Curves) -> None:
@@ -76,13 +75,15 @@ def main() -> None:
     counts = counts[counts.subject.factorize()[0] < NHANES_SUBJECTS]
     steps = gmfpca.read_curves(shared("data/fitbit_steps.csv.gz"), "id", "day")
     licks = pd.read_csv(shared("data/lick.csv.gz"))
-    header("data", "method", "components", "inflation", "SD ratios", "loss", "hours", "days")
+    header("data", "components", "inflation", "SD ratios", "loss", "hours", "days")
     held_out("NHANES, active or not", counts.threshold(100), "binomial", "subjects", **DAY)
     held_out("NHANES counts", counts, "poisson", "subjects", **DAY)
-    for unit in ("subjects", "days"):
-        held_out("Fitbit steps", steps, "poisson", unit, **DAY)
     sessions = licks.groupby(["id", "session"]).ngroup()
-    held_out("Licks", gmfpca.Curves(licks.filter(regex=r"^t\d+$"), sessions), "binomial", "trials")
+    trials = gmfpca.Curves(licks.filter(regex=r"^t\d+$"), sessions)
+    for unit in ("subjects", "curves"):
+        held_out("Fitbit steps", steps, "poisson", unit, **DAY)
+        held_out("Licks of sessions", trials, "binomial", unit)
+        held_out("Pedestrians", pedestrians("2023-01-01", "2023-03-31"), "poisson", unit)
     nights(counts)
     rotation(counts.threshold(100))
 

@@ -5,7 +5,6 @@ observed cells from a donor whose rate there is nearly its own, and the small di
 made up. Both rates come from one posterior draw; under it a donor's cells are a true replicate.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -19,6 +18,7 @@ _NEIGHBOURS = 10  # the donors nearest in rate, one of which is drawn
 _FEWEST_DONORS = 20  # with fewer at the same place on the grid, they come from any place
 _RANDOM_STRETCHES = 2000  # looked at for those
 _CHOOSY_ROUNDS = 3  # a donor can have gaps too; after these rounds, any observed stretch serves
+_MOST_ROUNDS = 20  # the donors nearest in rate may all lack the same cell
 
 
 def borrows(outcome: Outcome) -> bool:
@@ -80,7 +80,7 @@ def loans_for(
     """Find stretches of donors until every ``wanted`` cell has an observed one."""
     left, n_points = wanted.copy(), seen.shape[1]
     for points in np.array_split(np.arange(n_points), min(_STRETCHES, n_points)):
-        for attempt in itertools.count():
+        for attempt in range(_MOST_ROUNDS):
             rows = np.flatnonzero(left[:, points].any(axis=1))
             if not len(rows):
                 break
@@ -92,6 +92,15 @@ def loans_for(
             filled = left[own] & seen[lent]
             yield own, lent, filled
             left[own] &= ~filled
+    yield _single_cells(left, seen, rng)
+
+
+def _single_cells(wanted: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> Loan:
+    """Lend each wanted cell any observed one."""
+    cells = np.flatnonzero(wanted)[:, None]
+    lent = rng.choice(np.flatnonzero(seen), cells.shape) if len(cells) else cells
+    own, lent = (np.divmod(at, seen.shape[1]) for at in (cells, lent))
+    return own, lent, np.ones(cells.shape, bool)
 
 
 def _following(
@@ -103,12 +112,7 @@ def _following(
         filled = filled & left[own] & seen[lent]
         yield own, lent, filled
         left[own] &= ~filled
-    cells = np.flatnonzero(left)[:, None]
-    own, lent = (
-        np.divmod(at, seen.shape[1])
-        for at in (cells, rng.choice(np.flatnonzero(seen), cells.shape))
-    )
-    yield own, lent, np.ones(cells.shape, bool)
+    yield _single_cells(left, seen, rng)
 
 
 def draw_cells(

@@ -76,7 +76,7 @@ def _level(terms: LevelTerms, found: LevelEstimate, grid: np.ndarray) -> Level:
 
     def public(rows: np.ndarray) -> np.ndarray:
         by_term = rows.reshape(len(rows), terms.to_public.shape[1], len(grid))
-        return np.einsum("pt,ktg->pgk", terms.to_public, by_term)
+        return np.einsum("pt,ktg->pgk", terms.to_public, by_term, order="C")
 
     values = found.eigenvalues, found.initial_eigenvalues, found.retained
     level = label_functions(public(found.functions), *values, grid, terms.slopes)

@@ -76,7 +76,7 @@ def _set_margins(figure: Any, axes: np.ndarray) -> None:
     width, height = figure.get_size_inches()
     left, right, gap, below, above = 0.8, 0.25, 0.75, 0.52, 0.32  # inches
     if len(figure.axes) > len(axes):  # each panel has a second y axis
-        right, gap = 0.8, 1.6
+        right, gap = 0.95, 1.75
     above += 0.17 * max(axis.get_title().count("\n") for axis in axes)
     heading = 0.25 * bool(figure.get_suptitle())
     figure.set_layout_engine(None)

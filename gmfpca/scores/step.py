@@ -72,7 +72,7 @@ def fit_global_model(
         if stage and sample is not data:  # more curves would not move an inflation by `SETTLED`
             rounds.measured = [False] * len(data)
     # Among many groups a tenth of a standard error is well under 1% of an eigenvalue.
-    fewest = min(map(len, data[0].levels.groupings))
+    fewest = data[0].levels.counts(data[0].groups.row_weights).min()
     rounds.run(
         sums, workers, np.clip(SETTLED_GAIN * fewest / _MANY_GROUPS, SETTLED_GAIN, _AGREEING_GAIN)
     )
