@@ -47,6 +47,7 @@ class LevelCovariance:
     def __init__(self, count: int, smoothers: list[Smoother], rules: Rules) -> None:
         self.count, self.smoothers, self.rules = count, smoothers, rules
         self.chances, self._has_grown = _CHANCES, False
+        self.n_supported = count  # the others are there because the user asked for them
         self._curves = remainder.spectra(smoothers)
         self._weights, self._share, self.remainder_gain = np.zeros(len(self._curves)), 0.0, 0.0
 
@@ -115,13 +116,11 @@ class LevelCovariance:
         """Drop the weakest components while they lack evidence, or room."""
         rest = self.spectrum * self.is_remainder_clear  # a doubtful one displaces no component
         axes, ratios = self._fitted.given(np.diag(rest)).turned(self._functions)
-        supported = (
-            np.flatnonzero(self._spare_gain(ratios, self.freedom, _STAYING_SIGNAL) > 0).max(
-                initial=-1
-            )
-            + 1
+        has_evidence = self._spare_gain(ratios, self.freedom, _STAYING_SIGNAL) > 0
+        self.n_supported = int(
+            min(np.flatnonzero(has_evidence).max(initial=-1) + 1, self.rules.most)
         )
-        count = int(max(min(supported, self.rules.most), self.rules.fewest))
+        count = max(self.n_supported, self.rules.fewest)
         self._functions, self.freedom = axes[:, :count], self.freedom[:count]
 
     def _add(self) -> bool:

@@ -98,6 +98,12 @@ class Rounds:
         """Each level's number of components."""
         return self.covariances.ranks if self.covariances else list(map(len, self.model.loadings))
 
+    @property
+    def n_supported(self) -> list[int]:
+        """Each level's number of components with evidence, which come first."""
+        assert isinstance(self.covariances, Refinement)
+        return [own.n_supported for own in self.covariances.levels]
+
     def run(
         self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True
     ) -> None:
@@ -112,15 +118,16 @@ class Rounds:
             if self.sums.information is not None:
                 self._information, self._drift = self.sums.information, 0.0
             if self.skew is not None:
-                components = (own[:rank] for own, rank in zip(before.loadings, ranks, strict=True))
+                pairs = zip(before.loadings, self.n_supported, strict=True)
+                components = (own[:count] for own, count in pairs)
                 levels = map(with_skew, self.sums.levels, self.skew, components)
                 self.sums = self.sums._replace(levels=tuple(levels))
             self.model, gain = self._maximised(may_grow)
             image = flattened(self.model, self.ranks)
             change = image - flattened(before, ranks)
             distance, self.count = float(np.linalg.norm(change)), self.count + 1
-            pairs = zip(before.outcomes, self.model.outcomes, strict=True)
-            alike = ranks == self.ranks and all(a.inflation == b.inflation for a, b in pairs)
+            old, new = ([own.inflation for own in each.outcomes] for each in (before, self.model))
+            alike = ranks == self.ranks and old == new
             fewest = min(own.n_groups for own in self.sums.levels)
             self._drift += np.sqrt(gain / fewest) if alike else np.inf
             # A component near its bar can keep the rounds astir, by far less than a standard error.

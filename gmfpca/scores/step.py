@@ -122,7 +122,7 @@ def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
         for own, in_bouts in zip(model.outcomes, rounds.in_bouts, strict=True)
     ):
         rounds.skew = skew_correction(
-            blocks, rounds.sites, model, ranks, rounds.sums.levels, workers
+            blocks, rounds.sites, model, rounds.n_supported, rounds.sums.levels, workers
         )
 
 
