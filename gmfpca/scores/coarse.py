@@ -15,7 +15,7 @@ from gmfpca.numerics.workers import Workers
 from gmfpca.scores.model import Block, GlobalModel, Outcome, working_precision
 
 _GROWTH = 4
-_SAMPLE_GROUPS = 300  # of the level that is sampled
+_SAMPLE_GROUPS = 100  # of the level that is sampled
 
 
 def summed_cells(block: Observations, starts: np.ndarray, outcome: Outcome) -> Observations:

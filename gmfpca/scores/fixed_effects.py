@@ -10,6 +10,7 @@ from gmfpca.numerics.groupings import Grouping
 from gmfpca.numerics.groups import row_slices
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.penalised import PenalisedStep, penalised_step
+from gmfpca.numerics.solver import spans
 from gmfpca.scores.model import GlobalModel, Outcome
 from gmfpca.scores.moments import outer_sum
 from gmfpca.scores.posterior import Posterior, transposed
@@ -25,20 +26,25 @@ _CALIBRATED_MEAN_PENALTY = 0.2
 _CURVES_A_PATTERN = 10  # with fewer, a product for each pattern costs more than one for each curve
 
 
-def _passed_by_term(posterior: Posterior, terms: np.ndarray) -> np.ndarray:
-    """Return like curves x upper scores x (terms x splines): how the effects pull on the scores."""
-    alike, (n_alike, width, _) = posterior.design.alike, posterior.passed.shape
+def _passed_by_term(posterior: Posterior, terms: np.ndarray) -> list[np.ndarray]:
+    """Return for each upper level groups x scores x (terms x splines): the effects' pulls."""
+    design, alike = posterior.design, posterior.design.alike
     if np.array_equal(alike.spread(shared := terms[alike.first]), terms):
-        found = shared[:, None, :, None] * posterior.passed[:, :, None]
+        terms, passed, levels = shared, posterior.passed, design.pattern.levels
     else:
-        found = alike.cross(terms[:, None], posterior.passed_by_curve().reshape(len(terms), 1, -1))
-        found = found.reshape(n_alike, terms.shape[1], width, -1).swapaxes(1, 2)
-    return found.reshape(n_alike, width, -1)
+        passed, levels = posterior.passed_by_curve(), design.groupings[:-1]
+    found, (n_terms, size) = [], (terms.shape[1], passed.shape[2])
+    for groups, at in zip(levels, spans(posterior.sizes[:-1]), strict=True):
+        width = at.stop - at.start
+        sums = groups.cross(terms[:, None], passed[:, at].reshape(len(terms), 1, width * size))
+        sums = sums.reshape(len(groups), n_terms, width, size).swapaxes(1, 2)
+        found.append(sums.reshape(len(groups), width, n_terms * size))
+    return found
 
 
 def information(posterior: Posterior, data: Observations) -> np.ndarray:
     """Return the Schur complement of the scores in the joint Hessian: (terms x splines) squared."""
-    banded, design, pull = posterior.model.banded, posterior.design, posterior.own_pull
+    banded, pull = posterior.model.banded, posterior.own_pull
     terms = data.design * np.sqrt(data.groups.weights)[data.groups.codes, None]
     (n_curves, n_terms), size = terms.shape, banded.size
     # Curves with the same covariates, such as the same weekday, are added up first.
@@ -58,7 +64,7 @@ def information(posterior: Posterior, data: Observations) -> np.ndarray:
     total = total.swapaxes(1, 2).reshape(n_terms * size, -1)
     if not sum(posterior.sizes[:-1]):
         return total
-    gradients = design.pattern.scatter(_passed_by_term(posterior, terms), posterior.sizes[:-1])
+    gradients = _passed_by_term(posterior, terms)
     if posterior.upper.exact:
         return total - sum(map(outer_sum, posterior.upper.whiten(gradients)))
     answers = zip(gradients, posterior.upper.solve(gradients), strict=True)

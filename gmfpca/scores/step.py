@@ -71,11 +71,10 @@ def fit_global_model(
             _correct(rounds, sums, workers)
         if stage and sample is not data:  # more curves would not move an inflation by `SETTLED`
             rounds.measured = [False] * len(data)
-    # Among many groups a tenth of a standard error is well under 1% of an eigenvalue.
-    fewest = data[0].levels.counts(data[0].groups.row_weights).min()
-    rounds.run(
-        sums, workers, np.clip(SETTLED_GAIN * fewest / _MANY_GROUPS, SETTLED_GAIN, _AGREEING_GAIN)
-    )
+    # In a large study a tenth of a standard error is too little to show.
+    sizes = data[0].levels.counts(data[0].groups.row_weights)
+    slack = max(sizes.min() / _MANY_GROUPS, sizes.max() / _SAMPLE_CURVES, 1)
+    rounds.run(sums, workers, min(SETTLED_GAIN * slack, _AGREEING_GAIN))
     if sums is not blocks:
         rounds.model = rounds.model.with_outcomes(banded=cells)
         rounds.run(blocks, workers, _AGREEING_GAIN, may_grow=False)

@@ -36,11 +36,33 @@ def log_determinant(roots: np.ndarray) -> float:
     return -2 * float(np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum())
 
 
+@leaf_kernel
+def _ordered_roots(
+    matrices: np.ndarray, order: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out`` with the transposed factors; row by row, so that the inner loops vectorise."""
+    size = len(work)
+    for n in range(len(matrices)):
+        matrix, root = matrices[n], out[n]
+        for i in span(0, size):
+            row = work[i]
+            for j in span(i, size):
+                row[j] = matrix[order[i], order[j]]
+            least = 1e-9 * row[i]  # keeps it positive definite through rounding
+            for k in span(0, i):
+                share = work[k, i]
+                for j in span(i, size):
+                    row[j] -= share * work[k, j]
+            row[i] = max(row[i], least)
+            scale = row[i] ** -0.5
+            for j in span(i, size):
+                row[j] *= scale
+                root[order[i], order[j]] = row[j]
+
+
 def ordered_root(covariance: np.ndarray, first: np.ndarray) -> np.ndarray:
     """Return Cholesky's factors with the places ``first`` taken before the others."""
-    order = np.append(first, np.setdiff1d(np.arange(covariance.shape[1]), first))
-    in_order = np.array_equal(order, np.arange(len(order)))
-    shuffled = covariance.copy() if in_order else covariance[:, order[:, None], order]
-    np.einsum("rii->ri", shuffled)[:] *= 1 + 1e-9  # keeps it positive definite through rounding
-    root, back = np.linalg.cholesky(shuffled), np.argsort(order)
-    return root if in_order else root[:, back[:, None], back]
+    order = np.append(first, np.setdiff1d(np.arange(covariance.shape[1]), first)).astype(np.uintp)
+    out = np.zeros(covariance.shape)
+    _ordered_roots(np.ascontiguousarray(covariance), order, np.empty(covariance.shape[1:]), out)
+    return out.swapaxes(1, 2)
