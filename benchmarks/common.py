@@ -48,7 +48,7 @@ def measured(*command: Any, **environment: str) -> tuple[float, float]:
     process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"{command} failed.")
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 

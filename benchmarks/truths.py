@@ -54,15 +54,20 @@ def hidden_hours(curves: gmfpca.Curves, seed: int = 1) -> np.ndarray:
     return hours[:, np.arange(n_points) * 24 // n_points]
 
 
-def hidden_loss(fit: gmfpca.Fit, curves: gmfpca.Curves) -> float:
-    """Return the log loss, Poisson deviance or squared error of the cells that a fit lacked."""
-    scored = np.isnan(fit.curves.values) & ~np.isnan(curves.values)
-    y, mean = curves.values[scored].astype(float), fit.fitted()[scored]
-    if fit.family == "binomial":
+def cell_loss(family: str, y: np.ndarray, mean: np.ndarray) -> float:
+    """Return the mean log loss, Poisson deviance or squared error."""
+    y = y.astype(float)
+    if family == "binomial":
         return float(-np.mean(special.xlogy(y, mean) + special.xlog1py(1 - y, -mean)))
-    if fit.family == "poisson":
+    if family == "poisson":
         return float(2 * np.mean(special.xlogy(y, y / mean) - y + mean))
     return float(np.mean((y - mean) ** 2))
+
+
+def hidden_loss(fit: gmfpca.Fit, curves: gmfpca.Curves) -> float:
+    """Return the `cell_loss` of the cells that a fit lacked."""
+    scored = np.isnan(fit.curves.values) & ~np.isnan(curves.values)
+    return cell_loss(fit.family, curves.values[scored], fit.fitted()[scored])
 
 
 def pedestrians(first: str = "1900", last: str = "2100") -> gmfpca.Curves:

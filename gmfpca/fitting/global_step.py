@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from gmfpca.fitting.notes import model_notes
+from gmfpca.fitting.notes import RAN_AWAY, model_notes
 from gmfpca.fitting.specification import LevelEstimate, Solution, Specification, Start
 from gmfpca.numerics.workers import Workers
 from gmfpca.scores.conclusion import conclude
@@ -44,8 +45,10 @@ def fit_scores(
     if shared.refine:
         rules = zip(starts[0].kept, shared.selection.open_levels, strict=False)
         counts = [None if is_open else len(own) for own, is_open in rules]
-    options = shared.smoothing_group, counts, shared.calibrate, workers, hold_variances
-    estimate = fit_global_model(data, first, *options)
+    run = partial(fit_global_model, data, first, shared.smoothing_group)
+    options, notes = (shared.calibrate, workers, hold_variances), []
+    if (estimate := run(counts, *options)).rounds.has_run_away:
+        estimate, notes = run(None, *options), [RAN_AWAY]
     contrasts = [own.contrasts for own in specifications]
     scores, errors = conclude(estimate, data[0], contrasts, shared.survey, workers)
     model, rounds = estimate.model, estimate.rounds
@@ -72,7 +75,7 @@ def fit_scores(
             local=start.local,
             converged=converged,
             diagnostics=diagnostics,
-            notes=start.notes + model_notes(estimate, k, shared, converged),
+            notes=start.notes + notes + model_notes(estimate, k, shared, converged),
         )
         for k, start in enumerate(starts)
     ]

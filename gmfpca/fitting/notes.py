@@ -9,7 +9,10 @@ from gmfpca.scores.step import Estimate
 from gmfpca.spelling import option
 
 _NEAR_CERTAIN = 6.0  # on the link scale: an outcome is 400 times rarer there than overall
-_AT_THE_BOUND = 0.99
+RAN_AWAY = (
+    "Refinement was given up, since it began to inflate a stretch where one outcome is almost "
+    "certain, so the eigenfunctions are those of step 3; calibrate the fit."
+)
 
 
 def model_notes(
@@ -26,8 +29,7 @@ def model_notes(
             "components and their eigenvalues; calibrate the fit."
         )
     variances = [model.variances(level)[:count] for level, count in enumerate(estimate.counts)]
-    largest, covariances = np.concatenate(variances).max(initial=0), estimate.rounds.covariances
-    if covariances and largest > _AT_THE_BOUND * covariances.ceiling:
+    if (covariances := estimate.rounds.covariances) and estimate.rounds.is_at_bound:
         notes.append(
             f"Eigenvalues were held at their bound of {covariances.ceiling:.3g}: the components "
             "are chasing bursts amid zeros, and their variances mean little. Keep fewer "

@@ -27,8 +27,7 @@ class Eigenvalues:
 
     def __init__(self, first: GlobalModel) -> None:
         self.ranks = [len(own) for own in first.loadings]
-        largest = max(first.variances(k).max(initial=0) for k in range(len(self.ranks)))
-        self.ceiling = max(LARGEST_EIGENVALUE, 2 * largest)
+        self.ceiling = max(LARGEST_EIGENVALUE, 2 * first.largest_eigenvalue())
 
     def update(self, model: GlobalModel, sums: Sequence[LevelSums]) -> Update:
         """Scale each component by its observed over its expected squares."""

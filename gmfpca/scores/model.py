@@ -114,6 +114,12 @@ class GlobalModel:
         metric = self.metric(self.by_term(level).shape[1])
         return np.sum((self.loadings[level] @ metric) ** 2, axis=1)
 
+    def largest_eigenvalue(self) -> float:
+        """Return that of any level's covariance."""
+        terms = (self.by_term(k).shape[1] for k in range(len(self.loadings)))
+        roots = [own @ self.metric(n) for own, n in zip(self.loadings, terms, strict=True)]
+        return float(max((np.linalg.norm(own, 2) ** 2 for own in roots if len(own)), default=0))
+
     def compact(self, counts: Sequence[int]) -> "GlobalModel":
         """Return the same covariances with no more scores than splines, which is less work.
 

@@ -33,6 +33,7 @@ _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the co
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
 # The fixed effects' information serves until a group's covariance has changed by about a fifth.
 _LONGEST_DRIFT = 0.015
+_AT_THE_BOUND = 0.99
 _DISPERSION_FREEDOM = 10.0  # it hardly moves the rest, so its step counts as if spread over so many
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
 
@@ -104,12 +105,26 @@ class Rounds:
         assert isinstance(self.covariances, Refinement)
         return [own.n_supported for own in self.covariances.levels]
 
+    @property
+    def is_at_bound(self) -> bool:
+        """Whether an eigenvalue is held back by its bound."""
+        largest = self.model.largest_eigenvalue()
+        return self.covariances is not None and largest > _AT_THE_BOUND * self.covariances.ceiling
+
+    @property
+    def has_run_away(self) -> bool:
+        """Whether refinement is tracing bouts amid zeros, as it can without an inflation."""
+        is_plain = not self.fixed_effects.calibrate and len(self.model.outcomes) == 1
+        return is_plain and isinstance(self.covariances, Refinement) and self.is_at_bound
+
     def run(
         self, blocks: list[Any], workers: Workers, settled_gain: float, may_grow: bool = True
     ) -> None:
         """Go on until a round changes nothing that matters."""
         anderson, refined = Anderson(), isinstance(self.covariances, Refinement)
         for count in workers.progress.track(range(1, MOST_ROUNDS + 1), "Global model"):
+            if self.has_run_away:
+                return
             before, ranks = self.model, self.ranks
             renewed = self.sites is None or self._drift > _LONGEST_DRIFT
             shared = before.compact(ranks), ranks if refined else None, self.measured, renewed

@@ -38,6 +38,7 @@ def test_the_predictive_density_is_the_integral(name, y, density):
     np.testing.assert_allclose(found, special.logsumexp(terms, axis=0) + np.log(step), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_picks_the_true_number_of_components():
     models = {k: {"family": "gaussian", "n_components": k, "knots": 15} for k in (1, 4)}
     table = gmfpca.cross_validate(simulated("gaussian"), models, seed=1, folds=3)
@@ -47,6 +48,7 @@ def test_it_picks_the_true_number_of_components():
     assert table.equals(gmfpca.cross_validate(simulated("gaussian"), models, seed=1, folds=3))
 
 
+@pytest.mark.slow
 def test_it_picks_the_true_family_and_compares_unlike_ones_by_squares():
     rng = np.random.default_rng(0)
     values = rng.poisson(rng.gamma(1, np.exp(rng.normal(2, 0.5, (60, 1))), (60, 20)))

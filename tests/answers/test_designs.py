@@ -70,6 +70,7 @@ def test_the_evidence_on_nested_sds_is_that_of_a_dense_posterior():
         np.testing.assert_allclose(found.visits[k].learnt, learnt, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cross_validation_prefers_the_true_design():
     study, options = fitted("crossed")[0], {"family": "binomial", "knots": 8, "n_components": 2}
     models = {"true": {"formula": study.formula}, "plain": {"formula": "group + x"}}

@@ -58,6 +58,7 @@ def test_fit_writes_what_the_library_computes(capsys):
     assert Path("out/report.html").exists() and "Level subject" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_design_with_dates_and_text_is_fitted_and_predicted(table, capsys):
     table["id"] = table["id"].replace("039", "139")
     table["date"] = [f"2024-01-{1 + k % 7:02}" for k in range(len(table))]
@@ -180,6 +181,7 @@ def test_an_interrupted_sampler_leaves_the_approximate_fit(monkeypatch, capsys):
     assert gmfpca.load("out/fit.nc").idata is None and "kept in out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bin_widths_and_report(capsys):
     assert run(f"bin-widths {FIT.removeprefix('fit')} --widths 2 25% --out out") == 0
     comparison = pd.read_csv("out/bin_widths.csv")
@@ -261,6 +263,7 @@ def test_the_answers_are_the_librarys(capsys):
     np.testing.assert_allclose(pd.read_csv("out/glm.csv")["p_value"], glm.table["p_value"])
 
 
+@pytest.mark.slow
 def test_cross_validate_compares_every_combination():
     read = "counts.csv --family poisson --subject id --visit day --knots 6"
     assert run(f"cross-validate {read} --component-counts 1 2 --folds 2 --seed 1 --out out") == 0

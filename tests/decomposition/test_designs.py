@@ -63,6 +63,7 @@ def test_mfpca_finds_each_levels_function(design, missing):
 
 
 @pytest.mark.parametrize("design", FORMULAS)
+@pytest.mark.slow
 def test_the_papers_method_finds_each_levels_function(design):
     rng = np.random.default_rng(2)
     subject, table, predictor = simulate(design, rng)

@@ -24,6 +24,7 @@ def geometric(monkeypatch):
     monkeypatch.setattr(families, "NAMES", (*families.NAMES, "geometric"))
 
 
+@pytest.mark.slow
 def test_a_new_family_is_simulated_fitted_sampled_and_saved(geometric, tmp_path):
     sim = gmfpca.simulate("geometric", n_subjects=80, n_visits=4, n_points=101, seed=1)
     fit, peer = (

@@ -130,6 +130,7 @@ def test_imputed_cells_take_the_classes_shares():
     assert filled[0].classes == tuple(NAMES)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_and_the_bin_widths_take_classes():
     curves, options = study().curves[:160], {"n_components": 1, "knots": 8}
     comparison = gmfpca.compare_bin_widths(curves, "ordinal", [4, 8], **options)

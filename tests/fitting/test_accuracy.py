@@ -57,6 +57,7 @@ def test_eigenvalues_mean_and_intervals_are_calibrated():
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.slow
 def test_refinement_does_not_depend_on_the_bin_width(family):
     data = simulate(family, 200, 5)
     paper = gmfpca.fit(data.curves, family, n_components=4, bin_width=0.2, **PAPER)

@@ -45,6 +45,7 @@ def test_the_inflation_is_the_long_run_variance_of_gaussian_noise():
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
+@pytest.mark.slow
 def test_repeating_every_cell_gives_that_inflation_and_the_same_sds(family):
     curves = draw(family=family).curves
     repeated = gmfpca.Curves(np.repeat(curves.values, 4, axis=1), curves.subject)
@@ -142,6 +143,7 @@ def test_new_curves_with_stronger_bouts_are_warned_of():
         gmfpca.predict(fitted("binomial"), curves.with_values(curves.values[:, ::24].repeat(24, 1)))
 
 
+@pytest.mark.slow
 def test_with_large_counts_sds_include_the_error_of_the_functions():
     errors, bare = [], []
     for seed in range(6):

@@ -124,6 +124,7 @@ def test_files_may_hold_different_words(tmp_path):
     np.testing.assert_array_equal(curves.values, [[2, 1, np.nan], [2, 2, np.nan], [0, 2, 0]])
 
 
+@pytest.mark.slow
 def test_the_command_line(tmp_path):
     curves = multinomial((0, 0, 0), 2, **SMALL)[0]
     curves = gmfpca.Curves(WORDS[curves.values], curves.subject)

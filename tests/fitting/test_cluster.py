@@ -55,6 +55,7 @@ def both(client, function, *arguments, **options):
     ("family", "options"),
     [("binomial", {"visit_effects": True}), ("binomial", {"refine": True}), ("gaussian", {})],
 )
+@pytest.mark.slow
 def test_fit(client, curves, family, options):
     assert_same(*both(client, gmfpca.fit, curves, family, **OPTIONS, **options))
 
@@ -74,6 +75,7 @@ def test_counts_with_exposure(client):
     assert_same(*both(client, gmfpca.fit, curves, "negative_binomial", **OPTIONS))
 
 
+@pytest.mark.slow
 def test_sample_predict_and_bootstrap(client, curves):
     fit = gmfpca.fit(curves, "binomial", **OPTIONS)
     here, there = both(client, gmfpca.sample, fit, draws=8, tune=5, chains=2, seed=1)

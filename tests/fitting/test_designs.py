@@ -88,6 +88,7 @@ def test_slopes_share_their_levels_scores_in_any_unit():
     np.testing.assert_allclose(other.intervals(link=True), fit.intervals(link=True), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_independent_slopes_are_a_level_of_their_own():
     curves = fitted("slopes")[1].curves[:200]
     one, other = (
@@ -153,6 +154,7 @@ def test_known_groups_start_from_their_posterior(kind):
 
 
 @pytest.mark.parametrize("kind", ["three", "crossed"])
+@pytest.mark.slow
 def test_bootstrap_bands_have_the_width_of_the_models(kind):
     fit = fitted(kind)[0]
     spread = gmfpca.bootstrap(fit, 12, seed=1).means.std(axis=0, ddof=1)
@@ -160,6 +162,7 @@ def test_bootstrap_bands_have_the_width_of_the_models(kind):
     assert np.mean(spread / fit.se["Intercept"]) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.slow
 def test_a_survey_takes_levels_that_nest_in_its_units():
     curves = fitted("four")[1].curves
     weight = np.where(np.asarray(curves.subject) % 2, 1.0, 3.0)

@@ -48,6 +48,7 @@ def test_extra_zeros_show():
     assert checks.observed_zeros > checks.fitted_zeros + 0.1
 
 
+@pytest.mark.slow
 def test_a_bin_that_blurs_the_components_is_not_recommended():
     curves = simulate("binomial", 200, 101).curves
     options = {"n_components": 4, "refine": False}
@@ -103,6 +104,7 @@ def test_bootstrap_spread_matches_sampling_theory(family):
     assert ((lower < 0) & (upper > 0)).all()
 
 
+@pytest.mark.slow
 def test_bootstrap_depends_on_the_seed_alone():
     fit = gmfpca.fit(simulate("poisson", 30, 30).curves, "poisson", n_components=2, knots=8)
     one, two, other = (

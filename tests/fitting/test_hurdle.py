@@ -27,6 +27,7 @@ def study(request):
     return whole, hidden, special.expit(truth["binomial"]) * mean, fit
 
 
+@pytest.mark.slow
 def test_it_finds_the_outcomes_mean(study):
     _, _, mean, fit = study
     poisson = gmfpca.fit(fit.curves, "quasi_poisson", knots=10)

@@ -67,6 +67,7 @@ def test_a_negative_binomial_that_loses_the_mean_gives_way_to_the_inflation():
 @pytest.mark.parametrize(
     ("family", "minutes"), [("negative_binomial", 10), ("negative_binomial", 60), ("poisson", 60)]
 )
+@pytest.mark.slow
 def test_fitbit_sums_keep_their_mean(shared, family, minutes):
     curves = gmfpca.read_curves(shared / "data/fitbit_steps.csv.gz", "id", "day").coarsen(minutes)
     fit = gmfpca.fit(curves, family)

@@ -50,3 +50,24 @@ def test_six_points_a_curve_are_covered(family):
     assert fit.diagnostics["global_model"]["converged"]
     # The variances are so uncertain here that one study's coverage has an SD of 2 points.
     assert 0.90 < designs.coverage(fit, truth.truth.linear_predictor()) < 0.99
+
+
+@pytest.mark.slow
+def test_a_clear_second_component_is_not_left_to_the_remainder():
+    """Its direction is searched for beside the first, of which the search may bring any part."""
+    variances = np.arange(1, 26) ** -1.3
+    roots = [lambda grid, a=a: designs.cosines(grid, a * variances, 1) for a in (0.64, 0.36)]
+    truth = designs.simulate("two", "poisson", 400, 5, seed=0, n_points=200, roots=roots)
+    found = gmfpca.fit(truth.curves, "poisson").levels["subject"].eigenvalues[:3]
+    np.testing.assert_allclose(found, 0.64 * variances[:3], rtol=3 * np.sqrt(2 / 400))
+
+
+def test_overdispersion_without_bouts_leaves_single_curves_their_remainder():
+    truth = rough("poisson")
+    counts = 4 * np.random.default_rng(1).poisson(np.exp(truth.predictor) / 4)
+    fit = gmfpca.fit(truth.curves.with_values(counts), "poisson", knots=20)
+    assert fit.inflation == pytest.approx(4, rel=0.2)  # it may be 0.8 of what single cells show
+    assert 0.92 < designs.coverage(fit, truth.predictor) < 0.98
+    visits = fit.levels["visit"]
+    whole = visits.eigenvalues.sum() / visits.retained
+    assert whole == pytest.approx(truth.variances["visit"], rel=0.15)

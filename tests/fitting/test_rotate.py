@@ -49,6 +49,7 @@ def test_nothing_about_the_curves_changes_and_the_link_scale_turns_back():
             )
 
 
+@pytest.mark.slow
 def test_a_rotated_fit_saves_predicts_bootstraps_and_enters_a_cox_model(tmp_path):
     rotated = gmfpca.rotate(nights())
     gmfpca.save(rotated, tmp_path / "fit.nc")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gmfpca
+from gmfpca.fitting import steps
 from gmfpca.local.bins import Bins
 from gmfpca.scores import rounds, sites, step
 
@@ -77,14 +78,31 @@ def test_a_start_on_part_of_the_curves_ends_at_the_same_fit(monkeypatch):
     curves = gmfpca.simulate("binomial", **size, case=2, intercept=-1, seed=0).curves
     whole = gmfpca.fit(curves, "binomial", knots=10)
     monkeypatch.setattr(step, "_SAMPLE_CURVES", 500)
+    monkeypatch.setattr(steps, "_START_CURVES", 1000)
     partly = gmfpca.fit(curves, "binomial", knots=10)
-    assert np.any(partly.mean != whole.mean)  # so a part was used
+    assert partly.bins["n_curves"].max() == 1350 < whole.bins["n_curves"].min()
     assert_alike(partly, whole, 0.03)
     for one, other in zip(partly.levels.values(), whole.levels.values(), strict=True):
         np.testing.assert_allclose(one.eigenvalues, other.eigenvalues, rtol=0.02)
 
 
+@pytest.mark.parametrize("rule", [{"explained": 0.9}, {}], ids=["a share", "a lone stretch"])
+def test_the_bins_hold_all_curves_where_a_part_would_not_do(rule, monkeypatch):
+    curves = gmfpca.simulate("binomial", n_subjects=200, n_visits=2, n_points=24, seed=0).curves
+    if not rule:
+        curves = curves.mask((np.arange(400)[:, None] > 1) & (np.arange(24) == 5))
+    monkeypatch.setattr(steps, "_START_CURVES", 200)
+    assert gmfpca.fit(curves, "binomial", knots=6, **rule).bins["n_curves"].max() == 400
+
+
+def test_reused_information_ends_where_renewed_information_does(monkeypatch):
+    reused = fine("binomial")
+    monkeypatch.setattr(rounds, "_LONGEST_DRIFT", -1)
+    assert_alike(reused, gmfpca.fit(reused.curves, "binomial", n_components=2, knots=12), 0.03)
+
+
 @pytest.mark.parametrize("family", ["binomial", "ordinal"])
+@pytest.mark.slow
 def test_draws_on_sums_are_those_on_the_cells(family):
     fit, options = fine(family), {"chains": 2, "tune": 50, "draws": 300, "seed": 1}
     summed = gmfpca.sample(fit, **options)
@@ -99,6 +117,7 @@ def test_draws_on_sums_are_those_on_the_cells(family):
     np.testing.assert_allclose(*drawn, atol=0.05)
 
 
+@pytest.mark.slow
 def test_curves_so_precise_that_sums_would_move_the_scores_are_not_summed():
     curves = gmfpca.simulate("poisson", **FINE | {"case": 1}, intercept=9).curves
     fit = gmfpca.fit(curves, "poisson", n_components=4)
@@ -106,6 +125,7 @@ def test_curves_so_precise_that_sums_would_move_the_scores_are_not_summed():
     assert drawn.diagnostics["sampler"]["points_summed"] == 1
 
 
+@pytest.mark.slow
 def test_rounds_converge_where_empty_nights_leave_wide_posteriors(shared, monkeypatch):
     frame = pd.read_csv(shared / "data" / "nhanes_active_50plus.csv.gz", nrows=900)
     curves = gmfpca.Curves(frame.filter(regex=r"^t\d+$").to_numpy(), frame["SEQN"])

@@ -147,6 +147,7 @@ def test_the_log_likelihood_holds_the_remainder():
     assert found.mean().item() == pytest.approx(perfect, abs=0.25)
 
 
+@pytest.mark.slow
 def test_nested_levels_are_partitioned_by_their_outermost_groups():
     fit = case("nested")
     joint, apart = (gmfpca.sample(fit, partitions=n, chains=2, draws=300, seed=1) for n in (1, 2))

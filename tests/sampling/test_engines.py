@@ -80,6 +80,7 @@ def test_partitions_of_shuffled_curves(engine):
 
 
 @pytest.mark.parametrize(("engine", "n_jobs"), [("stan", 4), ("pymc", 2)])
+@pytest.mark.slow
 def test_workers_do_not_change_the_draws(engine, n_jobs, recwarn):
     one, many = (
         to_groups(sampled("binary", engine, tune=20, draws=10, n_jobs=n).idata) for n in (1, n_jobs)
@@ -101,6 +102,7 @@ def test_nutpie_gets_the_cores_and_repeats_its_draws(monkeypatch):
     assert {"diverging", "energy", "lp", "n_steps"} <= set(to_groups(one)["sample_stats"])
 
 
+@pytest.mark.slow
 def test_pymc_samples_by_itself_where_nutpie_cannot(monkeypatch):
     options = {"draws": 4, "chains": 1}
     monkeypatch.setattr(pymc_nuts, "_by_nutpie", None)
@@ -283,6 +285,7 @@ def test_an_unwritable_cache_names_the_remedy(builds, monkeypatch):
     ("engine", "n_jobs"),
     [("native", 2), ("stan", 1), ("pymc", 1), pytest.param("nutpie", 1, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_ctrl_c_ends_an_endless_run(engine, n_jobs):
     """Only this process gets the signal, as in a notebook; the chains in waiting must not start."""
     options = {"chains": 3, "draws": 4, "n_jobs": n_jobs}

@@ -45,6 +45,7 @@ def test_stan_density_is_the_plain_one(name):
 
 @pytest.mark.filterwarnings("ignore:PyTensor could not link")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_pymc_density_is_the_plain_one(name):
     model = gmfpca.pymc_model(case(name), prior=prior_of(name)[0])
     wanted = [key for key in model.named_vars if key.endswith(("_score", "_eigenvalue"))]

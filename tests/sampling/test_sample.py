@@ -139,6 +139,7 @@ def test_seed_alone_decides_the_draws():
     assert posterior(unseeded).equals(posterior(gmfpca.sample(larger(), **SHORT | {"seed": seed})))
 
 
+@pytest.mark.slow
 def test_partitions_give_nearly_the_joint_posterior():
     joint, apart = larger_sampled(), larger_sampled(partitions=2)
     for key, level in joint.levels.items():

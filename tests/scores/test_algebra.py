@@ -191,6 +191,16 @@ def test_posteriors_and_information_equal_the_dense_ones(name, kind):
     np.testing.assert_allclose(found, schur, atol=5e-3 * np.abs(schur).max())
 
 
+def test_a_compact_model_has_the_same_covariance_and_nearly_the_same_components():
+    _, model, _ = problem("poisson")
+    size = model.banded.size
+    root = np.vstack([model.loadings[0], 0.01 * np.eye(size)])
+    found = replace(model, loadings=(root, model.loadings[1])).compact([2, 2]).loadings[0]
+    assert found.shape == (size, size)
+    np.testing.assert_allclose(found.T @ found, root.T @ root, atol=1e-12)
+    np.testing.assert_allclose(found[:2], root[:2], atol=1e-3)
+
+
 def marginal_precision(block, model, basis):
     """Return that of all cells of Gaussian curves, and their residuals under it."""
     z, seen = score_design(block, model, basis)[0], ~np.isnan(block.values)

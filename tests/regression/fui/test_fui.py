@@ -104,6 +104,7 @@ def test_random_effects_add_up_to_the_predictor():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.slow
 def test_workers_do_not_change_the_result(family):
     distributed = pytest.importorskip("distributed")
     curves = simulate(family, n_points=70)[0]
