@@ -18,6 +18,7 @@ from gmfpca.numerics.splines import DEFAULT_KNOTS, closed_grid, interval_count
 MOST_INTERVALS = 100  # a fit's cost is cubic in them
 _BINS_AN_INTERVAL = (8, 4, 2)  # the widths that are searched, beside a default interval
 _CURVES, _CELLS = (256, 2000), 1 << 21  # the fewest and most curves that are read, and their cells
+_LONG_ALLOWANCE, _FEWEST_LONG = 4, 32  # long curves get so many times the cells, or so many curves
 _SPARSE_ALLOWANCE = 4  # up to so many times more are read where most cells are missing
 _FEWEST_CLUSTERS = 50  # among the curves that are read
 _MATERIAL = 0.18  # on the link scale, or in SDs of Gaussian noise
@@ -31,7 +32,8 @@ def _some_curves(data: Observations) -> Observations:
     They are evenly spread in the order of a mean of their cells, so that the choice depends on no
     row's place, label or unit.
     """
-    wanted = np.clip(_CELLS // data.n_points, *_CURVES)
+    fewest = np.clip(_LONG_ALLOWANCE * _CELLS // data.n_points, _FEWEST_LONG, _CURVES[0])
+    wanted = np.clip(_CELLS // data.n_points, fewest, _CURVES[1])
     if len(data) <= wanted:
         return data
     mixing, parts = np.random.default_rng(0).uniform(1, 2, data.n_points), []

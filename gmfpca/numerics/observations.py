@@ -186,8 +186,3 @@ class Observations:
     def to_input_order(self, rows: np.ndarray) -> np.ndarray:
         """Rearrange an array with a row for each curve as the user's curves stand."""
         return rows[np.argsort(self.rows)]
-
-    @property
-    def input_ranks(self) -> np.ndarray:
-        """Each curve's place after `to_input_order`; indexing by these undoes it."""
-        return np.argsort(np.argsort(self.rows))

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmfpca.families.record import Family
 from gmfpca.numerics.design import Design
-from gmfpca.numerics.groups import Groups
+from gmfpca.numerics.groups import IN_CACHE, Groups, row_slices
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.splines import Smoother
 from gmfpca.scores.cells import cell_residuals, load_cells
@@ -55,23 +55,30 @@ def _some_curves(data: Observations) -> Observations:
     return replace(some, groups=alone, levels=Design.of_intercepts([], count))
 
 
-def _ratio(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: int) -> _Ratio:
-    """Compare second differences of totals over windows with their variance; count them too."""
+def _squares(residual: np.ndarray, weight: np.ndarray, pull: np.ndarray, width: int) -> np.ndarray:
+    """Return each curve's sums over the second differences of its totals in windows.
+
+    They are of the squares, their expectation, its square, and the information.
+    """
     starts = np.arange(0, residual.shape[1] - width + 1, width)
     totals, weights, pulls = (
-        np.add.reduceat(own[..., : starts[-1] + width], starts, axis=-1)
+        own if width == 1 else np.add.reduceat(own[..., : starts[-1] + width], starts, axis=-1)
         for own in (residual, weight, pull)
     )
-    sides = weights[:, :-2], weights[:, 1:-1], weights[:, 2:]
-    whole = np.min(sides, axis=0) > 0
-    expected = whole * (sides[0] + 4 * sides[1] + sides[2] - np.sum(np.diff(pulls, 2) ** 2, axis=1))
-    observed = whole * np.diff(totals, 2) ** 2
-    share = 1 / (expected.sum(axis=1, keepdims=True) + expected.sum() / len(expected) / 4 + 1e-300)
-    observed, expected = share * observed, share * expected
-    if not expected.sum() > 0:
+    sides, bends = (weights[:, :-2], weights[:, 1:-1], weights[:, 2:]), np.diff(pulls, 2)
+    expected = sides[0] + 4 * sides[1] + sides[2] - np.einsum("ckp,ckp->cp", bends, bends)
+    parts = np.diff(totals, 2) ** 2, expected, expected**2, sides[1]
+    return np.sum((np.min(sides, axis=0) > 0) * np.array(parts), axis=2)
+
+
+def _ratio(sums: np.ndarray) -> _Ratio:
+    """Pool the curves' `_squares`, so that they count about equally."""
+    observed, expected, squares, events = sums
+    share = 1 / (expected + expected.mean() / 4 + 1e-150)
+    if not share @ expected > 0:
         return _Ratio(1.0, 1e-9, 1e-9)
-    count = expected.sum() ** 2 / np.sum(expected**2) / _OVERLAP
-    return _Ratio(float(observed.sum() / expected.sum()), count, np.sum(whole * sides[1]))
+    count = (share @ expected) ** 2 / (share**2 @ squares) / _OVERLAP
+    return _Ratio(float(share @ observed / (share @ expected)), count, events.sum())
 
 
 def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarray) -> ShortRange:
@@ -89,9 +96,11 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
     found = cell_residuals(outcome.family.form, load_cells(data, outcome, real), *moments)
     residual, weight = (own.astype(float) for own in found)
     residual -= weight * ((solved.predictor - sites.at) @ design.T)
-    root = solved.posterior.own_root @ design.T
-    root *= weight[:, None]
-    single, short = (_ratio(residual, weight, root, own) for own in (1, width))
+    sums = []
+    for rows in row_slices(len(data), design.size, IN_CACHE):
+        pull = solved.posterior.own_root[rows] @ design.T * weight[rows, None]
+        sums.append([_squares(residual[rows], weight[rows], pull, own) for own in (1, width)])
+    single, short = map(_ratio, np.concatenate(sums, axis=2))
     return _judged(single, short, outcome.family)
 
 

@@ -31,7 +31,7 @@ _LEAST_SCALE = 1e-3  # of a first guess at a free scale; it keeps noiseless valu
 # Otherwise a few stuck devices would widen every curve's intervals.
 _FARTHEST = 4.0
 _ONE_BOUT = 1.0  # added to what is expected: one bout where none was likely is no outlier
-CROWDED_SHARE = 1 / 3  # of the splines; more components for each curve leave no long windows
+MOST_OWN_SHARE = 1 / 3  # of the splines; more components for each curve leave no long windows
 _SEGMENTS, _FOLDS = 24, (1, 3)  # each fold hides every fourth hour of a day
 _STEP_POWER, _MOST_STEPS = 1.5, 8  # the revealed ratio falls more slowly than the inflation grows
 

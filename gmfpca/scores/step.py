@@ -14,7 +14,7 @@ from gmfpca.scores.eigenvalues import Eigenvalues
 from gmfpca.scores.fixed_effects import FixedEffects
 from gmfpca.scores.holdout import cluster_losses
 from gmfpca.scores.independence import ShortRange, short_range_inflation
-from gmfpca.scores.inflation import CROWDED_SHARE, revealed_inflation, window_inflation
+from gmfpca.scores.inflation import MOST_OWN_SHARE, revealed_inflation, window_inflation
 from gmfpca.scores.model import LEAST_EIGENVALUE, Block, GlobalModel, blocks_of
 from gmfpca.scores.refinement import Refinement
 from gmfpca.scores.rounds import SETTLED_GAIN, Rounds
@@ -111,7 +111,7 @@ def _first_round(
 def _correct(rounds: Rounds, blocks: list[Any], workers: Workers) -> None:
     """Make the corrections that need a model near its end, and are then held fixed."""
     model, ranks = rounds.model, rounds.ranks
-    if rounds.in_bouts == [True] and ranks[-1] > CROWDED_SHARE * model.banded.size:
+    if rounds.in_bouts == [True] and ranks[-1] > MOST_OWN_SHARE * model.banded.size:
         inflation = revealed_inflation(blocks, model, workers)
         rounds.model, rounds.measured = model.with_outcomes(inflation=[inflation]), [False]
     elif isinstance(rounds.covariances, Refinement) and any(
@@ -143,7 +143,7 @@ def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> fl
     blocks, model = coarsened(
         workers.hold(blocks_of((data,))), model, workers, dispersion_known=True
     )
-    if len(model.loadings[-1]) > CROWDED_SHARE * model.banded.size:
+    if len(model.loadings[-1]) > MOST_OWN_SHARE * model.banded.size:
         return revealed_inflation(blocks, model, workers)
     return window_inflation(blocks, model.with_outcomes(inflation=[inflation]), workers)
 

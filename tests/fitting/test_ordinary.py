@@ -296,8 +296,9 @@ def test_visit_effects_and_covariates(family):
 def test_memory_mapped_values_are_neither_copied_nor_widened(family, tmp_path, monkeypatch):
     # Smaller blocks and checks stand in for larger data.
     monkeypatch.setattr("gmfpca.numerics.observations._CELLS_A_BLOCK", 1 << 17)
+    monkeypatch.setattr("gmfpca.local.breaks._CELLS", 1 << 15)
     known(family, [2] * 10, 20).fit()  # imports and compiled code load outside the count
-    data = known("binomial", [4] * 500, grid=3000, counts=(1, 1))
+    data = known("binomial", [4] * 1000, grid=3000, counts=(1, 1))  # work space is 30 MB
     np.save(tmp_path / "values.npy", data.curves.values.astype(np.uint8))
     values = np.load(tmp_path / "values.npy", mmap_mode="r")
     tracemalloc.start()

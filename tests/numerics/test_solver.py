@@ -72,7 +72,6 @@ def test_a_factorisation_equals_the_dense_one(kind, sizes):
     colouring = flattened(found.colour(identity)) if len(whole) else whole
 
     assert found.exact
-    assert found.log_determinant() == pytest.approx(np.linalg.slogdet(whole)[1])
     np.testing.assert_allclose(colouring @ colouring.T, covariance, atol=1e-10)
     if len(whole):
         np.testing.assert_allclose(flattened(found.whiten(identity)), colouring.T, atol=1e-10)

@@ -42,10 +42,10 @@ def _across_weeks(kind: str, day: np.ndarray, recording: np.ndarray) -> np.ndarr
     """Count weekdays on into the next week, as in 5, 6, 7, 1, 2; the rows give their order."""
     by_recording = pd.Series(day).groupby(recording)
     week = (by_recording.diff() <= 0).groupby(recording).cumsum().to_numpy()
-    onward = day + _WEEK * week
-    within_a_week = np.all(onward - by_recording.transform("first") < _WEEK)
+    running_day = day + _WEEK * week
+    within_a_week = np.all(running_day - by_recording.transform("first") < _WEEK)
     could_be_weekdays = day.min() >= 0 and day.max() <= _WEEK and np.ptp(day) < _WEEK
-    return onward if kind == "weekday" or (could_be_weekdays and within_a_week) else day
+    return running_day if kind == "weekday" or (could_be_weekdays and within_a_week) else day
 
 
 def _candidates(curves: LabelledCells) -> list[Any]:

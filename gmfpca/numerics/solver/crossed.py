@@ -15,7 +15,7 @@ from scipy import linalg
 
 from gmfpca.numerics.compiled import leaf_kernel, span
 from gmfpca.numerics.groups import Groups, row_slices
-from gmfpca.numerics.solver.kernels import inverse_roots, log_determinant, ordered_root
+from gmfpca.numerics.solver.kernels import inverse_roots, ordered_root
 from gmfpca.numerics.solver.pattern import (
     ByLevel,
     Conditional,
@@ -230,10 +230,6 @@ class Crossed(Factorisation):
     def root(self, first: Sequence[int] = ()) -> np.ndarray:
         """Factor each row's covariance."""
         return ordered_root(self._covariance, in_order(self.pattern, self.sizes, first))
-
-    def log_determinant(self) -> float:
-        """Add the blocks' to the Schur complement's."""
-        return sum(map(log_determinant, [*self.scales, self.shared_scale]))
 
 
 def in_order(pattern: Pattern, sizes: tuple[int, ...], first: Sequence[int]) -> np.ndarray:

@@ -131,10 +131,6 @@ class Iterative(Factorisation):
         """Factor each row's covariance."""
         return ordered_root(self._covariance, in_order(self.pattern, self.sizes, first))
 
-    def log_determinant(self) -> float:
-        """Add up the chains'."""
-        return sum(chain.log_determinant() for _, chain in self.chains)
-
     @property
     def exact(self) -> bool:
         """It is not."""

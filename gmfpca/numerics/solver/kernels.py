@@ -31,11 +31,6 @@ def inverse_roots(precision: np.ndarray) -> np.ndarray:
     return out
 
 
-def log_determinant(roots: np.ndarray) -> float:
-    """Return that of the matrices behind `inverse_roots`, added up."""
-    return -2 * float(np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum())
-
-
 @leaf_kernel
 def _ordered_roots(
     matrices: np.ndarray, order: np.ndarray, work: np.ndarray, out: np.ndarray

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmfpca.numerics.groupings import Grouping
-from gmfpca.numerics.solver.kernels import inverse_roots, log_determinant
+from gmfpca.numerics.solver.kernels import inverse_roots
 from gmfpca.numerics.solver.pattern import (
     ByLevel,
     Conditional,
@@ -36,10 +36,6 @@ class NoLevels(Factorisation):
     def root(self, first: Sequence[int] = ()) -> np.ndarray:
         """Return empty roots."""
         return np.zeros((self.pattern.n_rows, 0, 0))
-
-    def log_determinant(self) -> float:
-        """Return that of an empty matrix."""
-        return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +125,6 @@ class Nested(Factorisation):
         root[:, own, rest] = -scale @ (self.coupling @ above)
         root[:, own, own] = scale
         return self.by.spread(root)
-
-    def log_determinant(self) -> float:
-        """Add this level's part to the others'."""
-        return log_determinant(self.scale) + self.rest.log_determinant()
 
     @property
     def exact(self) -> bool:

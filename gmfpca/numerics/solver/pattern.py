@@ -95,10 +95,6 @@ class Factorisation(ABC):
         are the levels that contain it and, of crossed ones, those that come ``first``.
         """
 
-    @abstractmethod
-    def log_determinant(self) -> float:
-        """Return that of the precision."""
-
     @property
     def exact(self) -> bool:
         """Whether the other methods are as exact as `solve`, which always is."""

@@ -103,7 +103,7 @@ def functional_cox(
             "condition on less."
         )
 
-    means, doubts = average_curves(curves, periodic)
+    means, warnings = average_curves(curves, periodic)
     predictors = Predictors(means, terms.matrix, conditions.matrix)
     smoother = Smoother.on_grid(curves.grid, grid_size - (0 if periodic else DEGREE), periodic)
     may_bend = np.isin(conditions.names, conditions.columns)
@@ -112,10 +112,10 @@ def functional_cox(
         fit, problem = fit_functional(outcome.sets, predictors, specification)
         error = SurfaceError.of(outcome, problem, fit.basis.slopes)
     if sample is None:
-        doubts += scarcity_notes(["the surface"], error.freedom)
+        warnings += scarcity_notes(["the surface"], error.freedom)
     wald = outcome.wald(fit.estimate, problem.columns * problem.scale).leading(len(terms.names))
     scalars = pd.DataFrame(terms.matrix, columns=terms.names)
-    fields = outcome.label(fit.estimate, wald, scalars, len(terms.names) + fit.edf, doubts)
+    fields = outcome.label(fit.estimate, wald, scalars, len(terms.names) + fit.edf, warnings)
     warn(*fields["warnings"])
     averaged = Curves(
         means, table.index, grid=curves.grid, covariates=table, time_of_day=curves.time_of_day

@@ -169,8 +169,8 @@ class FunctionalCox(CoxResult):
         columns = columns + self._conditions.columns
         table = subject_table(curves, columns)
         check_complete(table, columns)
-        means, doubts = average_curves(curves, self.settings["periodic"])
-        warn(*doubts, *extrapolated(means, self.curves.values, table.index))
+        means, warnings = average_curves(curves, self.settings["periodic"])
+        warn(*warnings, *extrapolated(means, self.curves.values, table.index))
         return means, table
 
     def _predict(self, data: Any) -> tuple[Risk, pd.Index]:

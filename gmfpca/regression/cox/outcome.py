@@ -99,33 +99,33 @@ class Outcome:
         shares = np.linalg.pinv(centred) ** 2
         return shares.sum(axis=1) ** 2 / np.maximum((shares**2).sum(axis=1), 1e-300) - 1
 
-    def _doubts(self, estimate: Estimate, names: list[str], freedom: float) -> list[str]:
+    def _warnings_of(self, estimate: Estimate, names: list[str], freedom: float) -> list[str]:
         """Return the reasons to doubt a fit; columns beyond ``names`` are the surface's."""
-        doubts = []
+        warnings = []
         loose = [repr(name) for name, at in zip(names, estimate.undetermined, strict=False) if at]
         if loose:
-            doubts.append(
+            warnings.append(
                 f"The data do not bound the effect of {', '.join(loose)}: a category has no "
                 "events, a term orders the events perfectly, or terms are nearly collinear. "
                 "Merge categories or remove terms."
             )
         if estimate.undetermined[len(names) :].any():
-            doubts.append(
+            warnings.append(
                 "The data leave part of the surface undetermined, as when all curves have the "
                 "same average or a few have extreme values. See surface_se() before reading it, "
                 f"or try {option('transform', 'quantile')}."
             )
-        if not estimate.converged and not doubts:
-            doubts.append(
+        if not estimate.converged and not warnings:
+            warnings.append(
                 "The Cox model did not converge, as when a term orders the events perfectly; do "
                 "not rely on its estimates, and simplify it."
             )
         if self.n_events < _EVENTS_A_PARAMETER * freedom:
-            doubts.append(
+            warnings.append(
                 f"{self.n_events} events are few for {freedom:.3g} degrees of freedom: effects and "
                 "concordance will be overstated. Use fewer terms, and see cross_validate()."
             )
-        return doubts
+        return warnings
 
     def label(
         self,
@@ -140,10 +140,10 @@ class Outcome:
         names, terms = list(columns.columns), pd.Index(columns.columns, name="term")
         support = self._freedom(columns.to_numpy())
         wald = wald.only(np.minimum(support, wald.freedom) >= LEAST_FREEDOM)
-        doubts = self._doubts(estimate, names, freedom)
-        doubts += scarcity_notes(names, support) if names else []
+        warnings = self._warnings_of(estimate, names, freedom)
+        warnings += scarcity_notes(names, support) if names else []
         if wald.freedom < LEAST_FREEDOM:
-            doubts.append(
+            warnings.append(
                 f"The survey design has {wald.freedom} degrees of freedom, too few to support a "
                 "test, so standard errors and intervals are NaN."
             )
@@ -168,7 +168,7 @@ class Outcome:
             "horizon": self.horizon,
             "log_likelihood": estimate.log_likelihood,
             "aic": 2 * freedom - 2 * estimate.log_likelihood,
-            "warnings": (*notes, *doubts),
+            "warnings": (*notes, *warnings),
             "_outcome": self,
             "_estimate": estimate,
             "_wald": wald,

@@ -79,7 +79,7 @@ class ScoreModel:
         return fit_uncertain(sets, self.uncertain.select(rows, self.design.columns_of(terms)))
 
     def estimate(self, terms: list[str]) -> tuple[Estimate, Wald, float, list[str]]:
-        """Fit some terms; also return the share of the frailty allowed for, and any doubts."""
+        """Fit some terms; also return the share of the frailty allowed for, and any warnings."""
         outcome, columns = self.study.outcome, self.design.columns_of(terms)
         found = self._solve(outcome.sets, slice(None), terms)
         if found is None:
@@ -87,12 +87,12 @@ class ScoreModel:
             estimate = solve(outcome.sets, self.design.matrix[:, columns])
             return estimate, outcome.wald(estimate, self.design.matrix[:, columns]), 0.0, []
         assert self.calibrated is not None
-        doubts = [
+        warnings = [
             "The features are too uncertain for their effects to be corrected in full, so hazard "
             "ratios are nearer 1 than the true features'. Use fewer features."
         ]
         settled = found.solved and self.calibrated.calibration.converged
-        return found.estimate, self._wald(found, columns), found.share, [] if settled else doubts
+        return found.estimate, self._wald(found, columns), found.share, [] if settled else warnings
 
     def _wald(self, found: UncertainFit, columns: list[int]) -> Wald:
         """Add the error of the calibration to that of the Cox model."""

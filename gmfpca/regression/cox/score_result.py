@@ -147,8 +147,8 @@ class ScoreCox(CoxResult):
             if terms != previous:
                 models[label], previous = fit_model(study, terms, stepwise=False), terms
         models["stepwise"] = fit_model(study, self._model.terms, stepwise=True)
-        doubts = [text for model in models.values() for text in model.warnings]
-        warn(*(text for text in dict.fromkeys(doubts) if text not in study.notes))
+        warnings = [text for model in models.values() for text in model.warnings]
+        warn(*(text for text in dict.fromkeys(warnings) if text not in study.notes))
         return CoxComparison(models)
 
     def _predict(self, data: Any) -> tuple[Risk, pd.Index]:
@@ -193,11 +193,11 @@ def fit_model(study: ScoreStudy, candidates: list[str], stepwise: bool) -> Score
             steps = model.select(np.arange(len(study.table)))
             chosen = steps[-1].terms
             history = pd.DataFrame(steps)[["change", "aic"]].rename_axis("step")
-        estimate, wald, share, doubts = model.estimate(chosen)
+        estimate, wald, share, warnings = model.estimate(chosen)
     design, features = model.design, model.design.features_in(*candidates)
     columns = pd.DataFrame(design.matrix, columns=design.names).iloc[:, design.columns_of(chosen)]
     return ScoreCox(
-        **outcome.label(estimate, wald, columns, columns.shape[1], study.notes + doubts),
+        **outcome.label(estimate, wald, columns, columns.shape[1], study.notes + warnings),
         features=model.table[features].copy(),
         reliability=None
         if model.calibrated is None

@@ -20,7 +20,7 @@ from gmfpca.numerics.groups import is_nested
 from gmfpca.numerics.splines import Smoother
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.fui import components
-from gmfpca.regression.fui import doubts as fui_warnings
+from gmfpca.regression.fui import notes as fui_warnings
 from gmfpca.regression.fui.analytic import analytic_covariance
 from gmfpca.regression.fui.bootstrap import bootstrap_covariance, draw_resamples
 from gmfpca.regression.fui.errors import Errors

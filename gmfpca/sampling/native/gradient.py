@@ -13,7 +13,7 @@ from gmfpca.numerics.forms import EXPONENTIAL, LOGISTIC, NORMAL, UNKNOWN_FORM
 
 TABULATED = -1  # the form of a binomial strip whose link is read from a table
 SCRATCH_ROWS = 5
-_LANES = 32  # cells in the widest unrolled vector step
+_VECTOR_WIDTH = 32  # cells in the widest unrolled vector step
 
 
 class Functions(NamedTuple):
@@ -42,7 +42,7 @@ class Runs(NamedTuple):
 
 def padded(rows: np.ndarray, real: type) -> np.ndarray:
     """Add rows of zeros up to a multiple of four, and columns up to a whole vector."""
-    margins = (0, -len(rows) % 4), (0, -rows.shape[1] % _LANES)
+    margins = (0, -len(rows) % 4), (0, -rows.shape[1] % _VECTOR_WIDTH)
     return np.ascontiguousarray(np.pad(rows, margins), dtype=real)
 
 

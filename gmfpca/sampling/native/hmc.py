@@ -162,8 +162,8 @@ def transition(
                     )
                     prior = _with_prior(precision, new_scores, new_gradient, new_slope)
                     whiten(nodes, shrink, new_slope, force, work)
-                    kick, onward = (angle / 2, 0.0) if last else (angle, angle)
-                    _kick_and_rotate(force, kick, onward, new_z, momentum)
+                    kick, rotation = (angle / 2, 0.0) if last else (angle, angle)
+                    _kick_and_rotate(force, kick, rotation, new_z, momentum)
                 error -= likelihood + prior - _half_squares(momentum)
                 report[chain, 0, i], report[chain, 1, i] = error, n_steps
                 if math.log(uniforms[chain, i, 1]) < -error:

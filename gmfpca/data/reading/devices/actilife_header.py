@@ -8,7 +8,7 @@ from gmfpca.data.reading.dates import clock, is_date, orders_of, timestamps
 from gmfpca.errors import InputError
 
 _BANNER = re.compile(r"-{3,}.*Created By ActiGraph", re.IGNORECASE)
-_INCLINOMETER = [f"Inclinometer {pose}" for pose in ("Off", "Standing", "Sitting", "Lying")]
+_INCLINOMETER = [f"Inclinometer {posture}" for posture in ("Off", "Standing", "Sitting", "Lying")]
 # Each bit of the header's mode switches a channel on; they are exported in this order.
 _CHANNELS = {4: ["Axis2"], 8: ["Axis3"], 1: ["Steps"], 2: ["HR"], 16: ["Lux"], 32: _INCLINOMETER}
 

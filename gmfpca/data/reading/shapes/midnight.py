@@ -92,14 +92,14 @@ def with_next_dates(
     steady = np.mean(np.abs(gaps - usual) <= 0.05 * usual) > 0.5
     if usual >= DAY / 2 or not (steady or np.mean(gaps >= 0) >= _IN_ORDER):
         return time
-    day, onward = time // DAY, np.full(len(time), np.iinfo(np.int64).max)
-    onward[before] = gaps
-    last_of_its_date = (time % DAY == 0) & (onward >= DAY)
+    day, to_next = time // DAY, np.full(len(time), np.iinfo(np.int64).max)
+    to_next[before] = gaps
+    last_of_its_date = (time % DAY == 0) & (to_next >= DAY)
     early = np.zeros(len(time), bool)
     evening = gaps <= max(2 * usual, DAY / 4) - DAY
     early[after] = last_of_its_date[after] & evening & (day[before] == day[after])
     if early.any():  # a midnight that starts a recording has only the next row to show it
-        early |= last_of_its_date & (onward <= DAY + 2 * usual) & (onward > DAY)
+        early |= last_of_its_date & (to_next <= DAY + 2 * usual) & (to_next > DAY)
         row = int(early.argmax())
         warn(
             f"Midnight is written with the date of the day that it ends, first as "

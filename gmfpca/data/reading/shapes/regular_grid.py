@@ -102,13 +102,13 @@ def place_own_times(
         _check_range(rows, time, distinct)
         _warn_if_in_turn(times, curves)
 
-    grid, crowded = None, np.argmax(curves == np.bincount(curves).argmax())
+    grid, densest = None, np.argmax(curves == np.bincount(curves).argmax())
     bulk = high - low if whole_days else np.ptp(np.quantile(distinct, [0.05, 0.95]))
     for finer in _grids(low, high, most, rows.kind):
         if (point := nearest_points(times, curves, finer)) is None:
             continue
         moves = np.abs(finer[point] - times)
-        crowded = moves.argmax()
+        densest = moves.argmax()
         if moves.max() <= LONGEST_MOVE * (high - low):
             grid, step = finer, finer[1] - finer[0]
             near = np.quantile(moves, _MOSTLY) <= _NEAR * step or moves.max() <= _NO_MOVE * bulk
@@ -122,8 +122,8 @@ def place_own_times(
         grid = distinct
     if grid is None:
         raise InputError(
-            f"The records of {describe(rows, records[crowded])}, as in "
-            f"{rows.place(records[crowded])}, are too close together for a grid within the limit "
+            f"The records of {describe(rows, records[densest])}, as in "
+            f"{rows.place(records[densest])}, are too close together for a grid within the limit "
             f"of {most:,} points. Count the times from each curve's start, or merge records with "
             f"{keyword('step')}, which sums them or, with {option('aggregate', 'mean')}, averages."
         )
