@@ -42,14 +42,15 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def measured(*command: Any, **environment: str) -> tuple[float, float]:
-    """Run a command in a process of its own; return its seconds and its peak gigabytes."""
+def measured(*command: Any, **environment: str) -> tuple[float, float, float]:
+    """Run a command in a process of its own; return its seconds, peak gigabytes and busy cores."""
     start = time.perf_counter()
     process = subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    seconds = time.perf_counter() - start
+    return seconds, usage.ru_maxrss * 1024 / 1e9, (usage.ru_utime + usage.ru_stime) / seconds
 
 
 def row(*cells: Any) -> None:

@@ -25,7 +25,10 @@ def command(out: str, *flags: str) -> None:
     )
     scores = gmfpca.load(f"{out}/fit.nc").levels["subject"].scores
     finite = np.isfinite(scores).all(axis=1).sum()
-    print("gmfpca fit: {:.1f} s, {:.2f} GB;".format(*cost), f"{finite} subjects with finite scores")
+    print(
+        "gmfpca fit: {:.1f} s, {:.2f} GB, {:.2f} cores;".format(*cost),
+        f"{finite} subjects with finite scores",
+    )
 
 
 def paper(out: str) -> None:

@@ -13,5 +13,5 @@ row("`gmfpca --help`", f"{measured(*GMFPCA, '--help')[0]:.2f}")
 with tempfile.TemporaryDirectory() as folder:
     empty = {"NUMBA_CACHE_DIR": f"{folder}/numba", "MPLCONFIGDIR": f"{folder}/matplotlib"}
     for name in ("the first time", "again"):
-        seconds, _ = measured(*GMFPCA, "demo", "-q", "--out", folder, **empty)
+        seconds, *_ = measured(*GMFPCA, "demo", "-q", "--out", folder, **empty)
         row(f"`gmfpca demo`, {name}", f"{seconds:.1f}")

@@ -103,7 +103,7 @@ def _has_answers(fit: Any) -> bool:
 
 
 def _prepare_report(fit: Fit) -> None:
-    """Do what `conclude` will need, while a second process writes the tables."""
+    """Do what `conclude` will need, while a second process writes the results."""
     if can_fork():
         import_module("matplotlib.figure")
         if _has_answers(fit):
@@ -111,14 +111,18 @@ def _prepare_report(fit: Fit) -> None:
 
 
 def write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
-    """Write the fit, before anything else can fail, and then its tables."""
+    """Write the fit and its tables."""
+    return together(lambda: _prepare_report(fit), lambda: _write_results(fit, out, arguments))[1]
+
+
+def _write_results(fit: Fit, out: Path, arguments: Namespace) -> list[Path]:
+    """Write the fit first, before anything else can fail."""
     outdated = _outdated(out)
     gmfpca.save(fit, out / FIT_FILE)
     _check_names(out, (*outdated, *_score_files(fit)), arguments)  # levels are known only now
     for name in outdated:
         (out / name).unlink(missing_ok=True)
-    tables = together(lambda: _prepare_report(fit), lambda: gmfpca.export(fit, out))[1]
-    written = [out / FIT_FILE, *tables]
+    written = [out / FIT_FILE, *gmfpca.export(fit, out)]
     if getattr(arguments, "write_curves", None):
         written += gmfpca.export(fit.curves, out)
     return written

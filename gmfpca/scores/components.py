@@ -28,6 +28,9 @@ _REMAINDER_FREEDOM = 4  # its curves overlap, and most of their weights are zero
 _STAYING_SIGNAL = 0.6  # of that needed to come in, so that one near the bar does not come and go
 _CHANCES = 2  # once newcomers have failed this often, a level gets no more
 _FEW_COMPONENTS = 4  # that are tried in place of a remainder
+# A group's penalty, in deviance, if the remainder held all of a component's variance. The data
+# cannot tell which of the two holds it, so without this the smoothest part would wander.
+_OVERLAP_COST = 0.03
 _MISFIT = 2.0  # times the gain of a step: what its misfit can show in the residuals
 
 
@@ -176,8 +179,10 @@ class LevelCovariance:
         if self._weights.any():
             best = none.given(np.diag(self._weights @ self._curves))
         for _ in range(_MOST_STEPS if self._curves.any() else 0):
-            expected, observed = best.left_over(best.turned(self._functions)[0])
-            excess, before = np.diag(observed - expected), self._weights
+            axes, ratios = best.turned(self._functions)
+            expected, observed = best.left_over(axes)
+            within = (best.whitening.T @ (best.whitening @ axes)) ** 2 @ (1 / ratios.clip(1))
+            excess, before = np.diag(observed - expected) - _OVERLAP_COST * within, self._weights
             self._weights = remainder.scoring_step(before, self._curves, expected, excess)
             change = (self._weights - before) @ self._curves
             best = none.given(np.diag(self._weights @ self._curves))

@@ -20,7 +20,7 @@ from gmfpca.scores.model import Block, GlobalModel, Outcome
 from gmfpca.scores.moments import LevelSums, Residuals
 from gmfpca.scores.parameters import flattened, moved
 from gmfpca.scores.refinement import Refinement
-from gmfpca.scores.sites import ROUGH, Sites, SiteSolver
+from gmfpca.scores.sites import RESTARTED, ROUGH, Sites, SiteSolver
 from gmfpca.scores.skew import with_skew
 
 MOST_ROUNDS = 100  # five times what rare events need
@@ -31,8 +31,8 @@ _PATIENCE = 15  # rounds, after which the bar for that gain has doubled
 _LONGEST_STEP = 2.0  # of the fixed effects on the link scale, where Newton's can be trusted
 _FAR = 0.5  # a mean or a log inflation that is off by this much misleads the covariances
 _NEAR = 0.2  # the change below which rounds are regular enough to extrapolate, by at most as much
-# The fixed effects' information serves until a group's covariance has changed by about a fifth.
-_LONGEST_DRIFT = 0.015
+# The fixed effects' information serves until a group's covariance has changed by about a quarter.
+_LONGEST_DRIFT = 0.02
 _AT_THE_BOUND = 0.99
 _DISPERSION_FREEDOM = 10.0  # it hardly moves the rest, so its step counts as if spread over so many
 _MANY_UPDATES, _FEW_UPDATES, _MANY_COEFFICIENTS = 20, 3, 200  # each update inverts a matrix
@@ -61,7 +61,8 @@ def _pass(
 ) -> tuple[Sites, Sums]:
     """Add up a block; ``ranks`` counts the components of levels that are being refined."""
     solver, data = SiteSolver(block, model, sites, usual_variance), block[0]
-    solved, weights = solver.settle(ROUGH), data.groups.row_weights
+    accuracy = RESTARTED if sites is None and np.any(usual_variance) else ROUGH
+    solved, weights = solver.settle(accuracy), data.groups.row_weights
     residuals = Residuals(solved, weights)
     return solver.sites, Sums(
         data.design.T * weights @ solved.residuals,

@@ -26,6 +26,7 @@ class Accuracy(NamedTuple):
 
 
 ROUGH = Accuracy(0.05, 30, 0.03)  # while the model is about to change anyway
+RESTARTED = Accuracy(0.004, 30)  # for new curves under a model that is near its end
 FINE = Accuracy(1e-6, 300)  # leaves a mean within about 0.002 of its SD
 _SLOWER, _FASTER = 0.5, 1.5  # a curve's pace, after it has swung back or has not
 _NUDGE = 0.02  # on the link scale, for a difference that single precision resolves
