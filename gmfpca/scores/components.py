@@ -26,6 +26,9 @@ _MOST_STEPS, _SETTLED = 15, 1e-3  # of a search in the sample; the change is a l
 _NEGLIGIBLE = 0.02  # a remainder's signal in one direction, or a share of its variance
 _REMAINDER_FREEDOM = 4  # its curves overlap, and most of their weights are zero
 _STAYING_SIGNAL = 0.6  # of that needed to come in, so that one near the bar does not come and go
+_CLEAR_RATIO = (
+    3.0  # of the last component's variance and noise over the noise; below, more may hide
+)
 _CHANCES = 2  # once newcomers have failed this often, a level gets no more
 _FEW_COMPONENTS = 4  # that are tried in place of a remainder
 # A group's penalty, in deviance, if the remainder held all of a component's variance. The data
@@ -51,7 +54,7 @@ class LevelCovariance:
         self.count, self.smoothers, self.rules = count, smoothers, rules
         self.chances, self._has_grown = _CHANCES, False
         self.n_supported = count  # the others are there because the user asked for them
-        self._curves = remainder.spectra(smoothers)
+        self._curves, self._functions = remainder.spectra(smoothers), np.empty((0, 0))
         self._weights, self._share, self.remainder_gain = np.zeros(len(self._curves)), 0.0, 0.0
 
     @property
@@ -64,6 +67,21 @@ class LevelCovariance:
         """Whether the remainder has as much evidence as a component needs."""
         freedom = _REMAINDER_FREEDOM * len(self.smoothers)
         return self.remainder_gain > _GAIN_A_FREEDOM * freedom + _GAIN_MARGIN
+
+    def unseen_root(self) -> np.ndarray:
+        """Return a root of the variance that the data can neither show nor rule out.
+
+        There is none where the components stand well clear of the noise, or a remainder does.
+        """
+        size = len(self.spectrum)
+        if self.is_remainder_clear or not 0 < self._functions.shape[1] <= self.n_supported:
+            return np.empty((size, 0))
+        axes, ratios = self._fitted.turned(self._functions)
+        expected, observed = self._fitted.left_over(axes)
+        sample = expected, np.diag(observed - expected), self._fitted.wishart.freedom
+        spectrum = remainder.plausible_spectrum(self.smoothers, self.count, *sample)
+        spectrum *= self.rules.remainder * np.clip(_CLEAR_RATIO - ratios[-1], 0, 1)
+        return np.diag(np.sqrt(spectrum))[:, spectrum > _NEGLIGIBLE * spectrum.max()]
 
     def read(self, wishart: Wishart, sample: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """Take in a sample; return the loadings' penalty weights in each term and outcome."""
@@ -181,7 +199,8 @@ class LevelCovariance:
         for _ in range(_MOST_STEPS if self._curves.any() else 0):
             axes, ratios = best.turned(self._functions)
             expected, observed = best.left_over(axes)
-            within = (best.whitening.T @ (best.whitening @ axes)) ** 2 @ (1 / ratios.clip(1))
+            noise = 1 / ratios.clip(1)  # the penalty fades with a component, as the evidence does
+            within = (best.whitening.T @ (best.whitening @ axes)) ** 2 @ (noise * (1 - noise) ** 2)
             excess, before = np.diag(observed - expected) - _OVERLAP_COST * within, self._weights
             self._weights = remainder.scoring_step(before, self._curves, expected, excess)
             change = (self._weights - before) @ self._curves

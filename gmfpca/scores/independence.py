@@ -27,6 +27,7 @@ _DECAY = 1.3  # of the prior's variances along the smooth basis: rougher than Br
 _ACCURACY = Accuracy(0.5, 12)  # of a curve's fit, which hardly reaches such short windows
 _OVERLAP = 2.0  # neighbouring second differences share their cells, and count as this many fewer
 _IMMATERIAL_RISE, _STANDARD_ERRORS, _RARE_KURTOSIS = 0.04, 3.0, 3.0
+_CERTAIN_SHARE = 0.8  # of a ratio that so few curves measure
 _ROUGH_CELLS, _ROUGH_WINDOWS = (0.92, 1.6), 3.0  # the ratios that what splines miss can explain
 
 
@@ -41,6 +42,7 @@ class ShortRange(NamedTuple):
 
     inflation: float = 1.0  # exactly 1 unless it is clearly another number
     in_bouts: bool = False  # otherwise it is that of single cells, and holds over any range
+    least: float = 0.0  # without bouts: what no remainder of the curves may take up
 
 
 def _some_curves(data: Observations) -> Observations:
@@ -126,4 +128,5 @@ def _judged(single: _Ratio, short: _Ratio, family: Family) -> ShortRange:
         return ShortRange() if is_rough else ShortRange(max(short.ratio, rise), True)
     limit = noise_limit(single.n_totals, single.events)
     is_clear = single.ratio > limit or (family.free_scale and single.ratio < 1 / limit)
-    return ShortRange(single.ratio if is_clear else 1.0)
+    least = _CERTAIN_SHARE * min(single.ratio, short.ratio)
+    return ShortRange(single.ratio if is_clear else 1.0, False, least)

@@ -27,7 +27,6 @@ _LOSS_CURVES = 300  # enough to show what refinement gained
 # 0.15 standard errors.
 _START_GAIN, _AGREEING_GAIN = 0.05, 0.01
 _LEAST_IN_BOUTS = 1.5  # of the first inflation, so that no remainder takes them up before it does
-_OF_SINGLE_CELLS = 0.8  # of their inflation is certain, although few curves measure it
 _LEARNT_SHARE = 0.15  # of its variance: a component of which groups reveal less is not reported
 
 
@@ -81,7 +80,8 @@ def fit_global_model(
     if counts is None:
         return Estimate(rounds.model, [len(own) for own in first.loadings], rounds, blocks, None)
     levels = range(len(counts))
-    model = replace(rounds.model, loadings=tuple(_eigenfunctions(rounds.model, k) for k in levels))
+    model = _with_unseen(rounds)
+    model = replace(model, loadings=tuple(_eigenfunctions(model, k) for k in levels))
     kept = [_reported(rounds, model, k, counts[k]) for k in levels]
     return Estimate(model, kept, rounds, blocks, _losses(data, first, model, workers))
 
@@ -102,9 +102,7 @@ def _first_round(
     start = [max(own.inflation, _LEAST_IN_BOUTS * own.in_bouts) for own in short]
     scaled = [calibrate and own.family.free_scale for own in first.outcomes]
     measured = [own != 1 or is_scale for own, is_scale in zip(start, scaled, strict=True)]
-    # Without bouts each curve has a remainder, which must not take up the noise of its cells.
-    least = [0.0 if own.in_bouts else _OF_SINGLE_CELLS * own.inflation for own in short]
-    model = first.with_outcomes(inflation=start, least_inflation=least)
+    model = first.with_outcomes(inflation=start, least_inflation=[own.least for own in short])
     return Rounds(model, None, fixed_effects, in_bouts, measured)
 
 
@@ -137,8 +135,7 @@ def _losses(
 
 def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> float:
     """Return the inflation of one outcome, under a model that otherwise stays fixed."""
-    inflation, in_bouts = short_range_inflation(data, model.outcomes[0], model.fixed)
-    if not in_bouts:
+    if (inflation := short_range_inflation(data, model.outcomes[0], model.fixed).inflation) == 1:
         return inflation
     blocks, model = coarsened(
         workers.hold(blocks_of((data,))), model, workers, dispersion_known=True
@@ -146,6 +143,16 @@ def inflation_of(data: Observations, model: GlobalModel, workers: Workers) -> fl
     if len(model.loadings[-1]) > MOST_OWN_SHARE * model.banded.size:
         return revealed_inflation(blocks, model, workers)
     return window_inflation(blocks, model.with_outcomes(inflation=[inflation]), workers)
+
+
+def _with_unseen(rounds: Rounds) -> GlobalModel:
+    """Add to each level's remainder what sparse data may hide."""
+    assert isinstance(rounds.covariances, Refinement)
+    model, loadings = rounds.model, []
+    for k, level in enumerate(rounds.covariances.levels):
+        basis = model.smooth_basis(model.by_term(k).shape[1])
+        loadings.append(np.vstack([model.loadings[k], (basis @ level.unseen_root()).T]))
+    return replace(model, loadings=tuple(loadings))
 
 
 def _eigenfunctions(model: GlobalModel, level: int) -> np.ndarray:
