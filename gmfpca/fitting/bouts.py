@@ -98,8 +98,8 @@ def loans_for(
 def _single_cells(wanted: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> Loan:
     """Lend each wanted cell any observed one."""
     cells = np.flatnonzero(wanted)[:, None]
-    lent = rng.choice(np.flatnonzero(seen), cells.shape) if len(cells) else cells
-    own, lent = (np.divmod(at, seen.shape[1]) for at in (cells, lent))
+    drawn = rng.choice(np.flatnonzero(seen), cells.shape) if len(cells) else cells
+    own, lent = (np.divmod(at, seen.shape[1]) for at in (cells, drawn))
     return own, lent, np.ones(cells.shape, bool)
 
 

@@ -46,8 +46,9 @@ def _made(sections: dict[str, Iterable[Part]], keep_figures: bool) -> dict[str, 
         return {heading: list(map(kept, sections[heading])) for heading in headings}
 
     def kept(part: Part) -> Part:
-        is_spent = isinstance(part, Picture) and not keep_figures
-        return replace(part, figure=None) if is_spent else part  # type: ignore[call-arg]
+        if isinstance(part, Picture) and not keep_figures:
+            return replace(part, figure=None)
+        return part
 
     apart = [] if keep_figures else list(sections)[1::2]  # figures stay in their process
     first, second = together(

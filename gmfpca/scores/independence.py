@@ -94,8 +94,9 @@ def short_range_inflation(data: Observations, outcome: Outcome, fixed: np.ndarra
     solved, sites = solver.settle(_ACCURACY), solver.sites
     # The cells as the sites took them, so that what the fit absorbs is known exactly.
     real = outcome.banded.real
-    moments = (own.astype(real) for own in outcome.banded.on_grid(sites.at, sites.variance))
-    found = cell_residuals(outcome.family.form, load_cells(data, outcome, real), *moments)
+    mean, variance = outcome.banded.on_grid(sites.at, sites.variance)
+    cells = load_cells(data, outcome, real)
+    found = cell_residuals(outcome.family.form, cells, mean.astype(real), variance.astype(real))
     residual, weight = (own.astype(float) for own in found)
     residual -= weight * ((solved.predictor - sites.at) @ design.T)
     sums = []
