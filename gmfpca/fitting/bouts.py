@@ -92,15 +92,16 @@ def loans_for(
             filled = left[own] & seen[lent]
             yield own, lent, filled
             left[own] &= ~filled
-    yield _single_cells(left, seen, rng)
+    yield from _single_cells(left, seen, rng)
 
 
-def _single_cells(wanted: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> Loan:
+def _single_cells(wanted: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> Iterator[Loan]:
     """Lend each wanted cell any observed one."""
     cells = np.flatnonzero(wanted)[:, None]
-    drawn = rng.choice(np.flatnonzero(seen), cells.shape) if len(cells) else cells
-    own, lent = (np.divmod(at, seen.shape[1]) for at in (cells, drawn))
-    return own, lent, np.ones(cells.shape, bool)
+    if len(cells):
+        drawn = rng.choice(np.flatnonzero(seen), cells.shape)
+        own, lent = (np.divmod(at, seen.shape[1]) for at in (cells, drawn))
+        yield own, lent, np.ones(cells.shape, bool)
 
 
 def _following(
@@ -112,7 +113,7 @@ def _following(
         filled = filled & left[own] & seen[lent]
         yield own, lent, filled
         left[own] &= ~filled
-    yield _single_cells(left, seen, rng)
+    yield from _single_cells(left, seen, rng)
 
 
 def draw_cells(
