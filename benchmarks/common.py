@@ -39,7 +39,9 @@ def cpu_seconds() -> float:
 
 def peak_gigabytes() -> float:
     """Return this process's peak resident memory (on Linux)."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Unlike `ru_maxrss`, this does not start at the parent's.
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def measured(*command: Any, **environment: str) -> tuple[float, float, float]:

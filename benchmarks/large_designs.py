@@ -27,7 +27,6 @@ def real() -> None:
     studies = {
         "Licks": (licks, "binomial", "", "(1 | subject/session)"),
         "Pedestrians, a year": (pedestrians("2023-01-01", "2023-12-31"), "poisson", *_BY_DATE),
-        "Pedestrians, all": (pedestrians(), "poisson", *_BY_DATE),
         "DTI": (tracts, "gaussian", "years", "(1 + years | subject)"),
     }
     header("data", "curves", "design", "seconds", "loss", "two levels: seconds", "loss")

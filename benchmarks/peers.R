@@ -1,4 +1,4 @@
-# Fit curves with one of R's packages, for peers.py; write the seconds and every cell's mean.
+# Fit curves with one of R's packages, for peers.py; write its cost and every cell's mean.
 # Usage: Rscript peers.R PEER DESIGN FAMILY FOLDER
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
@@ -14,7 +14,7 @@ with_bam <- function() {
   sizes <- ifelse(groupings == "curve", 5, 8)
   smooths <- sprintf('s(t, %s, bs = "fs", k = %d)', groupings, sizes)
   formula <- reformulate(c("s(t, k = 15)", smooths), "y")
-  model <- suppressWarnings(bam(formula, family, cells, discrete = TRUE, nthreads = 2))
+  model <- suppressWarnings(bam(formula, family, cells, discrete = TRUE)) # the BLAS has the threads
   predict(model, cells, type = "response")
 }
 
@@ -33,8 +33,10 @@ with_refund <- function() {
   first <- !duplicated(cells$curve)
   values <- matrix(cells$y, sum(first), byrow = TRUE)
   model <- mfpca.face(values, cells$subject[first], twoway = FALSE, knots = 15)
-  pmin(pmax(as.vector(t(model$Xhat)), 0.01), 0.99) # it takes 0 and 1 for Gaussian
+  pmin(pmax(as.vector(t(model$Yhat)), 0.01), 0.99) # it takes 0 and 1 for Gaussian
 }
 
 seconds <- system.time(means <- get(paste0("with_", peer))())[["elapsed"]]
-write(c(seconds, means), file.path(arguments[4], "result.txt"), ncolumns = 1)
+peak <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+gigabytes <- as.numeric(gsub("\\D", "", peak)) * 1024 / 1e9
+write(c(seconds, gigabytes, means), file.path(arguments[4], "result.txt"), ncolumns = 1)

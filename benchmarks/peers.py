@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import gmfpca
-from benchmarks.common import compile_kernels, header, measured, row, shared, timed
+from benchmarks.common import compile_kernels, header, measured, peak_gigabytes, row, shared, timed
 from benchmarks.truths import cell_loss, pedestrians
 
 PEERS = ("bam", "glmmTMB", "refund")
@@ -51,7 +51,7 @@ def ours(design: str, folder: Path) -> None:
     curves, family = gmfpca.load(folder / "curves.nc"), (folder / "family").read_text()
     compile_kernels(family)
     fit, seconds = timed(gmfpca.fit, curves, family, formula=FORMULAS[design])
-    np.savetxt(folder / "result.txt", np.append(seconds, fit.fitted()))
+    np.savetxt(folder / "result.txt", np.append([seconds, peak_gigabytes()], fit.fitted()))
 
 
 def compare(design: str, folder: Path, limit: int) -> None:
@@ -64,21 +64,19 @@ def compare(design: str, folder: Path, limit: int) -> None:
     cells = labels.loc[labels.index.repeat(n_points)]
     times = np.tile(np.linspace(0, 1, n_points), n_curves)
     cells.assign(t=times, y=seen.values.ravel()).to_csv(folder / "cells.csv", index=False)
-    hidden, script = (
-        np.isnan(seen.values) & ~np.isnan(curves.values),
-        Path(__file__).with_suffix(".R"),
-    )
+    hidden = np.isnan(seen.values) & ~np.isnan(curves.values)
+    script = Path(__file__).with_suffix(".R")
     commands = {"gmfpca": [sys.executable, "-m", __spec__.name, "--ours", design, folder]}
     for peer in PEERS[: 3 if design == "two" else 2]:  # mfpca.face has two levels
         commands[peer] = ["Rscript", script, peer, design, family, folder]
     for name, command in commands.items():
         label = f"{design}: {n_curves} x {n_points}, {family}", name
         try:
-            memory = measured("timeout", str(limit), *command)[1]
+            measured("timeout", str(limit), *command)
         except subprocess.CalledProcessError as error:
             row(*label, f"over {limit}" if error.returncode == 124 else "failed", "", "")
             continue
-        seconds, *fitted = np.loadtxt(folder / "result.txt")
+        seconds, memory, *fitted = np.loadtxt(folder / "result.txt")
         loss = cell_loss(family, curves.values[hidden], np.array(fitted)[hidden.ravel()])
         row(*label, f"{seconds:.1f}", f"{memory:.2f}", f"{loss:.4g}")
 
