@@ -14,7 +14,7 @@ import gmfpca
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.marginal.equations import WorkingCovariance
-from gmfpca.regression.marginal.surfaces import Problem
+from gmfpca.regression.marginal.surfaces import SurfaceData
 
 GRID = np.arange(1, 101) / 100
 SCORE_SD = np.sqrt(0.5 ** np.arange(4))[:, None]
@@ -59,7 +59,9 @@ def oracle_slope(
     working = WorkingCovariance(basis.T @ BETWEEN.T, basis.T @ WITHIN[bases].T, sd**2)
     with Workers(1) as workers:
         subject = curves.subject.to_numpy()
-        problem = Problem.prepare(curves.values, subject, x, covariates, smoother, splines, workers)
+        problem = SurfaceData.prepare(
+            curves.values, subject, x, covariates, smoother, splines, workers
+        )
         return basis @ (splines.design(at) @ problem.solve(working, workers).coefficients[1]).T
 
 

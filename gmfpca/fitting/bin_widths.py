@@ -16,7 +16,7 @@ from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.specification import Specification
 from gmfpca.fitting.steps import solve
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import CheckedStudy
 from gmfpca.numerics.matching import match
 from gmfpca.numerics.splines import grid_weights
 from gmfpca.numerics.workers import Workers
@@ -56,7 +56,7 @@ class BinWidths:
         return f"{shown.to_string()}\nRecommended bin width: {self.recommended}"
 
 
-def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
+def _refitted_losses(study: CheckedStudy, workers: Workers) -> np.ndarray:
     """Refit without some stretches; return each curve's share of the mean loss on them."""
     data, specification = study.data, study.specification
     masked = [hide_stretches(block) for block in data.blocks()]
@@ -68,7 +68,7 @@ def _refitted_losses(study: Study, workers: Workers) -> np.ndarray:
         return np.divide(*cluster_losses(blocks_of((data,)), model, workers, by_curve=True))
 
 
-def _errors(shares: np.ndarray, study: Study) -> np.ndarray:
+def _errors(shares: np.ndarray, study: CheckedStudy) -> np.ndarray:
     """Return the standard error of each row's sum, from the curves' shares of it."""
     data, survey = study.data, study.specification.survey
 
@@ -172,12 +172,12 @@ def compare_bin_widths(
         s["bin_width"]: s
         for s in (fit_settings(width, **options, curves=curves) for width in widths)
     }
-    studies = {width: Study.of(curves, family, settings[width]) for width in settings}
+    studies = {width: CheckedStudy.of(curves, family, settings[width]) for width in settings}
     workers, fits, rows, losses = Workers(n_jobs, client, progress), {}, [], []
     for width, study in studies.items():
         fit = fits[width] = run_fit(study, workers)
         rows.append(_describe(fit, study.specification))
-        losses.append(_refitted_losses(Study.behind(fit), workers))
+        losses.append(_refitted_losses(CheckedStudy.behind(fit), workers))
 
     table = pd.DataFrame(rows, pd.Index(list(fits), name="width", dtype=object))
     agreement = _agreement(fits)

@@ -17,7 +17,7 @@ from gmfpca.fitting.scales import scale_weights, turned
 from gmfpca.fitting.settings import checked_survey
 from gmfpca.fitting.specification import Specification
 from gmfpca.fitting.steps import solve
-from gmfpca.fitting.study import Study, check_is_fit, model_of, observations_of, settings_of
+from gmfpca.fitting.study import CheckedStudy, check_is_fit, model_of, observations_of, settings_of
 from gmfpca.inference.bands import LEAST_FREEDOM
 from gmfpca.inference.survey import SampleDesign, Survey
 from gmfpca.numerics.matching import match
@@ -81,7 +81,7 @@ def _replicate(
 def _under(survey: Any, fit: Fit, workers: Workers) -> Fit:
     """Fit again under another design, since bands must stand around that design's estimate."""
     settings = {name: value for name, value in settings_of(fit).items() if name != "scale"}
-    again = run_fit(Study.of(fit.curves, fit.family, settings | {"survey": survey}), workers)
+    again = run_fit(CheckedStudy.of(fit.curves, fit.family, settings | {"survey": survey}), workers)
     return with_warnings_raised(
         rotate(again, fit.settings["scale"]) if "scale" in fit.settings else again
     )
@@ -133,7 +133,7 @@ def bootstrap(
     given, workers = checked_survey(survey), Workers(n_jobs, client, progress)
     if given not in (None, fit.settings.get("survey")):
         fit = _under(given, fit, workers)
-    study, counts = Study.behind(fit), [len(own.eigenvalues) for own in fit.levels.values()]
+    study, counts = CheckedStudy.behind(fit), [len(own.eigenvalues) for own in fit.levels.values()]
     same = Selection([*counts], [1] * len(counts), [None] * len(counts))
     # Replicates need no bands of their own, so one contrast will do.
     weights, freedom, growth = study.specification.contrasts

@@ -17,13 +17,13 @@ from gmfpca.fitting.global_step import fit_scores
 from gmfpca.fitting.labelling import label
 from gmfpca.fitting.specification import Start
 from gmfpca.fitting.steps import binned_start
-from gmfpca.fitting.study import Study, weights_of
+from gmfpca.fitting.study import CheckedStudy, weights_of
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.categorical import CategoricalFit, class_codes, normalised
 from gmfpca.results.fit import Fit
 
 
-def class_start(study: Study, workers: Workers) -> Start:
+def class_start(study: CheckedStudy, workers: Workers) -> Start:
     """Run steps 1 to 3, and find the class's inflation from a fit of it alone.
 
     In the joint fit its residuals share their noise with the other classes', and cannot show it.

@@ -9,7 +9,7 @@ from gmfpca.fitting.labelling import label, with_warnings_raised
 from gmfpca.fitting.poisson_limit import at_its_limit
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.steps import solve, with_everyone
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import CheckedStudy
 from gmfpca.inference.survey import Survey
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
@@ -121,14 +121,14 @@ def fit(
     workers = Workers(n_jobs, client, progress)
     if isinstance(curves, Mapping) or str(family) in COMPOSITE_FITS:
         return with_warnings_raised(fit_jointly(curves, family, options, workers))
-    study = Study.of(curves, family, fit_settings(**options, curves=curves))
+    study = CheckedStudy.of(curves, family, fit_settings(**options, curves=curves))
     return with_warnings_raised(run_fit(study, workers))
 
 
-def run_fit(study: Study, workers: Workers) -> Fit:
+def run_fit(study: CheckedStudy, workers: Workers) -> Fit:
     """Run the steps on a study's arrays, and label what they find."""
 
-    def run(chosen: Study) -> Fit:
+    def run(chosen: CheckedStudy) -> Fit:
         with workers:
             solution = solve(chosen.data, chosen.specification, workers)
             solution = with_everyone(solution, chosen.everyone, chosen.specification, workers)

@@ -21,7 +21,7 @@ from gmfpca.fitting.poisson_limit import at_its_limit
 from gmfpca.fitting.settings import fit_settings
 from gmfpca.fitting.specification import Solution, Start
 from gmfpca.fitting.steps import binned_start, solve
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import CheckedStudy
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.categorical import CategoricalFit
 from gmfpca.results.fit import Fit
@@ -68,12 +68,12 @@ def check_same_terms(designs: Sequence[tuple[Any, list[LevelTerms]]]) -> None:
         )
 
 
-def _start(study: Study, workers: Workers) -> Start:
+def _start(study: CheckedStudy, workers: Workers) -> Start:
     steps = gaussian_start if study.specification.bins is None else binned_start
     return steps(study.data, study.specification, workers)
 
 
-def _retained(found: Sequence[Solution], studies: Sequence[Study]) -> dict[str, float]:
+def _retained(found: Sequence[Solution], studies: Sequence[CheckedStudy]) -> dict[str, float]:
     """Return the share of each level's variance, over all outcomes, that its components hold."""
     shares = {}
     for k, level in enumerate(studies[0].levels):
@@ -94,7 +94,9 @@ def _as_part(found: Solution, start: Start, retained: dict[str, float]) -> Solut
     return replace(in_users_unit(found, start, shares_scores=True), diagnostics=diagnostics)
 
 
-def _with_everyone(found: list[Solution], studies: list[Study], workers: Workers) -> list[Solution]:
+def _with_everyone(
+    found: list[Solution], studies: list[CheckedStudy], workers: Workers
+) -> list[Solution]:
     """Score the subjects of weight zero too, who took no part in the steps."""
     block = tuple(own.everyone for own in studies)
     if block[0].groups.row_weights.all():
@@ -132,7 +134,7 @@ def fit_outcomes(
     curves: Mapping[str, Curves],
     options: Mapping[str, Any],
     workers: Workers,
-    start: Callable[[Study, Workers], Start] = _start,
+    start: Callable[[CheckedStudy, Workers], Start] = _start,
 ) -> dict[str, Fit]:
     """Fit outcomes that share their scores; ``options`` are `fit`'s, with the family."""
     if not options["refine"]:
@@ -140,7 +142,7 @@ def fit_outcomes(
             f"Outcomes come to share components in refinement, so {option('refine', False)} would "
             "fit each on its own; leave it out, or fit them separately."
         )
-    given, curves, checked = curves, matched(curves), dict[str, Study]()
+    given, curves, checked = curves, matched(curves), dict[str, CheckedStudy]()
     for name, own in curves.items():
         chosen = {
             **options,
@@ -148,7 +150,9 @@ def fit_outcomes(
         }
         with about(name):
             check_offset_rows(chosen["offset"], given[name], own)
-            checked[name] = Study.of(own, chosen.pop("family"), fit_settings(**chosen, curves=own))
+            checked[name] = CheckedStudy.of(
+                own, chosen.pop("family"), fit_settings(**chosen, curves=own)
+            )
     check_same_terms(
         [
             (np.column_stack([own.terms.public, own.everyone.groups.row_weights]), own.levels)
@@ -156,7 +160,7 @@ def fit_outcomes(
         ]
     )
 
-    def alone(trial: Study) -> Fit:
+    def alone(trial: CheckedStudy) -> Fit:
         return label(trial, solve(trial.data, trial.specification, workers))
 
     with workers:

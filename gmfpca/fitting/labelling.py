@@ -12,7 +12,7 @@ from gmfpca.errors import warn
 from gmfpca.fitting.checks import with_checks
 from gmfpca.fitting.local_fits import bin_notes, bin_table
 from gmfpca.fitting.specification import LevelEstimate, Solution
-from gmfpca.fitting.study import Study, missing_data_notes
+from gmfpca.fitting.study import CheckedStudy, missing_data_notes
 from gmfpca.numerics.observations import Observations
 from gmfpca.numerics.solver import spans
 from gmfpca.numerics.triangles import triangle_places
@@ -23,7 +23,7 @@ from gmfpca.results.uncertainty import score_sds
 from gmfpca.scores.conclusion import Scores
 
 
-def label(study: Study, solution: Solution, *others: Curves) -> Fit:
+def label(study: CheckedStudy, solution: Solution, *others: Curves) -> Fit:
     """Return the fit, with its model checks; its warnings are recorded but not yet raised.
 
     ``others`` are the curves of the outcomes with which it shares its scores.
@@ -84,7 +84,7 @@ def _level(terms: LevelTerms, found: LevelEstimate, grid: np.ndarray) -> Level:
     return replace(level, remainder=remainder, norms=found.norms)
 
 
-def _function_weights(study: Study, solution: Solution) -> np.ndarray | None:
+def _function_weights(study: CheckedStudy, solution: Solution) -> np.ndarray | None:
     """Return what takes a curve's weights on the user's functions to those that have an error."""
     if solution.errors.function_covariance is None:
         return None
@@ -102,7 +102,7 @@ def _variances(scores: Scores) -> np.ndarray:
     return variances if scores.covariance_row is None else variances[scores.covariance_row]
 
 
-def _estimated_from(study: Study, solution: Solution) -> dict[str, dict[str, Any]]:
+def _estimated_from(study: CheckedStudy, solution: Solution) -> dict[str, dict[str, Any]]:
     """Describe each level's sample, as `score_sds` takes it."""
     design, sizes = study.data.levels, [len(own.eigenvalues) for own in solution.levels]
     counts, weights = (

@@ -6,7 +6,7 @@ from gmfpca.data.curves import Curves
 from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.labelling import with_warnings_raised
 from gmfpca.fitting.settings import mfpca_settings
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import CheckedStudy
 from gmfpca.inference.survey import Survey
 from gmfpca.numerics.workers import Workers
 from gmfpca.results.fit import Fit
@@ -83,5 +83,5 @@ def mfpca(
         survey,
         curves,
     )
-    study = Study.of(curves, "gaussian", settings)
+    study = CheckedStudy.of(curves, "gaussian", settings)
     return with_warnings_raised(run_fit(study, Workers(n_jobs, client, progress)))

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmfpca.data.offsets import offset_rows
-from gmfpca.fitting.study import Study, weights_of
+from gmfpca.fitting.study import CheckedStudy, weights_of
 from gmfpca.results.fit import Fit
 
 _TRIAL = {  # a quick fit, which shows the tail as well as a full one
@@ -28,7 +28,7 @@ _TAIL_SHARE, _TAIL_CELLS = 1e-3, 10  # the largest counts, and the fewest that c
 _FAR_TOO_MANY = 4.0  # true negative binomial counts give up to about 2, and steps 10 or more
 
 
-def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
+def _tail_excess(study: CheckedStudy, run: Callable[[CheckedStudy], Fit]) -> float:
     """Return how many times too often a trial fit draws counts among the largest observed."""
     curves, family = study.curves, study.specification.family
     codes = curves.subject.factorize()[0]
@@ -40,7 +40,7 @@ def _tail_excess(study: Study, run: Callable[[Study], Fit]) -> float:
     settings = {**study.settings, **_TRIAL, "offset": offset_rows(study.offset, rows)}
     if survey := settings.get("survey"):  # a few subjects may leave a stratum with one unit
         settings["survey"] = {"weights": survey["weights"]}
-    trial = run(Study.of(curves, family.name, settings))
+    trial = run(CheckedStudy.of(curves, family.name, settings))
     weights = np.broadcast_to(weights_of(trial)[:, None], curves.values.shape)
     seen = ~np.isnan(curves.values) & (weights > 0)
     values, weights = curves.values[seen], weights[seen]
@@ -56,7 +56,9 @@ def _unmarked(fit: Fit) -> Fit:
     return fit
 
 
-def at_its_limit(study: Study, run: Callable[[Study], Fit]) -> tuple[Study, Callable[[Fit], Fit]]:
+def at_its_limit(
+    study: CheckedStudy, run: Callable[[CheckedStudy], Fit]
+) -> tuple[CheckedStudy, Callable[[Fit], Fit]]:
     """Return the study to fit, and what marks its fit.
 
     Where the family expects counts far beyond the observed, it is the study of the family's limit.

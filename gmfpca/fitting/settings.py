@@ -78,7 +78,7 @@ def fit_settings(
     link: str | None = None,
     offset: Any = None,
 ) -> dict[str, Any]:
-    """Check `fit`'s options; `Study.of` checks the last two, and takes an array out."""
+    """Check `fit`'s options; `CheckedStudy.of` checks the last two, and takes an array out."""
     shared = (periodic, n_components, explained, visit_effects, "curve", knots, formula, max_sssod)
     rules = n_components, explained, max_sssod
     return mfpca_settings(*shared, calibrate, survey, curves) | {

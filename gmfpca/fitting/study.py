@@ -44,7 +44,7 @@ _WEIGHT_DIGITS = 9  # single-precision rounds would magnify a difference in the 
 
 
 @dataclass(frozen=True)
-class Study:
+class CheckedStudy:
     """Checked curves: ``data`` go through the steps as specified; the rest waits for the labels."""
 
     data: Observations  # without the subjects whose survey weight is zero
@@ -58,7 +58,7 @@ class Study:
     offset: np.ndarray | None = None
 
     @classmethod
-    def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "Study":
+    def of(cls, curves: Curves, family_name: str, settings: Mapping[str, Any]) -> "CheckedStudy":
         """Check everything that can be checked before the long work."""
         check_curves(curves)
         family = get_family(family_name, settings.get("link"))
@@ -118,7 +118,7 @@ class Study:
         )
 
     @classmethod
-    def behind(cls, fit: Fit) -> "Study":
+    def behind(cls, fit: Fit) -> "CheckedStudy":
         """Return the study that a fit solved, to solve it again."""
         return cls.of(fit.curves, fit.diagnostics.get("fitted_as", fit.family), settings_of(fit))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmfpca
-from gmfpca.fitting.study import Study, smoother_of
+from gmfpca.fitting.study import CheckedStudy, smoother_of
 from gmfpca.numerics.splines import Splines
 from tests.helpers.peaks import GRID, bump, drawn, predictor
 
@@ -35,7 +35,7 @@ def test_the_breaks_are_recorded_and_used_again(tmp_path):
     assert f"{len(fit.settings['breaks']) - 1} spline intervals" in fit.summary()
     gmfpca.save(fit, tmp_path / "fit.nc")
     loaded = gmfpca.load(tmp_path / "fit.nc")
-    for smoother in (smoother_of(loaded), Study.behind(loaded).specification.smoother):
+    for smoother in (smoother_of(loaded), CheckedStudy.behind(loaded).specification.smoother):
         np.testing.assert_array_equal(smoother.splines.breaks, fit.settings["breaks"])
     again = gmfpca.predict(loaded, fit.curves[:10])
     np.testing.assert_allclose(again.linear_predictor(), fit.linear_predictor()[:10], atol=0.02)

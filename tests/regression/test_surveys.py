@@ -14,7 +14,7 @@ from gmfpca.inference.survey import SampleDesign
 from gmfpca.numerics.splines import Smoother, Splines
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.marginal.equations import WorkingCovariance
-from gmfpca.regression.marginal.surfaces import Problem
+from gmfpca.regression.marginal.surfaces import SurfaceData
 
 R = json.loads((Path(__file__).parents[1] / "fixtures/inference/svyglm.json").read_text())
 SURVEY, GRID = Survey("w", "stratum", "psu"), np.linspace(0, 1, 12)
@@ -105,7 +105,7 @@ def test_marginals_weights_are_repeated_subjects_and_its_errors_the_designs():
     def solve(curves, design):
         covariates, subject = np.c_[np.ones(len(curves)), curves.table["x"]], curves.subject
         shared = curves.table["age"].to_numpy(), covariates, smoother, splines, workers, design
-        problem = Problem.prepare(curves.values, subject.factorize()[0], *shared)
+        problem = SurfaceData.prepare(curves.values, subject.factorize()[0], *shared)
         return problem, problem.solve(working, workers)
 
     with Workers(1) as workers:

@@ -16,7 +16,7 @@ from gmfpca.errors import InputError, warn
 from gmfpca.families import get_family
 from gmfpca.fitting.fit import run_fit
 from gmfpca.fitting.settings import mfpca_settings
-from gmfpca.fitting.study import Study
+from gmfpca.fitting.study import CheckedStudy
 from gmfpca.inference.bands import scarcity_notes
 from gmfpca.inference.survey import SampleDesign, Survey, survey_settings
 from gmfpca.limits import check_memory
@@ -25,7 +25,7 @@ from gmfpca.numerics.splines import DEFAULT_KNOTS, DEGREE, Smoother, Splines
 from gmfpca.numerics.workers import Workers
 from gmfpca.regression.marginal.equations import WorkingCovariance
 from gmfpca.regression.marginal.result import MarginalFit
-from gmfpca.regression.marginal.surfaces import Problem, Stage
+from gmfpca.regression.marginal.surfaces import Stage, SurfaceData
 from gmfpca.results.fit import Fit
 from gmfpca.spelling import option
 
@@ -126,7 +126,7 @@ def marginal(
 
     workers = Workers(n_jobs, progress=progress)
     with workers:
-        problem = Problem.prepare(
+        problem = SurfaceData.prepare(
             curves.values, subject, position, design.matrix, smoother, splines, workers, sample
         )
         stage = problem.solve(WorkingCovariance.independence(problem.shape[2]), workers, "Stage 1")
@@ -215,7 +215,7 @@ def _decompose(residuals: Curves, settings: dict[str, Any], workers: Workers) ->
     """Run `mfpca` on the residuals, with every component."""
     options = mfpca_settings(settings["periodic"], explained=1.0, knots=settings["knots"])
     fit = run_fit(
-        Study.of(residuals, "gaussian", options | {"survey": settings["survey"]}), workers
+        CheckedStudy.of(residuals, "gaussian", options | {"survey": settings["survey"]}), workers
     )
     # The sandwich holds under any working covariance, so doubts about it stay with it.
     return replace(

@@ -53,7 +53,7 @@ def _typical_value(values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Problem:
+class SurfaceData:
     """What the two stages share."""
 
     blocks: list[Block]
@@ -74,7 +74,7 @@ class Problem:
         index_splines: Splines,
         workers: Workers,
         design: SampleDesign | None = None,
-    ) -> "Problem":
+    ) -> "SurfaceData":
         """Project the curves; ``subject`` holds codes, and an intercept is the first covariate."""
         intercept = bool(np.all(covariates[:, 0] == 1))
         weight = design.effective_weight if design else np.ones(subject.max() + 1)

@@ -18,7 +18,7 @@ from gmfpca.plot.marginal import (
 from gmfpca.regression.marginal import equations
 from gmfpca.regression.marginal.equations import WorkingCovariance
 from gmfpca.regression.marginal.smoothing import LeastSquares
-from gmfpca.regression.marginal.surfaces import Problem
+from gmfpca.regression.marginal.surfaces import SurfaceData
 
 GRID = np.arange(1, 41) / 40
 SMALL = {"knots": 9, "index_knots": 2, "n_jobs": 1}
@@ -66,7 +66,7 @@ def test_a_stage_equals_the_dense_penalised_gee(ranks, periodic, monkeypatch):
     basis = smoother.orthonormal
     working = WorkingCovariance(*(rng.normal(size=(basis.shape[1], k)) for k in ranks), 0.7)
     with Workers(2) as workers:
-        problem = Problem.prepare(values, subject, x, covariates, smoother, splines, workers)
+        problem = SurfaceData.prepare(values, subject, x, covariates, smoother, splines, workers)
         stage = problem.solve(working, workers)
         roots = problem.errors(stage, workers)[0]
 
