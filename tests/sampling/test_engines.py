@@ -40,7 +40,7 @@ def sampled(name, engine, **options):
 
 @cache
 def estimates(name, engine):
-    """Return means and variances of the log eigenvalues and scores, with Monte Carlo errors."""
+    """Return means and log variances of the log eigenvalues and scores, with Monte Carlo errors."""
     count = 2000 if engine == "native" else 500
     draws = to_groups(sampled(name, engine, draws=count).idata)["posterior"]
     columns = [
@@ -50,7 +50,9 @@ def estimates(name, engine):
     flat = np.concatenate(columns, axis=2)
     both = np.stack([flat, (flat - flat.mean(axis=(0, 1))) ** 2], axis=2)
     dataset = xarray.Dataset({"x": (("chain", "draw", "moment", "column"), both)})
-    return both.mean(axis=(0, 1)), arviz().mcse(dataset)["x"].to_numpy()
+    moments, errors = both.mean(axis=(0, 1)), arviz().mcse(dataset)["x"].to_numpy()
+    # A variance that is low by chance has a low error too, so their ratio is far from normal.
+    return np.stack([moments[0], np.log(moments[1])]), np.stack([errors[0], errors[1] / moments[1]])
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_engines_agree_within_monte_carlo_error(name, one, other):
     gaps = (first - second) / np.hypot(first_error, second_error)
     assert np.abs(gaps).max() < 4.5
     assert np.sqrt(np.mean(gaps**2, axis=1)).max() < 1.3
-    assert np.mean(np.log(first[1] / second[1])) == pytest.approx(0, abs=0.04)
+    assert np.mean(first[1] - second[1]) == pytest.approx(0, abs=0.04)
 
 
 @pytest.mark.parametrize("engine", ["stan", "pymc"])
