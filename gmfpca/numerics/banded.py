@@ -15,6 +15,7 @@ from gmfpca.numerics.groups import row_slices
 
 _POINTS_A_PANEL = 128  # few splines live on a panel, and its products still vectorise
 _REACH = 3  # a cubic B-spline overlaps so many to each side
+_DIAGONALS = 2 * _REACH + 1
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Banded:
     @cached_property
     def _near(self) -> tuple[np.ndarray, np.ndarray]:
         """Each spline's pairs with its neighbours, or -1; and the pairs that wrap round."""
-        places, gaps = np.full((2 * _REACH + 1, self.size), -1), self.second - self.first
+        places, gaps = np.full((_DIAGONALS, self.size), -1), self.second - self.first
         near, far = np.flatnonzero(gaps <= _REACH), np.flatnonzero(gaps > _REACH)
         places[_REACH + gaps[near], self.first[near]] = near
         places[_REACH - gaps[near], self.second[near]] = near
@@ -106,7 +107,7 @@ class Banded:
         """Multiply each curve's band with k x size rows: its own, the only or the ``chosen``."""
         chosen = np.arange(len(bands)) % len(rows) if chosen is None else chosen
         out = np.empty((len(bands), *rows.shape[1:]))
-        work = np.zeros((2 * _REACH + 1 + rows.shape[1], self.size + 2 * _REACH))
+        work = np.zeros((_DIAGONALS + rows.shape[1], self.size + 2 * _REACH))
         _times(*self._near, _plain(bands), _plain(rows), chosen, work, out)
         return out
 
@@ -166,21 +167,21 @@ def _times(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``work`` holds a band's seven diagonals, and then the rows between margins of zeros."""
+    """``work`` holds a band's diagonals, and then the rows between margins of zeros."""
     one, size = np.uintp(1), places.shape[1]
     for curve in range(len(bands)):
         band, own, product = bands[curve], rows[chosen[curve]], out[curve]
-        for d in span(0, 7):
+        for d in span(0, _DIAGONALS):
             for j in span(0, size):
                 work[d, j] = band[np.uintp(places[d, j])] if places[d, j] >= 0 else 0.0
         for k in span(0, len(own)):
             for j in span(0, size):
-                work[k + np.uintp(7), j + np.uintp(3)] = own[k, j]
+                work[k + np.uintp(_DIAGONALS), j + np.uintp(_REACH)] = own[k, j]
         for k in span(0, len(own)):
-            row = work[k + np.uintp(7)]
+            row = work[k + np.uintp(_DIAGONALS)]
             for j in span(0, size):
                 total, at = 0.0, j
-                for d in range(7):
+                for d in range(_DIAGONALS):
                     total, at = total + work[d, j] * row[at], at + one
                 product[k, j] = total
         for n in range(len(far)):

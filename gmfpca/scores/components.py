@@ -26,9 +26,7 @@ _MOST_STEPS, _SETTLED = 15, 1e-3  # of a search in the sample; the change is a l
 _NEGLIGIBLE = 0.02  # a remainder's signal in one direction, or a share of its variance
 _REMAINDER_FREEDOM = 4  # its curves overlap, and most of their weights are zero
 _STAYING_SIGNAL = 0.6  # of that needed to come in, so that one near the bar does not come and go
-_CLEAR_RATIO = (
-    3.0  # of the last component's variance and noise over the noise; below, more may hide
-)
+_CLEAR_RATIO = 3.0  # of the last component's variance and noise to the noise; below, more may hide
 _CHANCES = 2  # once newcomers have failed this often, a level gets no more
 _FEW_COMPONENTS = 4  # that are tried in place of a remainder
 # A group's penalty, in deviance, if the remainder held all of a component's variance. The data

@@ -94,10 +94,11 @@ class Residuals:
     def _absorbed(self, level: int, terms: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the totals of the pulls of independent errors, and the groups that they lie in."""
         design, codes = self.design, self.design.groupings[level].codes
-        single, is_last = design.groupings[-1], level == len(design) - 1
-        for pulls in self.pulls if is_last else [self.solved.posterior.own_pull]:
-            yield _totals(single, terms, pulls), codes
-        for other in range(0 if is_last else len(design) - 1):
+        if level == len(design) - 1:
+            yield from ((_totals(design.groupings[-1], terms, own), codes) for own in self.pulls)
+            return
+        yield _totals(design.groupings[-1], terms, self.solved.posterior.own_pull), codes
+        for other in range(len(design) - 1):
             owner = codes[design.alike.first[design.among_alike(level, other).first]]
             yield self._upper_totals(level, terms, other), owner
 

@@ -91,9 +91,9 @@ class Rounds:
     sums: Sums = field(init=False)  # of the last round
     step: FixedStep = field(init=False)
     _information: np.ndarray = field(init=False)  # of the fixed effects
+    _drift: float = 0.0  # of the model since that was found
     # New sites start from this variance. From none, all of them would err in the same way.
     _usual: np.ndarray | float = 0.0
-    _drift: float = 0.0  # of the model since that was found
 
     @property
     def ranks(self) -> list[int]:
