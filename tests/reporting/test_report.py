@@ -95,7 +95,7 @@ def test_a_level_without_variance_does_not_call_for_rotation():
     # In this order the first component would be the last on any scale.
     empty = dataclasses.replace(visits, eigenvalues=visits.eigenvalues * [1e-9, 1e-6])
     assert (
-        scale_agreement(dataclasses.replace(fit, levels=fit.levels | {"visit": empty}), rows) > 0.1
+        scale_agreement(dataclasses.replace(fit, levels=fit.levels | {"visit": empty}), rows) > 0.9
     )
 
 
